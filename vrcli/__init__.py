@@ -1,0 +1,3 @@
+"""Variance-reduced Monte Carlo for diffusions."""
+
+__version__ = "0.1.0"

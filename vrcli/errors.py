@@ -1,0 +1,62 @@
+"""The two ways things go wrong: input that cannot be run, and a run that gives no answer."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+Key = tuple[str | int, ...]
+
+
+class ConfigError(Exception):
+    """Bad input, found before any simulation. `key` leads to the value at fault."""
+
+    def __init__(self, cause: str, fix: str = "", key: Key = ()) -> None:
+        super().__init__(cause, fix)
+        self.cause = cause
+        self.fix = fix
+        self.key = key
+        self.location = ""
+
+    def __str__(self) -> str:
+        key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in self.key)
+        message = ": ".join(part for part in (self.location, key, self.cause) if part)
+        return f"{message}. {self.fix}" if self.fix else message
+
+
+class RunError(Exception):
+    """A run that cannot give an honest answer."""
+
+
+class NonFiniteError(RunError):
+    """Some paths overflowed or left the domain of a function."""
+
+    def __init__(self, count: int, paths: int) -> None:
+        super().__init__(count, paths)
+        self.count = count
+        self.paths = paths
+
+    def __str__(self) -> str:
+        return (
+            f"{self.count} of {self.paths} paths were non-finite (NaN or infinite). "
+            "Use more steps if the scheme overflows; if a state under sqrt or log can cross zero, "
+            "list it in sde.nonnegative."
+        )
+
+
+@contextmanager
+def at(*key: str | int) -> Iterator[None]:
+    """Prefix the key of any ConfigError raised inside."""
+    try:
+        yield
+    except ConfigError as error:
+        error.key = (*key, *error.key)
+        raise
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A fix that names the nearest choice, or lists some."""
+    by_case = {choice.lower(): choice for choice in choices}
+    if close := difflib.get_close_matches(word.lower(), by_case, n=1):
+        return f"Did you mean '{by_case[close[0]]}'?"
+    names = sorted(by_case.values())
+    return f"Known: {', '.join(names[:24])}{', …' if len(names) > 24 else ''}." if names else ""

@@ -1,0 +1,55 @@
+"""What a run spends: counted arithmetic, and wall time with compilation left out."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import ParamSpec, TypeVar, cast
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class _Totals(threading.local):
+    cost = 0
+    compile_seconds = 0.0
+
+
+_totals = _Totals()
+
+
+def charge(operations: float) -> None:
+    """Count arithmetic. Kernels count their own; a multiply-add is one operation."""
+    _totals.cost += int(operations)
+
+
+class Meter:
+    """Reads what this thread has spent since the meter was made."""
+
+    def __init__(self) -> None:
+        self._cost = _totals.cost
+        self._start = time.perf_counter() - _totals.compile_seconds
+
+    @property
+    def cost(self) -> int:
+        return _totals.cost - self._cost
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - _totals.compile_seconds - self._start
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Stop the clock for one-off work: derivation, compilation, imports."""
+    before, start = _totals.compile_seconds, time.perf_counter()
+    try:
+        yield
+    finally:
+        _totals.compile_seconds = before + time.perf_counter() - start
+
+
+def derived(function: Callable[P, R]) -> Callable[P, R]:
+    """Cache a derivation or a kernel by its arguments, and keep it off the clock."""
+    return cast(Callable[P, R], functools.lru_cache(maxsize=512)(compiling()(function)))

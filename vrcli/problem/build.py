@@ -1,0 +1,198 @@
+"""A problem's keys → the problem."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import sympy as sp
+
+from vrcli import limits
+from vrcli.errors import ConfigError, at, did_you_mean
+from vrcli.problem.correlation import as_parameters, factorise, read_correlation
+from vrcli.problem.equations import read_coefficients, read_states
+from vrcli.problem.model import HORIZON, TIME, Functional, Model, Problem
+from vrcli.problem.names import read_definitions, read_parameters
+from vrcli.problem.spec import ProblemSpec
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import nodes, substitute, substitute_all
+from vrcli.symbolic.functions import Expr, Symbol, internal
+from vrcli.symbolic.printing import show
+from vrcli.symbolic.scope import Meaning, Scope
+from vrcli.symbolic.syntax import normalise
+
+
+def build_problem(spec: ProblemSpec, sweep: Mapping[str, float] | None = None) -> Problem:
+    """The problem, with each name in `sweep` overriding a parameter. Errors carry the key at fault."""
+    sde = spec.sde
+    with at("parameters"):
+        constants = read_parameters({**spec.parameters, **(sweep or {})})
+    with at("sde", "horizon"):
+        horizon = _horizon(sde.horizon, constants)
+    values = {**constants.values, HORIZON: horizon}
+    constants = Scope({**constants.names, "T": HORIZON}, values)
+    with at("sde", "equations"):
+        states, state_names = read_states(sde.equations, constants)
+    with at("define"):
+        scope = read_definitions(spec.define, constants.including(t=TIME, **state_names))
+    with at("sde", "equations"):
+        coefficients = read_coefficients(sde.equations, scope)
+        _refuse_functionals([*coefficients.drift, *itertools.chain(*coefficients.diffusion)])
+    with at("sde", "correlation"):
+        correlation = read_correlation(sde.correlation, len(coefficients.drivers), scope)
+    with at("sde", "initial"):
+        initial = _initial(sde.initial, states, state_names, scope)
+    with at("sde", "nonnegative"):
+        floored = {x for name in sde.nonnegative for x in _states_named(name, state_names, scope)}
+        if negative := [x for x, value in zip(states, initial, strict=True) if x in floored and value < 0]:
+            raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero")
+    with at("exercise"):
+        exercise = _exercise(spec.exercise, horizon, scope)
+    terms = {}
+    for key in ("payoff", "discount", "source"):
+        with at(key):
+            terms[key] = scope.expression(getattr(spec, key))
+            _refuse_functionals([terms[key]] if key != "payoff" else [])
+
+    model = Model(
+        states,
+        coefficients.drift,
+        coefficients.diffusion,
+        factor=as_parameters("factor", factorise(correlation), values),
+        correlation=as_parameters("correlation", correlation, values),
+        parameters=tuple(sorted(values, key=str)),
+        nonnegative=tuple(x for x in states if x in floored),
+        **terms,
+    )
+    model = _truncated(_as_ito(model) if sde.calculus == "stratonovich" else model)
+    with at("payoff"):
+        model = _with_functionals(model, scope)
+    return Problem(model, scope, initial, horizon, exercise, coefficients.drivers)
+
+
+def as_seen_by(model: Model, expr: Expr, scope: Scope) -> Expr:
+    """Further text of the user's, in the model's terms: states floored, path functionals as its state."""
+    floors = _floors(model)
+    expr = substitute(expr, floors | {floored: floored for floored in floors.values()})
+    carried = {(f.kind, f.argument, f.dates): f.symbol for f in model.functionals}
+    while found := _innermost_functional(expr):
+        if (symbol := carried.get(_described(found, scope))) is None:
+            raise ConfigError(f"{show(found)} is not carried", "Only the payoff's own path functionals are.")
+        expr = substitute(expr, {found: symbol})
+    return expr
+
+
+def _horizon(given: Any, constants: Scope) -> float:
+    horizon = constants.number(given)
+    if horizon <= 0:
+        raise ConfigError(f"the horizon must be positive, not {horizon:g}")
+    if "T" in constants.names and constants.number("T") != horizon:
+        raise ConfigError("T is the horizon, but the parameter T has another value", "Write `horizon: T`.")
+    return horizon
+
+
+def _states_named(text: str, state_names: Mapping[str, Meaning], scope: Scope) -> list[Symbol]:
+    name = normalise(text)
+    family = name.partition("[")[0]
+    if family not in state_names:
+        raise ConfigError(f"'{text}' is not a state", did_you_mean(name, state_names))
+    meaning = state_names[family] if name == family else scope.expression(name)
+    return [meaning[i] for i in sorted(meaning)] if isinstance(meaning, Mapping) else [meaning]
+
+
+def _initial(
+    given: Mapping[str, Any], states: tuple[Symbol, ...], state_names: Mapping[str, Meaning], scope: Scope
+) -> tuple[float, ...]:
+    values: dict[Symbol, float] = {}
+    for name in sorted(given, key=lambda name: "[" in name):
+        with at(name):
+            named = _states_named(name, state_names, scope)
+            items = given[name]
+            if isinstance(items, str) and isinstance(vector := scope.names.get(normalise(items)), Mapping):
+                items = [f"{items}[{i}]" for i in sorted(vector)]
+            elif not isinstance(items, list):
+                items = [items] * len(named)
+            if len(items) != len(named):
+                raise ConfigError(f"{len(items)} initial values for {len(named)} states")
+            values.update(zip(named, map(scope.number, items), strict=True))
+    if missing := [x for x in states if x not in values]:
+        raise ConfigError(f"the initial value of {missing[0]} is missing", "Add it under sde.initial.")
+    return tuple(values[x] for x in states)
+
+
+def _exercise(given: Any, horizon: float, scope: Scope) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    count = (
+        len(given) if isinstance(given, list) else scope.whole(scope.expression(given), "a count of dates")
+    )
+    _check_dates(count)
+    if not isinstance(given, list):
+        return tuple(horizon * (k / count) for k in range(1, count + 1))
+    times = [horizon if math.isclose(time, horizon) else time for time in map(scope.number, given)]
+    if times != sorted(set(times)) or times[0] < 0 or not 0 < times[-1] <= horizon:
+        raise ConfigError(f"exercise times must increase, between 0 and the horizon {horizon:g}")
+    return tuple(times)
+
+
+def _check_dates(count: int) -> None:
+    if not 1 <= count <= limits.DATES:
+        raise ConfigError(f"the number of dates must be from 1 to the limit of {limits.DATES:,}, not {count}")
+
+
+def _innermost_functional(*exprs: Expr) -> Expr | None:
+    return next((node for node in nodes(*exprs) if isinstance(node, fn.PathFunctional)), None)
+
+
+def _described(functional: Expr, scope: Scope) -> tuple[str, Expr, int]:
+    argument, *count = functional.args
+    dates = scope.whole(count[0], "the number of dates") if count else 1
+    _check_dates(dates)
+    return type(functional).__name__, argument, dates
+
+
+def _refuse_functionals(exprs: Iterable[Expr]) -> None:
+    if found := _innermost_functional(*exprs):
+        raise ConfigError(f"{type(found).__name__} can only be used in the payoff")
+
+
+def _as_ito(model: Model) -> Model:
+    """Add ½ Σ_k d⟨σ_k, B_k⟩/dt to each drift."""
+    corrections = (
+        sp.Add(*(model.covariation(model.loadings(entry), {k: fn.HALF}) for k, entry in enumerate(row)))
+        for row in model.diffusion
+    )
+    return replace(model, drift=tuple(a + b for a, b in zip(model.drift, corrections, strict=True)))
+
+
+def _floors(model: Model) -> dict[Symbol, Expr]:
+    return {x: fn.maximum(x, fn.ZERO) for x in model.nonnegative}
+
+
+def _truncated(model: Model) -> Model:
+    floors = _floors(model)
+    payoff, discount, source = substitute_all((model.payoff, model.discount, model.source), floors)
+    return replace(
+        model,
+        drift=substitute_all(model.drift, floors),
+        diffusion=tuple(substitute_all(row, floors) for row in model.diffusion),
+        payoff=payoff,
+        discount=discount,
+        source=source,
+    )
+
+
+def _with_functionals(model: Model, scope: Scope) -> Model:
+    payoff = model.payoff
+    functionals: list[Functional] = []
+    while found := _innermost_functional(payoff):
+        kind, argument, dates = _described(found, scope)
+        if len(functionals) >= limits.DIMENSION:
+            raise ConfigError(f"the payoff is over the limit of {limits.DIMENSION} path functionals")
+        functionals.append(Functional(internal(kind, len(functionals)), kind, argument, dates))
+        payoff = substitute(payoff, {found: functionals[-1].symbol})
+    model = replace(model, payoff=payoff, functionals=tuple(functionals))
+    if model.grid_multiple > limits.STEPS:
+        raise ConfigError(f"a grid through all averaging dates is over the limit of {limits.STEPS:,} steps")
+    return model

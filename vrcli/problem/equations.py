@@ -1,0 +1,121 @@
+"""`dX = … dt + … dW` as on paper → states, drift and diffusion."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from vrcli import limits
+from vrcli.errors import ConfigError, at
+from vrcli.problem.names import checked_name
+from vrcli.symbolic.algebra import depends
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.operations import multiply
+from vrcli.symbolic.printing import show
+from vrcli.symbolic.scope import Meaning, Reader, Scope
+from vrcli.symbolic.syntax import Node, parse_equation
+
+_DT = internal("dt")
+_NUMBERED = re.compile(r"dW[_\[]?([0-9]{1,9})\]?")
+_FORM = "Write each term as a coefficient times dt or times one dW."
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    drift: tuple[Expr, ...]
+    diffusion: tuple[tuple[Expr, ...], ...]
+    drivers: tuple[str, ...]
+
+
+def read_states(equations: Sequence[str], scope: Scope) -> tuple[tuple[Symbol, ...], dict[str, Meaning]]:
+    """The states in the order of their equations, and the names that stand for them."""
+    states: list[Symbol] = []
+    names: dict[str, Meaning] = {}
+    reader = Reader(scope)
+    for line, text in enumerate(equations):
+        with at(line):
+            for equation in reader.unrolled(parse_equation(text)):
+                differential, _ = _left_side(equation)
+                name, index = checked_name(differential.text[1:], scope.names), reader.index_of(differential)
+                state = sp.Symbol(name if index is None else f"{name}[{index}]")
+                if state in states:
+                    raise ConfigError(f"{state} has two equations", "Keep one.")
+                if name in names and (index is None or not isinstance(names[name], dict)):
+                    raise ConfigError(f"'{name}' is used both with and without an index")
+                names[name] = state if index is None else {**names.get(name, {}), index: state}
+                states.append(state)
+                _check_dimension(len(states), "states")
+    if not states:
+        raise ConfigError("the equations define no state", "Check the ranges after 'for'.")
+    return tuple(states), names
+
+
+def read_coefficients(equations: Sequence[str], scope: Scope) -> Coefficients:
+    drivers: dict[int | str, Symbol] = {}
+
+    def differential(name: str, index: int | None) -> Meaning | None:
+        if not name.startswith("dW"):
+            return _DT if name == "dt" else None
+        label = name if index is None else f"{name}[{index}]"
+        numbered = _NUMBERED.fullmatch(label)
+        symbol = drivers.setdefault(int(numbered[1]) if numbered else label, internal(label))
+        _check_dimension(len(drivers), "Brownian motions")
+        return symbol if index is None else {index: symbol}
+
+    reader, rows = Reader(scope, differential), []
+    for line, text in enumerate(equations):
+        with at(line):
+            for equation in reader.unrolled(parse_equation(text)):
+                _, divisor = _left_side(equation)
+                right = reader.read(equation.children[1])
+                scale = reader.read(divisor) if divisor else ONE
+                rows.append(_linear_form(multiply([right, scale], "*"), {_DT, *drivers.values()}))
+    in_number_order = all(isinstance(key, int) for key in drivers)
+    ordered = [drivers[key] for key in (sorted(drivers) if in_number_order else drivers)]
+    return Coefficients(
+        drift=tuple(row.get(_DT, ZERO) for row in rows),
+        diffusion=tuple(tuple(row.get(driver, ZERO) for driver in ordered) for row in rows),
+        drivers=tuple(map(show, ordered)),
+    )
+
+
+def _check_dimension(count: int, what: str) -> None:
+    if count > limits.DIMENSION:
+        raise ConfigError(f"the dimension is over the limit of {limits.DIMENSION} {what}")
+
+
+def _left_side(equation: Node) -> tuple[Node, Node | None]:
+    """The differential, and its divisor if the side reads like dS/S."""
+    left, divisor = equation.children[0], None
+    if left.marks == ("/",):
+        left, divisor = left.children
+    if left.kind not in ("name", "index") or not left.text.startswith("d") or left.text == "d":
+        raise ConfigError("the left side is not a state's differential", "Write dX = …, or dX[i] = ….")
+    if left.text.startswith("dW"):
+        raise ConfigError(
+            f"{left.text} is a Brownian motion", "Give the state a name that does not start with W."
+        )
+    return left, divisor
+
+
+def _linear_form(expr: Expr, differentials: set[Symbol]) -> dict[Symbol, Expr]:
+    if expr == 0:
+        return {}
+    if expr in differentials:
+        return {expr: ONE}
+    if not depends(expr, differentials):
+        raise ConfigError(f"the term {show(expr)[:80]} has no differential", "Multiply it by dt or by a dW.")
+    if expr.is_Add:
+        form: dict[Symbol, Expr] = {}
+        for term in expr.args:
+            for differential, coefficient in _linear_form(term, differentials).items():
+                form[differential] = form.get(differential, ZERO) + coefficient
+        return form
+    carriers = [factor for factor in expr.args if depends(factor, differentials)]
+    if expr.is_Mul and len(carriers) == 1:
+        scale = sp.Mul(*(factor for factor in expr.args if factor != carriers[0]))
+        return {key: scale * value for key, value in _linear_form(carriers[0], differentials).items()}
+    if expr.is_Mul or (expr.is_Pow and expr.exp > 1):
+        raise ConfigError(f"the term {show(expr)[:80]} has two differentials", _FORM)
+    raise ConfigError(f"the term {show(expr)[:80]} is not linear in the differentials", _FORM)

@@ -1,0 +1,73 @@
+"""The problem's keys as the user wrote them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+
+from vrcli.symbolic.syntax import normalise
+
+
+def canonical(name: Any) -> Any:
+    """`Weak-Taylor2` and `weak_taylor2` are one name."""
+    return normalise(name).lower().replace("-", "_").replace(" ", "_") if isinstance(name, str) else name
+
+
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _formula(value: Any) -> str | int | float:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("expected a number or an expression")
+    return value
+
+
+def _formulas(value: Any) -> Any:
+    return [_formula(item) for item in value] if isinstance(value, list | tuple) else _formula(value)
+
+
+def _matrix(value: Any) -> Any:
+    return [_formulas(row) for row in value] if isinstance(value, list | tuple) else _formula(value)
+
+
+_Text = str | int | float
+Formula = Annotated[Any, PlainValidator(_formula, json_schema_input_type=_Text)]
+Formulas = Annotated[Any, PlainValidator(_formulas, json_schema_input_type=_Text | list[_Text])]
+Matrix = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=_Text | list[list[_Text]])]
+Canonical = BeforeValidator(canonical)
+
+
+class Keys(BaseModel):
+    """A block of a config: immutable, and with no keys but its own."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True)
+
+
+class SdeSpec(Keys):
+    equations: Annotated[list[str], BeforeValidator(listed), Field(min_length=1)]
+    """One `dX = … * dt + … * dW` for each state."""
+    initial: dict[str, Formulas]
+    """State → value at time 0; for an indexed state, one value for all or a list."""
+    horizon: Formula
+    """The final time T."""
+    correlation: Matrix | None = None
+    """One number for every pair of Brownian motions, or a matrix."""
+    calculus: Annotated[Literal["ito", "stratonovich"], Canonical] = "ito"
+    nonnegative: Annotated[list[str], BeforeValidator(listed)] = []
+    """States that coefficients and payoffs see as max(x, 0)."""
+
+
+class ProblemSpec(Keys):
+    parameters: dict[str, Formulas] = {}
+    """Name → number, expression of other parameters, or list indexed from 1."""
+    define: dict[str, Formula] = {}
+    """Name → expression of time, state, parameters and other definitions."""
+    sde: SdeSpec
+    payoff: Formula
+    """Expression of the state at T, or the exercise value."""
+    discount: Formula = 0
+    """The discount rate, an expression of time and state."""
+    source: Formula = 0
+    """A running reward, an expression of time and state."""
+    exercise: Formulas | None = None
+    """A count of equally spaced exercise dates ending at T, or a list of times."""

@@ -1,0 +1,1 @@
+"""Expression text → SymPy, and the algebra done on it."""

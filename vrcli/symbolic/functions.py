@@ -1,0 +1,125 @@
+"""The functions of the expression language, as SymPy nodes.
+
+They are our own classes because SymPy's rewrite their arguments: slowly, into complex numbers, and at
+unbounded cost on hostile text. These fold constants and know their derivatives, and nothing more.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, ClassVar, TypeAlias
+
+import sympy as sp
+
+from vrcli.errors import ConfigError
+
+Expr: TypeAlias = Any
+Symbol: TypeAlias = Any
+
+ZERO, ONE, HALF = sp.S.Zero, sp.S.One, sp.S.Half
+
+
+def number(value: float) -> Expr:
+    """The shortest decimal that rounds to `value`, held exactly so that terms can cancel."""
+    exact = Fraction(repr(float(value)))
+    return sp.Rational(exact.numerator, exact.denominator)
+
+
+def internal(name: str, *index: int) -> Symbol:
+    """A symbol that no user's name can collide with."""
+    return sp.Symbol("$" + "_".join((name, *map(str, index))))
+
+
+def internals(name: str, count: int) -> tuple[Symbol, ...]:
+    return tuple(internal(name, i) for i in range(count))
+
+
+class Primitive(sp.Function):  # type: ignore[misc]
+    """`compute` gives the value on floats; `slopes` the partial derivatives, almost everywhere."""
+
+    compute: ClassVar[Callable[..., float]]
+    slopes: ClassVar[Callable[..., tuple[Expr, ...]]]
+    is_commutative = True
+
+    @classmethod
+    def eval(cls, *args: Expr) -> Expr | None:
+        if not all(arg.is_Number for arg in args):
+            return None
+        values = [float(arg) for arg in args]
+        try:
+            return number(cls.compute(*values))
+        except (ArithmeticError, ValueError):
+            shown = ", ".join(f"{value:g}" for value in values)
+            raise ConfigError(f"{cls.__name__}({shown}) is not a finite real number") from None
+
+
+def _primitive(name: str, compute: Callable[..., float], slopes: Callable[..., tuple[Expr, ...]]) -> Any:
+    members = {"compute": staticmethod(compute), "slopes": staticmethod(slopes), "__module__": __name__}
+    return type(name, (Primitive,), members)
+
+
+def _flat(*args: Expr) -> tuple[Expr, ...]:
+    return (ZERO,) * len(args)
+
+
+def _sech(x: float) -> float:
+    return 2 * math.exp(-abs(x)) / (1 + math.exp(-2 * abs(x)))
+
+
+sqrt: Any = _primitive("sqrt", math.sqrt, lambda x: (HALF / sqrt(x),))
+exp: Any = _primitive("exp", math.exp, lambda x: (exp(x),))
+log = _primitive("log", math.log, lambda x: (1 / x,))
+sin: Any = _primitive("sin", math.sin, lambda x: (cos(x),))
+cos: Any = _primitive("cos", math.cos, lambda x: (-sin(x),))
+tan: Any = _primitive("tan", math.tan, lambda x: (1 + tan(x) ** 2,))
+sinh: Any = _primitive("sinh", math.sinh, lambda x: (cosh(x),))
+cosh: Any = _primitive("cosh", math.cosh, lambda x: (sinh(x),))
+tanh: Any = _primitive("tanh", math.tanh, lambda x: (sech(x) ** 2,))
+sech: Any = _primitive("sech", _sech, lambda x: (-sech(x) * tanh(x),))
+atan = _primitive("atan", math.atan, lambda x: (1 / (1 + x**2),))
+asinh = _primitive("asinh", math.asinh, lambda x: (1 / sqrt(1 + x**2),))
+erf = _primitive("erf", math.erf, lambda x: (number(2 / math.sqrt(math.pi)) * exp(-(x**2)),))
+normcdf = _primitive(
+    "normcdf",
+    lambda x: math.erfc(-x / math.sqrt(2)) / 2,
+    lambda x: (number(1 / math.sqrt(2 * math.pi)) * exp(-(x**2) / 2),),
+)
+power: Any = _primitive("power", math.pow, lambda x, y: (y * power(x, y - 1), power(x, y) * log(x)))
+
+sign = _primitive("sign", lambda x: (x > 0) - (x < 0), _flat)
+floor = _primitive("floor", math.floor, _flat)
+less = _primitive("less", operator.lt, _flat)
+at_most = _primitive("at_most", operator.le, _flat)
+equal = _primitive("equal", operator.eq, _flat)
+absolute = _primitive("absolute", abs, lambda x: (sign(x),))
+maximum = _primitive("maximum", max, lambda x, y: (less(y, x), at_most(x, y)))
+minimum = _primitive("minimum", min, lambda x, y: (less(x, y), at_most(y, x)))
+where = _primitive("where", lambda c, a, b: a if c else b, _flat)
+unless_finite = _primitive("unless_finite", lambda x: x - x, _flat)
+finite_or_zero = _primitive("finite_or_zero", float, lambda x: (ONE,))
+
+JUMPS = (sign, floor, less, at_most, equal, where)
+KINKS = (absolute, maximum, minimum)
+
+
+class PathFunctional(sp.Function):  # type: ignore[misc]
+    """A function of the whole path so far. The problem turns each into extra state."""
+
+    is_commutative = True
+
+
+class running_min(PathFunctional):
+    pass
+
+
+class running_max(PathFunctional):
+    pass
+
+
+class integral(PathFunctional):
+    pass
+
+
+class average(PathFunctional):
+    pass
