@@ -1,0 +1,213 @@
+"""A kernel: a function of vectors, looped over steps and over the paths of a tile."""
+
+import struct
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vrcli import limits
+from vrcli.errors import ConfigError
+from vrcli.kernels import native
+from vrcli.kernels.tiles import LANES, Array, empty, padded
+from vrcli.kernels.vectors import Program, Section, Vec, vector_type
+from vrcli.meter import charge
+
+# Paths go through all their steps in blocks of this many, so that the state stays in the first-level cache.
+_BLOCK = 256
+_DOUBLES = vector_type("double")
+
+_FRAME = """\
+define void @<NAME>(ptr %layout) nounwind {{
+entry:
+{layout}
+br label %block
+block:
+%first = phi i64 [0, %entry], [%last, %block.done]
+%full = add i64 %first, {block}
+%short = icmp slt i64 %width, %full
+%last = select i1 %short, i64 %width, i64 %full
+br label %step
+step:
+%j = phi i64 [0, %block], [%j.next, %step.done]
+{per_step}
+br label %vector
+vector:
+%i = phi i64 [%first, %{step_end}], [%i.next, %{vector_end}]
+{per_path}
+%i.next = add i64 %i, <N>
+%more.paths = icmp slt i64 %i.next, %last
+br i1 %more.paths, label %vector, label %step.done
+step.done:
+%j.next = add i64 %j, 1
+%more.steps = icmp slt i64 %j.next, %steps
+br i1 %more.steps, label %step, label %block.done
+block.done:
+%more.blocks = icmp slt i64 %last, %width
+br i1 %more.blocks, label %block, label %done
+done:
+ret void
+}}
+{declarations}
+"""
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Call it with one array for each group of `rows`, then one for each group of `scalars`.
+
+    A group of rows is (row, path) and a group of scalars is flat. With one more axis in front, an array has
+    a slice for each step and the kernel loops over them; the other arrays serve every step. `out` may be the
+    first array, which then carries state from step to step; or `path[1:]` beside a first `path[:-1]`, which
+    records it. A kernel pickles as its source.
+    """
+
+    source: str
+    rows: tuple[int, ...]
+    scalars: tuple[int, ...]
+    outputs: int
+    cost: int
+
+    @cached_property
+    def _function(self) -> Callable[[bytes], None]:
+        return native.load(self.source, self.cost)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_function"}
+
+    def __call__(self, *arrays: Array, out: Array | None = None) -> Array:
+        tiles, tables = arrays[: len(self.rows)], arrays[len(self.rows) :]
+        counts = {len(a) for a in (*tiles, out) if a is not None and a.ndim == 3}
+        counts.update(len(table) for table in tables if table.ndim == 2)
+        width = (tiles[0] if out is None else out).shape[-1]
+        if out is None:
+            out = empty(*counts, self.outputs, width)
+        if len(counts) > 1:
+            raise ValueError(f"the arrays disagree on the number of steps: {sorted(counts)}")
+        steps = counts.pop() if counts else 1
+        if not steps * width * self.outputs:
+            return out
+        if width % LANES or out.strides[-1] != 8:
+            return self._through_copies(tiles, tables, out)
+        tiles = tuple(tile if tile.strides[-1] == 8 else np.ascontiguousarray(tile) for tile in tiles)
+        layout = [width, steps]
+        for tile, rows in zip((*tiles, out), (*self.rows, self.outputs), strict=True):
+            if tile.shape[-2:] != (rows, width) or tile.dtype != np.float64:
+                raise ValueError(f"expected float64 ({rows}, {width}), got {tile.dtype} {tile.shape}")
+            layout += (tile.ctypes.data, tile.strides[-2], tile.strides[0] if tile.ndim == 3 else 0)
+        for table, size in zip(tables, self.scalars, strict=True):
+            if table.shape[-1] != size or table.dtype != np.float64:
+                raise ValueError(f"expected {size} float64 scalars, got {table.dtype} {table.shape}")
+            layout += (table.ctypes.data, table.strides[-1], table.strides[0] if table.ndim == 2 else 0)
+        self._function(struct.pack(f"{len(layout)}q", *layout))
+        charge(self.cost * steps * width)
+        return out
+
+    def _through_copies(self, tiles: Sequence[Array], tables: Sequence[Array], out: Array) -> Array:
+        width = out.shape[-1]
+        wide = [_widened(tile) for tile in tiles]
+        if not tiles or not np.may_share_memory(tiles[0], out):
+            result = empty(*out.shape[:-1], padded(width))
+        elif tiles[0].ctypes.data == out.ctypes.data:
+            result = wide[0]
+        else:
+            record = _widened(np.concatenate([tiles[0][:1], out]))
+            wide[0], result = record[:-1], record[1:]
+        out[...] = self(*wide, *tables, out=result)[..., :width]
+        return out
+
+
+def _widened(tile: Array) -> Array:
+    wide = empty(*tile.shape[:-1], padded(tile.shape[-1]))
+    wide[..., : tile.shape[-1]] = tile
+    wide[..., tile.shape[-1] :] = tile[..., -1:]
+    return wide
+
+
+@dataclass(frozen=True, eq=False)
+class _Input(Vec):
+    """Row `row` of array `name`, loaded where it is first used."""
+
+    row: int = 0
+
+    def register(self, section: Section) -> str:
+        address = _address(section, self.name, self.row, self.varies)
+        if self.varies:
+            return section.emit(f"load {_DOUBLES}, ptr {address}, align 8", 1)
+        return section.splat(section.emit(f"load double, ptr {address}, align 8"), "double")
+
+
+def _address(section: Section, array: str, row: int, by_path: bool) -> str:
+    start = section.emit(f"getelementptr double, ptr {array}, i64 %i") if by_path else array
+    offset = section.emit(f"mul i64 {array}.row, {row}")
+    return section.emit(f"getelementptr i8, ptr {start}, i64 {offset}")
+
+
+class Position:
+    """Where in its loops a kernel is, as 64-bit integers."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @property
+    def step(self) -> Vec:
+        return Vec(self.program, self.program.per_step.splat("%j", "i64"), "i64", varies=False)
+
+    @property
+    def path(self) -> Vec:
+        first = Vec(self.program, self.program.per_path.splat("%i", "i64"), "i64", varies=True)
+        return first + Vec(self.program, "<LANE_NUMBERS>", "i64", varies=False)
+
+
+def trace_kernel(
+    body: Callable[..., Iterable[Vec]], rows: Sequence[int] = (), scalars: Sequence[int] = ()
+) -> Kernel:
+    """The kernel whose outputs are body(position, *groups), with a list of vectors for each group."""
+    program = Program()
+    names = [f"%a{k}" for k in range(len(rows) + len(scalars))]
+    groups = [
+        [_Input(program, name, "double", k < len(rows), row) for row in range(size)]
+        for k, (name, size) in enumerate(zip(names, (*rows, *scalars), strict=True))
+    ]
+    section, outputs = program.per_path, 0
+    for row, result in enumerate(body(Position(program), *groups)):
+        if rows and row < rows[0]:
+            _load_before_overwriting(groups[0][row], section)
+        value, address = result.register(section), _address(section, "%out", row, by_path=True)
+        section.lines.append(f"store {_DOUBLES} {value}, ptr {address}, align 8")
+        outputs += 1
+        if len(section.lines) > limits.KERNEL_OPERATIONS:
+            raise ConfigError(
+                f"a kernel is over the limit of {limits.KERNEL_OPERATIONS:,} operations",
+                "Use a first-order scheme or a smaller basis.",
+            )
+    arrays = [*names[: len(rows)], "%out", *names[len(rows) :]]
+    fields = ["%width", "%steps", *(f"{name}.{part}" for name in arrays for part in ("data", "row", "step"))]
+    layout = [
+        f"{field}.at = getelementptr i64, ptr %layout, i64 {k}\n"
+        f"{field} = load {'ptr' if field.endswith('data') else 'i64'}, ptr {field}.at, align 1"
+        for k, field in enumerate(fields)
+    ]
+    slices = [
+        f"{name}.skip = mul i64 {name}.step, %j\n{name} = getelementptr i8, ptr {name}.data, i64 {name}.skip"
+        for name in arrays
+    ]
+    source = _FRAME.format(
+        block=_BLOCK,
+        layout="\n".join(layout),
+        per_step="\n".join(slices + program.per_step.lines),
+        step_end=program.per_step.label,
+        per_path="\n".join(section.lines),
+        vector_end=section.label,
+        declarations="\n".join(program.declarations),
+    )
+    return Kernel(source, tuple(rows), tuple(scalars), outputs, section.cost + outputs)
+
+
+def _load_before_overwriting(row: Vec, section: Section) -> None:
+    """`out` may be the first array. A load that nothing goes on to use is dropped, so it is not counted."""
+    cost = section.cost
+    row.register(section)
+    section.cost = cost

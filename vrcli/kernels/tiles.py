@@ -1,0 +1,37 @@
+"""Tiles: float64 arrays whose last axis is the path, laid out as kernels like them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+LANES = 32
+"""A kernel runs in place on widths that are a multiple of this, and through padded copies otherwise."""
+
+_LINE = 8
+
+# Freeing one large block makes glibc keep tile-sized blocks instead of faulting in fresh pages for each.
+np.empty(30 << 17)
+
+
+def padded(width: int) -> int:
+    return -(-width // LANES) * LANES
+
+
+def empty(*shape: int) -> Array:
+    """Rows that start on cache lines, an odd number of lines apart so that they do not evict each other."""
+    stride = padded(shape[-1]) + _LINE
+    size = math.prod(shape[:-1]) * stride
+    block = np.empty(size + _LINE)
+    skip = -(block.ctypes.data // 8) % _LINE
+    return block[skip : skip + size].reshape(*shape[:-1], stride)[..., : shape[-1]]
+
+
+def filled(column: Sequence[float] | Array, width: int) -> Array:
+    """A tile in which every path has these values."""
+    tile = empty(len(column), width)
+    tile[:] = np.reshape(column, (-1, 1))
+    return tile
