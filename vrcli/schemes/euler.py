@@ -1,0 +1,18 @@
+"""Euler–Maruyama: X + μh + σ√h y. Weak order 1, strong order ½; one evaluation of μ and σ a step.
+
+With y = ±1 it is the weak Euler scheme (Belomestny, Häfner, Nagapetyan and Urusov, eq. 3.2).
+"""
+
+from vrcli.problem import Model
+from vrcli.schemes.base import ROOT_STEP, STEP, Scheme, Step, dot, increments
+
+
+def euler_step(model: Model, law: str) -> Step:
+    noise, driven = increments(model, law)
+    scaled = [ROOT_STEP * y for y in driven]
+    rows = zip(model.states, model.drift, model.diffusion, strict=True)
+    return Step(tuple(x + drift * STEP + dot(row, scaled) for x, drift, row in rows), (noise,))
+
+
+EULER = Scheme("euler", "Euler–Maruyama on Gaussian increments", "gaussian", 1, euler_step)
+WEAK_EULER = Scheme("weak_euler", "Euler on ±1 increments", "sign", 1, euler_step)

@@ -1,0 +1,1 @@
+"""Tiles of paths, couplings between grids, samplings and merged moments."""

@@ -1,0 +1,37 @@
+"""Spreading one run's blocks over processes, with results that do not depend on how many there are."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol, TypeVar
+
+from vrcli.meter import Meter, charge
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+BLOCK_COST = 2e9
+"""Counted operations in a block: about a tenth of a second."""
+
+_WORTH_SPREADING = 12
+
+
+class Workers(Protocol):
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """Results in the order of the tasks, of which only a few are in flight at a time."""
+
+
+def spread(
+    workers: Workers | None, function: Callable[[Task], Result], tasks: Iterable[Task], count: int
+) -> Iterator[Result]:
+    """map(function, tasks) for `count` blocks, here if they are few. What workers spend is counted here."""
+    if workers is None or count < _WORTH_SPREADING:
+        yield from map(function, tasks)
+        return
+    for result, cost in workers.map(functools.partial(_with_cost, function), tasks):
+        charge(cost)
+        yield result
+
+
+def _with_cost(function: Callable[[Task], Result], task: Task) -> tuple[Result, int]:
+    meter = Meter()
+    return function(task), meter.cost
