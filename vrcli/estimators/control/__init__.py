@@ -1,0 +1,1 @@
+"""Control variates fitted by regression on the martingale representation of the value."""

@@ -1,0 +1,37 @@
+from vrcli.estimators.control.base import ControlVariate, training_tiles
+from vrcli.estimators.control.martingale import STEPS, TOTAL, Controlled
+from vrcli.estimators.registry import register
+from vrcli.kernels.streams import Stream
+from vrcli.meter import derived
+from vrcli.regression.design import Design
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.sampler import Sampler
+from vrcli.symbolic.functions import Expr
+
+
+@register("rcv")
+class RegressionControlVariate(ControlVariate):
+    """Regression control variate (Belomestny, Häfner, Nagapetyan and Urusov, section 4).
+
+    Fits a_jk(x) = E[f φ_k(noise_j) | X_{j−1} = x] for every term of the martingale representation: 2^m − 1
+    on ±1 increments, 3^m 2^(m(m−1)/2) − 1 on three-point ones with areas, (hermite_degree + 1)^m − 1 on
+    Gaussian ones. A step costs terms × basis functions. At second order the complexity tends to ε^−1.75.
+    """
+
+    def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
+        chain, dynamics = design.chain, design.chain.dynamics
+        terms = self.terms(dynamics)
+        targets = chain.kernel(_targets(dynamics, terms), dynamics.state, [TOTAL], *dynamics.noise_symbols)
+        regression = design.regression(STEPS)
+        for noise, path in training_tiles(chain, stream, paths, design.size + len(terms)):
+            values = chain.value(path[-1])
+            regression.add(
+                path[STEPS], targets(path[STEPS], values, *noise, chain.parameters, chain.table[STEPS])
+            )
+        return Controlled(design, terms, regression.solve(), self.clip)
+
+
+@derived
+def _targets(dynamics: Dynamics, terms: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    to_come = dynamics.to_come(TOTAL)
+    return tuple(to_come * term for term in terms)

@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo, with and without extrapolation."""

@@ -1,0 +1,49 @@
+"""Method name → estimator class: ours, and those of installed packages."""
+
+import functools
+import importlib
+import warnings
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from vrcli.estimators.base import Estimator
+
+Class = TypeVar("Class", bound="type[Estimator]")
+
+ENTRY_POINTS = "vrcli.estimators"
+_BUILT_IN = (
+    "smc",
+    "multilevel.mlmc",
+    "multilevel.ml2r",
+    "richardson_romberg",
+    "control.rcv",
+    "control.trcv",
+    "control.rrcv",
+)
+_registered: dict[str, "type[Estimator]"] = {}
+
+
+def register(name: str) -> Callable[[Class], Class]:
+    def add(estimator: Class) -> Class:
+        if _registered.setdefault(name, estimator) is not estimator:
+            raise ValueError(f"the method name '{name}' is taken")
+        estimator.method = name
+        return estimator
+
+    return add
+
+
+@functools.cache
+def methods() -> dict[str, "type[Estimator]"]:
+    for module in _BUILT_IN:
+        importlib.import_module(f"vrcli.estimators.{module}")
+    for point in entry_points(group=ENTRY_POINTS):
+        try:
+            loaded = point.load()
+            if isinstance(loaded, type) and loaded not in _registered.values():
+                register(point.name)(loaded)
+        except Exception as error:  # one broken plugin must not take the other methods with it
+            warnings.warn(f"the estimator plugin '{point.name}' did not load: {error}", stacklevel=1)
+    return _registered

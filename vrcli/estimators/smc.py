@@ -1,0 +1,15 @@
+from vrcli.estimators.registry import register
+from vrcli.estimators.run import Run
+from vrcli.estimators.single_grid import Prepared, SingleGrid
+from vrcli.simulation.chain import Chain
+
+
+@register("smc")
+class StandardMonteCarlo(SingleGrid):
+    """Standard Monte Carlo: the mean of the value over independent paths.
+
+    Unbiased for the discretised problem. With a scheme of weak order p, an RMSE of ε costs ε^−(2 + 1/p).
+    """
+
+    def prepare(self, run: Run, chain: Chain) -> Prepared:
+        return Prepared(chain)

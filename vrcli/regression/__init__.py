@@ -1,0 +1,1 @@
+"""Bases, orthonormal polynomials of the noise, and streaming least squares."""

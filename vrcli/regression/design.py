@@ -1,0 +1,104 @@
+"""Basis functions placed on a chain's grid, and functions fitted on them.
+
+`at` picks the times: one time's number for any tile of states, or a slice for a recorded path.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import sympy as sp
+
+from vrcli.errors import NonFiniteError
+from vrcli.kernels import Array, Kernel, empty
+from vrcli.meter import derived
+from vrcli.regression.functions import Functions, placement_symbols
+from vrcli.regression.least_squares import NormalEquations
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.sampling import product
+from vrcli.symbolic.functions import Expr, Symbol, internals
+
+At = int | slice
+
+_MOST_FUSED_COEFFICIENTS = 256
+_TAIL = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`placement` has a row of values of `self.symbols` for each time."""
+
+    chain: Chain
+    functions: Functions
+    placement: Array
+
+    @classmethod
+    def placed(cls, chain: Chain, functions: Functions, sample: Array) -> Self:
+        return cls(chain, functions, placement_from(sample[:, : len(chain.problem.model.markov_state)]))
+
+    @property
+    def size(self) -> int:
+        return len(self.functions)
+
+    @property
+    def symbols(self) -> tuple[Symbol, ...]:
+        return placement_symbols(len(self.chain.problem.model.markov_state))
+
+    @cached_property
+    def _features(self) -> Kernel:
+        return self.chain.kernel(self.functions, self.chain.dynamics.state, scalars=[self.symbols])
+
+    def features(self, states: Array, at: At, out: Array | None = None) -> Array:
+        return self._features(
+            states, self.chain.parameters, self.chain.table[at], self.placement[at], out=out
+        )
+
+    def regression(self, at: At) -> "Regression":
+        return Regression(self, at)
+
+    def predict(self, coefficients: Array, states: Array, at: At) -> Array:
+        """(target, path) tiles from (target, function) coefficients. A few are applied in registers."""
+        targets = coefficients.shape[-2]
+        if targets * self.size > _MOST_FUSED_COEFFICIENTS:
+            out = empty(*states.shape[:-2], targets, states.shape[-1])
+            return product(coefficients, self.features(states, at), out=out)
+        symbols, sums = linear_combinations(self.functions, targets)
+        kernel = self.chain.kernel(sums, self.chain.dynamics.state, scalars=[self.symbols, symbols])
+        flat = coefficients.reshape(*coefficients.shape[:-2], -1)
+        return kernel(states, self.chain.parameters, self.chain.table[at], self.placement[at], flat)
+
+
+class Regression:
+    """Least squares of targets on a design at the times `at`, a tile at a time."""
+
+    def __init__(self, design: Design, at: At) -> None:
+        self.design = design
+        self.at = at
+        self.equations = NormalEquations()
+
+    def add(self, states: Array, targets: Array) -> None:
+        self.equations.add(self.design.features(states, self.at), targets)
+
+    def solve(self) -> Array:
+        """Coefficients for `design.predict` at the same times."""
+        return self.equations.solve()
+
+
+@derived
+def linear_combinations(functions: Functions, targets: int) -> tuple[tuple[Symbol, ...], tuple[Expr, ...]]:
+    """Symbols for (target, function) coefficients, row by row, and each target's sum."""
+    symbols, size = internals("coefficient", targets * len(functions)), len(functions)
+    rows = (zip(symbols[k * size : (k + 1) * size], functions, strict=True) for k in range(targets))
+    return symbols, tuple(sp.Add(*(c * f for c, f in row)) for row in rows)
+
+
+def placement_from(sample: Array) -> Array:
+    """A row for each time of a (time, coordinate, path) sample. A coordinate that has not moved maps to 0."""
+    if not np.isfinite(sample).all():
+        raise NonFiniteError(int((~np.isfinite(sample)).any(axis=(0, 1)).sum()), sample.shape[-1])
+    with np.errstate(over="ignore", invalid="ignore"):
+        centre, spread = sample.mean(axis=-1), sample.std(axis=-1)
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-12 * abs(centre))
+    low, high = (np.quantile(sample, [_TAIL, 1 - _TAIL], axis=-1) - centre) * scale
+    return np.stack([scale, -centre * scale, low, high], axis=-1).reshape(len(sample), -1)
