@@ -1,0 +1,99 @@
+"""One line of runs.jsonl."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """A finished run. A failed one has an `error` and no numbers.
+
+    `key` is a digest of all that determines the run but its repetition.
+    """
+
+    estimator: str
+    method: str = ""
+    epsilon: float | None = None
+    sweep: dict[str, Any] = field(default_factory=dict)
+    repetition: int = 0
+    status: Literal["ok", "failed"] = "ok"
+    estimate: float | None = None
+    stderr: float | None = None
+    variance: float | None = None
+    bias: float | None = None
+    low: float | None = None
+    high: float | None = None
+    seconds: float = 0.0
+    cost: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+    key: str = ""
+
+    @property
+    def ok(self) -> bool:
+        return self.status == "ok"
+
+    @property
+    def cell(self) -> str:
+        return cell_name(self.estimator, self.epsilon, self.sweep)
+
+    def line(self) -> bytes:
+        return json.dumps(vars(self), allow_nan=False).encode() + b"\n"
+
+
+_NUMBER = (int, float)
+_KINDS: dict[str, type | tuple[type, ...]] = {
+    **dict.fromkeys(("epsilon", "estimate", "stderr", "variance", "bias", "low", "high"), _NUMBER),
+    **dict.fromkeys(("seconds", "cost"), _NUMBER),
+    **dict.fromkeys(("sweep", "settings", "details"), dict),
+    "repetition": int,
+    "warnings": list,
+}
+_FIELDS = [(each.name, _KINDS.get(each.name, str)) for each in fields(Record)]
+
+
+def cell_name(label: str, epsilon: float | None, sweep: Mapping[str, Any]) -> str:
+    """How a cell is called in messages; no two cells of a study share it."""
+    point = ({} if epsilon is None else {"ε": epsilon}) | dict(sorted(sweep.items()))
+    return " ".join([label, *(f"{name}={str(value).removesuffix('.0')}" for name, value in point.items())])
+
+
+def parse(line: bytes) -> Record | None:
+    """None for a torn or damaged line. Fields from a later release are ignored."""
+    try:
+        stored = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(stored, dict):
+        return None
+    given = {name: stored[name] for name, kind in _FIELDS if isinstance(stored.get(name), kind)}
+    whole = given.get("status") == "failed" or (given.get("status") == "ok" and "estimate" in given)
+    return Record(**given) if whole and "estimator" in given else None
+
+
+def read_records(path: Path) -> list[Record]:
+    """Oldest first; none if there is no such file."""
+    try:
+        with path.open("rb") as lines:
+            return [record for line in lines if (record := parse(line))]
+    except FileNotFoundError:
+        return []
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON holds it: NumPy values become Python's, and NaN and infinities become None."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Mapping):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return plain(value.tolist()) if hasattr(value, "tolist") else str(value)
