@@ -23,3 +23,12 @@ def extrapolation_weights(steps: Sequence[int], weak_order: float) -> Array:
     weights = n**weak_order / (x[:, None] - x + np.eye(len(n))).prod(axis=1)
     normalised: Array = weights / weights.sum()
     return normalised
+
+
+def level_weights(levels: int, depth: int, refinement: int, weak_order: float) -> Array:
+    """Weights of a value and its corrections that extrapolate over the finest `depth` + 1 grids.
+
+    Correction j weighs Σ_{i ≥ j} α_i (Lemaire and Pagès), which is 1 for all but the last `depth`.
+    """
+    weights = extrapolation_weights([refinement**k for k in range(depth + 1)], min(weak_order, 2))
+    return np.concatenate([np.ones(levels - depth), np.cumsum(weights[::-1])[-2::-1]])

@@ -40,7 +40,7 @@ class Basis(Keys):
         return self
 
     def candidates(self, problem: Problem) -> tuple[Functions, ...]:
-        """The functions of the basis; for `auto`, several sets of them to choose among, the smallest first."""
+        """The functions of the basis; for `auto`, several sets to choose among, the smallest first."""
         model, extra = problem.model, self._read(problem, "extra")
         if self.kind == "auto":
             return tuple(distinct(functions, extra) for functions in automatic(model))

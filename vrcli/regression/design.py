@@ -49,6 +49,11 @@ class Design:
     def _features(self) -> Kernel:
         return self.chain.kernel(self.functions, self.chain.dynamics.state, scalars=[self.symbols])
 
+    @property
+    def cost(self) -> int:
+        """Counted operations to evaluate the functions at one state."""
+        return self._features.cost
+
     def features(self, states: Array, at: At, out: Array | None = None) -> Array:
         return self._features(
             states, self.chain.parameters, self.chain.table[at], self.placement[at], out=out

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from vrcli.kernels import Array, Kernel, compile_kernel, empty, filled
-from vrcli.kernels.streams import Stream
+from vrcli.kernels.streams import Stream, draw_cost
 from vrcli.problem import Problem
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Layout
@@ -80,6 +80,11 @@ class Chain:
     @cached_property
     def _value_kernel(self) -> Kernel:
         return self.kernel([self.dynamics.checked_value], self.dynamics.state)
+
+    @property
+    def cost_per_step(self) -> float:
+        """Counted operations for one path, random numbers included."""
+        return self._step_kernel.cost + sum(count * draw_cost(law) for law, count in self.layout.groups)
 
     def start(self, width: int) -> Array:
         return filled(self.origin, width)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable
 
 import numpy as np
@@ -12,13 +11,11 @@ from vrcli.errors import NonFiniteError, RunError
 from vrcli.kernels import Array
 from vrcli.kernels.sobol import MOST_POINTS
 from vrcli.kernels.streams import Stream
-from vrcli.meter import Meter, charge
-from vrcli.simulation.moments import Moments
+from vrcli.meter import Meter
+from vrcli.simulation.moments import LaneSums, Moments
 from vrcli.simulation.sampler import Sampler, tile_width, tiles
 from vrcli.simulation.sampling import Sampling
 from vrcli.simulation.workers import BLOCK_COST, Workers, spread
-
-_MOMENT_COST = 6
 
 
 class Tally:
@@ -31,6 +28,7 @@ class Tally:
         self.paths = 0
         self.cost_per_path = 0.0
         self._moments: Moments | None = None
+        self._independent = Moments(0, np.empty(0), np.empty(0))
 
     def extend(
         self, paths: float, workers: Workers | None = None, after_block: Callable[[], None] | None = None
@@ -61,24 +59,21 @@ class Tally:
                 after_block()
         return self
 
-    def _add(self, moments: Moments) -> None:
-        self._moments = moments if self._moments is None else self._moments + moments
-        self.paths = self._moments.count * self.sampling.scramblings * self.sampling.paths_per_sample
-
-    @property
-    def _independent(self) -> Moments:
-        """Of what is independent: the samples, or else the means of the scramblings."""
-        moments = self._moments
-        assert moments is not None
+    def _add(self, block: Moments) -> None:
+        """What is independent is the samples, or else the means of the scramblings."""
+        self._moments = moments = block if self._moments is None else self._moments + block
+        self.paths = moments.count * self.sampling.scramblings * self.sampling.paths_per_sample
         if self.sampling.scramblings == 1:
-            return Moments(moments.count, moments.mean[:, 0], moments.squares[:, 0])
-        return Moments.of(moments.mean)
+            self._independent = Moments(moments.count, moments.mean[:, 0], moments.squares[:, 0])
+        else:
+            self._independent = Moments.of(moments.mean)
+        vars(self).pop("stderr", None)
 
     @property
     def mean(self) -> Array:
         return self._independent.mean
 
-    @property
+    @functools.cached_property
     def stderr(self) -> Array:
         """Scramblings can agree exactly on a step function, whose error is still about one point's weight."""
         stderr = self._independent.stderr
@@ -107,15 +102,13 @@ class Tally:
 
 
 def _measure(sampler: Sampler, sampling: Sampling, stream: Stream, width: int, samples: range) -> Moments:
-    parts, broken = [], 0
+    sums = None
     with np.errstate(all="ignore"):
         for first, tile, wanted in tiles(samples, width):
-            values = sampling.values(sampler, stream, first, tile)[:, wanted]
-            by_scrambling = values.reshape(len(values), -1, sampling.scramblings).swapaxes(1, 2)
-            parts.append(Moments.of(by_scrambling))
-            charge(_MOMENT_COST * len(values) * tile)
-            if not math.isfinite(parts[-1].squares.sum()):
-                broken += max(int((~np.isfinite(values**2)).any(axis=0).sum()), 1)
-    if broken:
-        raise NonFiniteError(broken, len(samples))
-    return functools.reduce(operator.add, parts)
+            values = sampling.values(sampler, stream, first, tile)
+            sums = sums or LaneSums(values[:, wanted.start])
+            sums.add(values, wanted)
+    assert sums
+    if sums.broken:
+        raise NonFiniteError(sums.broken, len(samples))
+    return sums.moments(sampling.scramblings)

@@ -1,166 +1,174 @@
-"""The levels of a multilevel estimator: their samples, diagnostics and optimal sizes (Giles, 2015)."""
+"""The levels of a multilevel estimator, and how many paths each is given (Giles, 2015)."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from vrcli.estimators.bias import SLOWEST_ORDER, Change, Decay, decay
 from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.pilots import Change, combined
-from vrcli.estimators.run import Run, unseen_event
-from vrcli.kernels import Array, compile_kernel
+from vrcli.estimators.extrapolation import level_weights
+from vrcli.estimators.multilevel.diagnostics import Diagnosed, column, diagnostics, falling_rate
+from vrcli.estimators.pilots import TRUSTED_STEPS, combined
+from vrcli.estimators.run import BIAS_SHARE, Run
+from vrcli.kernels import Array
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.sampler import Layout, Sampler
+from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import Sampling
 from vrcli.simulation.tally import Tally
-from vrcli.symbolic.functions import internals
 
-_CHANGE, _FINE = internals("level", 2)
-_SLOWEST_RATE = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class _Diagnosed:
-    """A level's correction and its fine value, then the correction's powers, for its kurtosis."""
-
-    level: Sampler
-
-    @property
-    def layout(self) -> Layout:
-        return self.level.layout
-
-    @property
-    def floats_per_path(self) -> int:
-        return self.level.floats_per_path + 5
-
-    def __call__(self, noise: Sequence[Array]) -> Array:
-        powers = (_CHANGE, _FINE, _CHANGE**2, _CHANGE**3, _CHANGE**4)
-        return compile_kernel(powers, ((_CHANGE, _FINE),))(self.level(noise))
+FIRST_LEVELS = 3
+_FASTEST_VARIANCE_RATE = 4
+_STAGES = (16, 4, 1)
 
 
+@dataclass(eq=False)
 class Levels:
-    """Level 0 samples the value on `coarsest` steps; level l, the change from refining l − 1's grid."""
+    """Level 0 samples the value on `coarsest` steps; level l, the change from refining l − 1's grid.
 
-    def __init__(
-        self, run: Run, dynamics: Dynamics, coarsest: int, refinement: int, sampling: Sampling
-    ) -> None:
-        self.run = run
-        self.dynamics = dynamics
-        self.coarsest = coarsest
-        self.refinement = refinement
-        self.sampling = sampling
-        self.tallies: list[Tally] = []
+    `earlier` holds changes measured on grids below the coarsest, which still tell how the bias falls.
+    """
 
-    def __len__(self) -> int:
-        return len(self.tallies)
+    run: Run
+    dynamics: Dynamics
+    coarsest: int
+    refinement: int
+    sampling: Sampling
+    first_paths: int
+    earlier: list[Change] = field(default_factory=list)
+    tallies: list[Tally] = field(default_factory=list)
 
     def steps(self, level: int) -> int:
         return int(self.coarsest * self.refinement**level)
 
-    def add(self, paths: int) -> None:
-        level, fine = len(self), self.refinement
+    def sampler(self, level: int) -> Sampler:
+        """Two quantities: the level's correction, and the value on its fine grid."""
+        fine = self.refinement
         rows = ({fine: 1.0, 1: -1.0}, {fine: 1.0}) if level else ({1: 1.0}, {1: 1.0})
-        sampler = _Diagnosed(combined(self.run, self.dynamics, self.steps(max(level - 1, 0)), *rows))
-        self.tallies.append(Tally(sampler, self.sampling, self.run.stream.child("level", level)))
-        self.tallies[-1].extend(paths, self.run.workers)
+        return combined(self.run, self.dynamics, self.steps(max(level - 1, 0)), *rows)
 
-    def column(self, statistic: str) -> Array:
-        return np.array([np.ravel(getattr(tally, statistic))[0] for tally in self.tallies], float)
+    def sample(self, level: int, sampler: Sampler | None = None, sampling: Sampling | None = None) -> Tally:
+        stream = self.run.stream.child("level", self.steps(level), level > 0)
+        tally = Tally(Diagnosed(sampler or self.sampler(level)), sampling or self.sampling, stream)
+        return tally.extend(self.first_paths, self.run.workers)
 
-    def rate(self, values: Array) -> float | None:
-        """p in values ∝ steps^−p over the finest three corrections."""
-        values = abs(values[1:][-3:])
-        if len(values) < 2 or not values.all():
-            return None
-        return -float(np.polyfit(np.arange(len(values)), np.log(values), 1)[0]) / math.log(self.refinement)
+    def deepen(self) -> None:
+        self.tallies.append(self.sample(len(self.tallies)))
 
-    def floored(self, values: Array, fastest: float) -> tuple[Array, float]:
-        """Sizes that a chance small sample cannot take below half of what the level before predicts."""
-        fitted = self.rate(values)
-        rate = min(max(_SLOWEST_RATE if fitted is None else fitted, _SLOWEST_RATE), fastest)
-        sizes = abs(values)
-        for level in range(2, len(sizes)):
-            sizes[level] = max(sizes[level], sizes[level - 1] / (2 * self.refinement**rate))
-        return sizes, rate
+    def drop_coarsest_unless_it_pays(self) -> None:
+        if len(self.tallies) <= FIRST_LEVELS:
+            return
+        base, first = self.tallies[:2]
+        apart = sum(math.sqrt(tally.variance[0] * tally.cost_per_path) for tally in (base, first))
+        if math.sqrt(first.variance[1] * base.cost_per_path * self.refinement) < apart:
+            self.earlier.append(self.changes()[len(self.earlier)])
+            self.coarsest *= self.refinement
+            self.tallies[:2] = [self.sample(0)]
 
     def changes(self) -> list[Change]:
-        return [Change(float(tally.mean[0]), float(tally.stderr[0])) for tally in self.tallies[1:]]
+        return [*self.earlier, *(Change(float(t.mean[0]), float(t.stderr[0])) for t in self.tallies[1:])]
 
-    def fill(self, weights: Array, stderr: float, so_far: Callable[[], Estimate]) -> None:
-        """Sample until Σ weights·means has this standard error, at the least counted cost."""
+    def weights(self, depth: int) -> Array:
+        return level_weights(len(self.tallies), depth, self.refinement, self.dynamics.weak_order)
+
+    def decay(self, depth: int) -> Decay:
+        if self.dynamics.weak_order == math.inf:
+            return Decay(0.0, math.inf)
+        return decay(self.changes(), self.refinement, self.dynamics.weak_order, depth)
+
+    def variances(self) -> Array:
+        """A chance small sample cannot take one below half of what the level before predicts."""
+        variances = column(self.tallies, "variance")
+        rate = falling_rate(variances, self.refinement) or SLOWEST_ORDER
+        fall = 2 * self.refinement ** min(max(rate, SLOWEST_ORDER), _FASTEST_VARIANCE_RATE)
+        if self.sampling.scramblings == 1:
+            for level in range(2, len(variances)):
+                variances[level] = max(variances[level], variances[level - 1] / fall)
+        return variances
+
+    def converge(
+        self, stderr: float, depths: Callable[[int], Sequence[int]], deepen: Callable[[], None]
+    ) -> Estimate:
+        """Sample and deepen until the standard error is met and the bias is within its share of ε.
+
+        `depths(levels)` are the depths of extrapolation to choose from, the preferred first. Rough passes
+        find the levels that are plainly needed before many paths are spent.
+        """
+        exact, target = self.dynamics.weak_order == math.inf, BIAS_SHARE * self.run.accuracy
+
+        def best_depth() -> int:
+            return min(depths(len(self.tallies)), key=lambda depth: max(self.decay(depth).bias, target))
+
+        def so_far() -> Estimate:
+            return self.estimate(best_depth())
+
+        while not self.tallies or not (exact or self._is_deep_enough_to_judge()):
+            deepen()
+        for slack in _STAGES:
+            while True:
+                depth = best_depth()
+                self.fill(self.weights(depth), slack * stderr, stderr, so_far)
+                if self.decay(depth).bias <= slack * target:
+                    break
+                if best_depth() == depth:
+                    deepen()
+        return self.estimate(depth)
+
+    def _is_deep_enough_to_judge(self) -> bool:
+        return len(self.tallies) >= FIRST_LEVELS and self.steps(len(self.tallies) - 1) >= TRUSTED_STEPS
+
+    def fill(
+        self, weights: Array, stderr: float, final_stderr: float, so_far: Callable[[], Estimate]
+    ) -> None:
+        """Sample until Σ weights·means has this standard error, with N_l ∝ √(V_l/C_l)."""
+        costs = column(self.tallies, "cost_per_path")
+        low_discrepancy = np.array([tally.sampling.scramblings > 1 for tally in self.tallies])
+
+        def shares() -> Array:
+            variances = weights**2 * self.variances()
+            wanted: Array = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
+            return wanted
+
+        def report() -> None:
+            missing = np.maximum(shares() / final_stderr**2 - column(self.tallies, "paths"), 0)
+            self.run.report(float(missing @ costs), so_far())
+
         while True:
-            paths, costs = self.column("paths"), self.column("cost_per_path")
-            variances = weights**2 * self.floored(self.column("variance"), fastest=3)[0]
-            if (variances / paths).sum() <= stderr**2:
+            paths = column(self.tallies, "paths")
+            errors = weights**2 * self.variances() / paths
+            if errors.sum() <= stderr**2:
                 return
-            wanted = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / stderr**2
-            goals = np.maximum(1.01 * wanted, paths)
-            if self.sampling.scramblings > 1:
-                # Sobol points gain on the square-root law, so double only where that buys the most.
-                best = np.argmax(variances / (paths**2 * costs))
-                goals = np.where(np.arange(len(self)) == best, 2 * paths, paths)
-            remaining = np.maximum(wanted, goals)
-
-            def report(remaining: Array = remaining, costs: Array = costs) -> None:
-                self.run.report(float(np.maximum(remaining - self.column("paths"), 0) @ costs), so_far())
-
+            goals = 1.01 * shares() / stderr**2
+            if low_discrepancy.any():
+                # Sobol points gain on the square-root law as they double, so only the neediest level moves.
+                level = int(np.argmax(errors / (paths * costs)))
+                growth = 2 if low_discrepancy[level] else min(max(goals[level] / paths[level], 1.1), 2)
+                goals = np.where(np.arange(len(paths)) == level, growth * paths, 0)
             for tally, goal in zip(self.tallies, goals, strict=True):
                 tally.extend(goal, self.run.workers, report if self.run.observer else None)
 
-    def estimate(self, weights: Array, bias: float) -> Estimate:
-        errors, paths = (weights * self.column("stderr")) ** 2, self.column("paths")
-        freedom = self.column("degrees_of_freedom")
-        result = self.run.summary(self.tallies[0])
-        unseen = not errors.any() and result.warnings
-        return Estimate(
-            float(weights @ self.column("mean")),
-            result.stderr if unseen else math.sqrt(errors.sum()),
-            float(errors.sum() * paths.sum()),
-            bias,
-            settings={
-                "levels": len(self),
-                "refinement": self.refinement,
-                "coarsest_steps": self.coarsest,
-                "steps": self.steps(len(self) - 1),
-                "paths": int(paths.sum()),
-                "sampling": self.sampling.name,
-            },
-            details=self.diagnostics(weights),
-            warnings=(unseen_event(int(paths.sum())),) if unseen else (),
-            degrees_of_freedom=float(errors.sum() ** 2 / (errors**2 / freedom).sum())
-            if errors.any()
-            else math.inf,
+    def estimate(self, depth: int) -> Estimate:
+        weights, paths = self.weights(depth), int(column(self.tallies, "paths").sum())
+        errors = (weights * column(self.tallies, "stderr")) ** 2
+        result = self.run.summary(self.tallies[0], bias=self.decay(depth).bias)
+        if errors.any():
+            shares = errors / errors.sum()
+            freedom = 1 / (shares**2 / column(self.tallies, "degrees_of_freedom")).sum()
+            result = replace(
+                result, stderr=math.sqrt(errors.sum()), degrees_of_freedom=float(freedom), warnings=()
+            )
+        steps = [self.steps(level) for level in range(len(self.tallies))]
+        sizes = {
+            "levels": len(steps),
+            "refinement": self.refinement,
+            "coarsest_steps": steps[0],
+            "steps": steps[-1],
+        }
+        return replace(
+            result,
+            estimate=float(weights @ column(self.tallies, "mean")),
+            variance=float(errors.sum() * paths),
+            settings={**sizes, **result.settings, "paths": paths},
+            details=diagnostics(self.tallies, steps, weights, self.refinement),
         )
-
-    def diagnostics(self, weights: Array) -> dict[str, Any]:
-        growth = self.rate(self.column("cost_per_path"))
-        return {
-            "levels": [self._row(level, float(weight)) for level, weight in enumerate(weights)],
-            "alpha": self.rate(self.column("mean")),
-            "beta": self.rate(self.column("variance")),
-            "gamma": None if growth is None else -growth,
-        }
-
-    def _row(self, level: int, weight: float) -> dict[str, Any]:
-        """`check` sets the correction against the change in fine means. Above 1, levels do not telescope."""
-        tally = self.tallies[level]
-        mean, fine, second, third, fourth = tally.mean.tolist()
-        central = fourth - 4 * third * mean + 6 * second * mean**2 - 3 * mean**4
-        spread, check = second - mean**2, 0.0
-        if level and (noise := tally.stderr[:2].sum() + self.tallies[level - 1].stderr[1]):
-            check = abs(mean - fine + self.tallies[level - 1].mean[1]) / (3 * noise)
-        return {
-            "level": level,
-            "steps": self.steps(level),
-            "paths": tally.paths,
-            "weight": weight,
-            "mean": mean,
-            "variance": float(tally.variance[0]),
-            "kurtosis": central / spread**2 if spread > 1e-6 * second else None,
-            "cost": tally.cost_per_path,
-            "check": float(check),
-            "fine_mean": fine,
-            "fine_variance": float(tally.variance[1]),
-        }

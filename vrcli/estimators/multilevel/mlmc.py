@@ -1,7 +1,6 @@
 import math
 from typing import Annotated
 
-import numpy as np
 from pydantic import Field
 
 from vrcli.errors import ConfigError, RunError
@@ -10,14 +9,11 @@ from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.multilevel.levels import Levels
 from vrcli.estimators.pilots import refining, survey
 from vrcli.estimators.registry import register
-from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
-from vrcli.kernels import Array
+from vrcli.estimators.run import STDERR_SHARE, Run
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size, Steps
 from vrcli.schemes import SCHEMES
 from vrcli.simulation.sampling import SAMPLINGS
-
-_FIRST_LEVELS = 3
 
 
 @register("mlmc")
@@ -32,7 +28,7 @@ class Multilevel(Estimator):
     refinement: Annotated[Size, Field(ge=2, le=64)] = 2
     """The factor between the steps of neighbouring levels."""
     steps: Steps | None = None
-    """The coarsest level's; by default the fewest on which the scheme is stable."""
+    """The coarsest level's; by default the fewest that are stable and pay for their level."""
     initial_paths: Paths | None = None
     """The first sample of each level."""
     max_levels: Size = 20
@@ -50,53 +46,32 @@ class Multilevel(Estimator):
     def left_to_choose(self, problem: Problem) -> list[str]:
         return ["epsilon"]
 
-    def weights(self, levels: Levels) -> Array:
-        return np.ones(len(levels))
-
-    def bias(self, levels: Levels) -> float:
-        """The corrections still to come, extrapolated from each of the three finest."""
-        means, rate = levels.floored(levels.column("mean"), fastest=levels.dynamics.weak_order)
-        decay = self.refinement**rate
-        return float(max(mean / decay**back for back, mean in enumerate(means[:0:-1][:3])) / (decay - 1))
+    def depths(self, levels: int) -> list[int]:
+        """How many terms of the bias the levels' weights may cancel."""
+        return [0]
 
     def run(self, run: Run) -> Estimate:
-        dynamics = self.dynamics(run.problem)
-        start = survey(run, dynamics)
-        exact = dynamics.weak_order == math.inf
-        paths = (
-            1 << (self.initial_paths - 1).bit_length()
-            if self.initial_paths and self.sampling == "sobol"
-            else self.initial_paths
-        )
-        first_sample = max(paths or 0, start.paths) if start.is_rare else paths or start.paths
+        dynamics, sampling = self.dynamics(run.problem), SAMPLINGS[self.sampling]
+        start, multiple = survey(run, dynamics), run.problem.model.grid_multiple
+        paths = max(self.initial_paths or start.paths, start.paths * start.is_rare)
+        if sampling.scramblings > 1:
+            paths = 1 << (paths - 1).bit_length()
 
         def from_grid(coarsest: int) -> Estimate:
-            multiple = run.problem.model.grid_multiple
             levels = Levels(
-                run,
-                dynamics,
-                multiple * math.ceil(coarsest / multiple),
-                self.refinement,
-                SAMPLINGS[self.sampling],
+                run, dynamics, multiple * math.ceil(coarsest / multiple), self.refinement, sampling, paths
             )
 
-            def so_far() -> Estimate:
-                return levels.estimate(self.weights(levels), 0.0 if exact else self.bias(levels))
-
             def deepen() -> None:
-                if len(levels) == self.max_levels:
+                if len(levels.earlier) + len(levels.tallies) == self.max_levels:
                     raise RunError(
-                        f"{self.method} reached max_levels = {self.max_levels} with its bias over ε/2. "
-                        "Raise max_levels or refinement, or use a scheme of higher order."
+                        f"{self.method} reached max_levels = {self.max_levels} before its bias was known "
+                        "to be within ε/2. Raise max_levels or refinement, or use a scheme of higher order."
                     )
-                levels.add(first_sample)
+                levels.deepen()
+                if not self.steps:
+                    levels.drop_coarsest_unless_it_pays()
 
-            while len(levels) < (1 if exact else _FIRST_LEVELS):
-                deepen()
-            while True:
-                levels.fill(self.weights(levels), STDERR_SHARE * run.accuracy, so_far)
-                if exact or self.bias(levels) <= BIAS_SHARE * run.accuracy:
-                    return so_far()
-                deepen()
+            return levels.converge(STDERR_SHARE * run.accuracy, self.depths, deepen)
 
         return from_grid(self.steps) if self.steps else refining(start.steps, from_grid)

@@ -1,0 +1,50 @@
+"""What the experiments share: their two options, and a Markdown table that is printed and saved."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+CONFIGS = ROOT / "configs"
+
+
+def parser(description):
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--quick", action="store_true", help="tiny sizes, only to check that it runs")
+    options.add_argument("--out", type=Path, default=ROOT / "results" / "scratch", help="where tables go")
+    return options
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    names = [line.split(":")[1].strip() for line in text.splitlines() if line.startswith("model name")]
+    vectors = "AVX-512" if "avx512f" in text else "AVX2" if "avx2" in text else platform.machine()
+    name = names[0] if names else platform.processor()
+    return f"{name}, {vectors}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+class Page:
+    """Saved after each table, so that a run that is cut short keeps what it measured."""
+
+    def __init__(self, folder, name, title):
+        folder.mkdir(parents=True, exist_ok=True)
+        self.path, self.parts = folder / f"{name}.md", []
+        self.text(f"# {title}\n\nMeasured on: {hardware()}.")
+
+    def text(self, text):
+        print(text + "\n", flush=True)
+        self.parts.append(text)
+        self.path.write_text("\n\n".join(self.parts) + "\n", encoding="utf-8")
+
+    def table(self, title, header, rows, note=""):
+        lines = [header, ["---"] * len(header), *rows]
+        body = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+        self.text("\n\n".join(part for part in (f"## {title}", note, body) if part))
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
+    return "" if value is None else str(value)

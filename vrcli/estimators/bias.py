@@ -1,0 +1,77 @@
+"""The bias left on the finest grid, judged from how each refinement moved the mean."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrcli.estimators.extrapolation import level_weights
+
+SLOWEST_ORDER = 0.5
+
+
+@dataclass(frozen=True)
+class Change:
+    """How much one refinement of the grid moved the mean."""
+
+    mean: float
+    stderr: float
+
+    @property
+    def is_clear(self) -> bool:
+        return abs(self.mean) > 3 * self.stderr
+
+
+@dataclass(frozen=True)
+class Decay:
+    """The size of the last change, and the factor by which each further one is taken to be smaller."""
+
+    last: float
+    factor: float
+
+    @property
+    def bias(self) -> float:
+        return self.last / (self.factor - 1)
+
+    def refinements_until(self, target: float) -> float:
+        return math.log(max(self.bias / target, 1e-9), self.factor)
+
+
+def observed_order(changes: Sequence[Change], refinement: int, order: float, unseen: float) -> float:
+    """The power of the step at which the last clear changes fall, between ½ and the theory's `order`."""
+    clear = [(k, abs(change.mean)) for k, change in enumerate(changes) if change.is_clear][-3:]
+    if len(clear) < 2:
+        return unseen
+    (first, large), (last, small) = clear[0], clear[-1]
+    return min(max(math.log(large / small, refinement) / (last - first), SLOWEST_ORDER), order)
+
+
+def tracked(changes: Sequence[Change], factor: float) -> Decay:
+    """Follow the sizes down, trusting the predicted decay as far as each measurement allows.
+
+    A size never falls below half of its prediction, so a change that passes through zero fools nothing.
+    """
+    size = abs(changes[0].mean) + changes[0].stderr
+    for change in changes[1:]:
+        predicted, measured = size / factor, abs(change.mean)
+        size = min(max(predicted, measured - change.stderr), max(measured + change.stderr, predicted / 2))
+    return Decay(size, factor)
+
+
+def decay(changes: Sequence[Change], refinement: int, order: float, depth: int = 0) -> Decay:
+    """Of the means, or of their extrapolations that cancel `depth` terms of the error.
+
+    Extrapolation is credited with a higher order only if the means do converge as the theory says.
+    """
+    seen = observed_order(changes, refinement, order, unseen=(order + min(order, 1)) / 2)
+    if not depth:
+        return tracked(changes, refinement**seen)
+    means, errors = np.array([(change.mean, change.stderr) for change in changes]).T
+    weights = np.zeros((len(changes) + 1, len(changes)))
+    for count in range(1, len(weights)):
+        weights[count, :count] = level_weights(count + 1, min(depth, count), refinement, order)[1:]
+    steps = np.diff(weights, axis=0)
+    moves = [Change(float(step @ means), float(np.linalg.norm(step * errors))) for step in steps]
+    gain = min(order, 1) * (seen > 0.8 * order)
+    return tracked(moves, refinement ** observed_order(moves[1:], refinement, seen + gain, seen + gain / 2))
