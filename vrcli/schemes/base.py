@@ -30,8 +30,9 @@ class Noise(NamedTuple):
 class Step:
     """The next value of each state, in the states, TIME, STEP, ROOT_STEP, the noise and the table.
 
-    The first group of noise is the Brownian increments over √h. `tabulate(problem, times)` gives a row of
-    values of the `table` symbols for each step. `logarithmic` states stay on their side of zero.
+    The first group of noise is the Brownian increments over √h, or in a tabulated exact step the Gaussians
+    nearest to them. `tabulate(problem, times)` gives a row of values of the `table` symbols for each step.
+    `logarithmic` states stay on their side of zero.
     """
 
     updates: tuple[Expr, ...]
@@ -55,7 +56,9 @@ class Scheme:
         return self.derive(model, self.law)
 
     def check(self, problem: Problem, step: Step) -> None:
-        """Refuse a step whose derivatives blow up where a nonnegative state reaches zero."""
+        """Refuse a step with no table, or whose derivatives blow up where a nonnegative state is zero."""
+        if step.tabulate:
+            step.tabulate(problem, np.array([0.0, problem.horizon]))
         unit = dict.fromkeys(
             (STEP, ROOT_STEP, *step.table, *(y for group in step.noise for y in group.symbols)), 1.0
         )

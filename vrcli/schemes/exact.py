@@ -1,30 +1,182 @@
-"""The exact transition, where each state or its logarithm is a Brownian motion with drift."""
+"""The exact transition, wherever it is Gaussian in u_i = x_i or log x_i: du = (A u + b) dt + C dW.
 
+States that share no Brownian motion and no drift are independent blocks. Where a block has A = 0 and constant
+b and C, its step is a formula in the increments. Any other block's mean and covariance are tabulated by step.
+"""
+
+import functools
 import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
 
 from vrcli.errors import ConfigError
-from vrcli.problem import TIME, Model
-from vrcli.schemes.base import ROOT_STEP, STEP, Scheme, Step, dot, increments
+from vrcli.kernels import Array
+from vrcli.problem import TIME, Model, Problem
+from vrcli.schemes.base import ROOT_STEP, STEP, Noise, Scheme, Step, dot, increments
+from vrcli.schemes.linear import LinearSystem, noise_factor
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, simplified
+from vrcli.symbolic.algebra import contains, depends, derivative, simplified, substitute, substitute_all
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """du = (Σ slopes_j u_j + offset) dt + Σ loadings_k dB_k."""
+
+    slopes: dict[int, Expr]
+    offset: Expr
+    loadings: tuple[Expr, ...]
+
+    @property
+    def is_brownian(self) -> bool:
+        return not self.slopes and not any(depends(c, [TIME]) for c in (self.offset, *self.loadings))
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """`reach[i, j]` says whether u_j moves u_i, `noisy[i]` whether any noise does."""
+
+    system: LinearSystem
+    reach: np.ndarray
+    noisy: np.ndarray
+
+    def columns(self, problem: Problem, times: Array) -> Array:
+        """For each step: the entries of Φ − I in reach, then c, then the noisy states' rows of F."""
+        moves, size = self.system.transitions(problem, times), len(self.noisy)
+        columns = [moves[..., :size][:, self.reach], moves[..., size]]
+        if self.noisy.any():
+            rows = moves[:, self.noisy]
+            factor = noise_factor(rows[..., -size:][..., self.noisy], rows[..., size + 1 : -size])
+            columns.append(factor.reshape(len(moves), -1))
+        return np.hstack(columns)
 
 
 def exact_step(model: Model, law: str) -> Step:
+    logarithmic = tuple(x for i, x in enumerate(model.states) if _is_logarithmic(model, i))
+    equations = [_equation(model, i, logarithmic) for i in range(len(model.states))]
+    coordinates = [fn.log(fn.absolute(x)) if x in logarithmic else x for x in model.states]
+    loadings = [_on_independent_motions(model, equation) for equation in equations]
     noise, driven = increments(model, law)
-    moving = (*model.states, TIME)
-    updates, logarithmic = [], []
-    for x, drift, row in zip(model.states, model.drift, model.diffusion, strict=True):
-        if not any(depends(c, moving) for c in (drift, *row)):
-            updates.append(x + drift * STEP + ROOT_STEP * dot(row, driven))
+    table: list[Symbol] = []
+    further: list[Symbol] = []
+    changes: dict[int, Expr] = {}
+    blocks = []
+
+    def tabulated(factor: Expr) -> Expr:
+        table.append(internal("exact", len(table)))
+        return table[-1] * factor
+
+    for states, motions in _independent_parts(equations, loadings):
+        if all(equations[i].is_brownian for i in states):
+            for i in states:
+                changes[i] = equations[i].offset * STEP + ROOT_STEP * dot(equations[i].loadings, driven)
             continue
-        growth, *volatility = (simplified(c / x) for c in (drift, *row))
-        if any(depends(c, moving) for c in (growth, *volatility)):
-            raise ConfigError(f"the transition law of {x} is not Gaussian in {x} or in log {x}", "Use euler.")
-        loadings = {k: c for k, c in enumerate(volatility) if c != 0}
-        mean = (growth - model.covariation(loadings, loadings) / 2) * STEP
-        updates.append(x * fn.exp(mean + ROOT_STEP * dot(volatility, driven)))
-        logarithmic.append(x)
-    return Step(tuple(updates), (noise,), logarithmic=tuple(logarithmic))
+        blocks.append(block := _block(equations, loadings, states, motions))
+        extra = internals(f"z{len(blocks)}", max(int(block.noisy.sum()) - len(motions), 0))
+        further += extra
+        gaussians = [*(noise.symbols[w] for w in motions), *extra]
+        means = [[tabulated(coordinates[j]) for j in np.compress(row, states)] for row in block.reach]
+        offsets = [tabulated(ONE) for _ in states]
+        for i, mean, offset, noisy in zip(states, means, offsets, block.noisy, strict=True):
+            changes[i] = sp.Add(*mean, offset, *(tabulated(y) for y in gaussians if noisy))
+
+    return Step(
+        tuple(
+            x * fn.exp(changes[i]) if x in logarithmic else x + changes[i] for i, x in enumerate(model.states)
+        ),
+        (noise, Noise(law, tuple(further))) if further else (noise,),
+        tuple(table),
+        functools.partial(_tabulate, tuple(blocks)) if blocks else None,
+        logarithmic,
+    )
+
+
+def _tabulate(blocks: Sequence[_Block], problem: Problem, times: Array) -> Array:
+    return np.hstack([block.columns(problem, times) for block in blocks])
+
+
+def _is_logarithmic(model: Model, state: int) -> bool:
+    """A state without noise could be either, and is linear if it and the drifts that use it can be."""
+    x, drift, row = model.states[state], model.drift[state], model.diffusion[state]
+    if any(c != 0 for c in row) or drift == 0:
+        return any(depends(c, model.states) for c in row)
+    used = any(depends(other, [x]) for i, other in enumerate(model.drift) if i != state)
+    if used and not any(depends(simplified(derivative(other, x)), model.states) for other in model.drift):
+        return False
+    growth = simplified(substitute(drift, {fn.maximum(x, ZERO): x}) / x)
+    return not depends(simplified(x * derivative(growth, x)), model.states)
+
+
+def _equation(model: Model, state: int, logarithmic: Sequence[Symbol]) -> _Equation:
+    x = model.states[state]
+    # A geometric state keeps its sign, so `nonnegative` changes nothing for it.
+    positive = {fn.maximum(y, ZERO): y for y in logarithmic if y in model.nonnegative}
+    drift, *row = substitute_all((model.drift[state], *model.diffusion[state]), positive)
+
+    def refusal(reason: str) -> ConfigError:
+        cause = f"the transition law of {x} is not Gaussian in {x} or in log {x}: {reason}"
+        return ConfigError(cause, "Use euler, or another scheme that takes steps.")
+
+    if x in logarithmic:
+        drift, *row = (simplified(c / x) for c in (drift, *row))
+        if any(depends(c, model.states) for c in row):
+            raise refusal(f"its noise is neither free of the state nor proportional to {x}")
+        own = {k: c for k, c in enumerate(row) if c != 0}
+        drift -= model.covariation(own, own) / 2
+    slopes = {}
+    for j, slope in model.gradient(drift).items():
+        y = model.states[j]
+        slope = simplified(slope * y if y in logarithmic else slope)
+        if depends(slope, model.states) or contains(drift, fn.JUMPS + fn.KINKS, [y]):
+            what = f"its drift over {x}" if x in logarithmic else "its drift"
+            raise refusal(f"{what} is not linear in {'log ' * (y in logarithmic)}{y}")
+        if slope != 0:
+            slopes[j] = slope
+    offset = substitute(drift, {y: ONE if y in logarithmic else ZERO for y in model.states})
+    return _Equation(slopes, offset, tuple(row))
+
+
+def _on_independent_motions(model: Model, equation: _Equation) -> list[Expr]:
+    present = [(c, model.factor[k]) for k, c in enumerate(equation.loadings) if c != 0]
+    return [sp.Add(*(c * row[w] for c, row in present if row[w] != 0)) for w in range(model.noises)]
+
+
+def _independent_parts(
+    equations: Sequence[_Equation], loadings: Sequence[Sequence[Expr]]
+) -> Iterator[tuple[list[int], list[int]]]:
+    """The states and the independent Brownian motions of each block."""
+    loaded = np.array([[c != 0 for c in row] for row in loadings], float)
+    linked = loaded @ loaded.T + np.eye(len(equations))
+    for i, equation in enumerate(equations):
+        linked[i, list(equation.slopes)] = linked[list(equation.slopes), i] = 1
+    for members in np.unique(_closure(linked > 0), axis=0)[::-1]:
+        yield np.flatnonzero(members).tolist(), np.flatnonzero(loaded[members].any(axis=0)).tolist()
+
+
+def _block(
+    equations: Sequence[_Equation], loadings: Sequence[Sequence[Expr]], states: list[int], motions: list[int]
+) -> _Block:
+    rows = tuple(
+        (
+            *(equations[i].slopes.get(j, ZERO) for j in states),
+            equations[i].offset,
+            *(loadings[i][w] for w in motions),
+        )
+        for i in states
+    )
+    present = np.array([[c != 0 for c in row] for row in rows])
+    reach, driven = _closure(present[:, : len(states)]), present[:, len(states) + 1 :].any(axis=1)
+    return _Block(LinearSystem(rows), reach, driven | reach[:, driven].any(axis=1))
+
+
+def _closure(linked: np.ndarray) -> np.ndarray:
+    """Whether a chain of links leads from one index to another."""
+    while ((wider := linked | (linked @ linked.astype(float) > 0)) != linked).any():
+        linked = wider
+    return linked
 
 
 EXACT = Scheme(
