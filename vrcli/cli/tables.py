@@ -1,0 +1,91 @@
+"""A report's tables in the terminal. A number is never cut: a table that is too wide is laid out anew."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from vrcli.report import Report
+    from vrcli.report.tables import Table
+
+Column = list[str]
+"""Its heading and then its cells, padded to one width."""
+
+_GAP, _INDENT = "  ", "  "
+_ASCII = str.maketrans({"ε": "eps", "±": "+/-", "─": "-"})
+
+
+def print_report(report: "Report", console: Console) -> None:
+    """Everything goes through `Text`, so nothing of the user's is read as markup or emoji."""
+    from vrcli.report.wording import printable
+
+    def encodable(text: str) -> str:
+        if console.encoding.startswith("utf"):
+            return text
+        return text.translate(_ASCII).encode(console.encoding, "replace").decode(console.encoding)
+
+    def prose(text: Text) -> None:
+        for line in text.wrap(console, console.width):
+            line.rstrip()
+            console.print(line, soft_wrap=True)
+
+    name, description = (encodable(printable(text)) for text in (report.study.name, report.study.description))
+    prose(Text.assemble((name, "bold"), f": {description}" if description else ""))
+    for table in report.tables:
+        console.print()
+        prose(Text(table.title, "bold"))
+        for line in _lines(table, console.width, encodable):
+            line.rstrip()
+            console.print(line, soft_wrap=True)
+        for note in table.notes:
+            prose(Text(encodable(note), "dim"))
+    if not report.rows:
+        prose(Text("No run has finished yet."))
+
+
+def _lines(table: "Table", width: int, encodable: Callable[[str], str]) -> Iterator[Text]:
+    """With a column of labels if it fits. Otherwise they head their lines, and columns go on below."""
+    labels = [encodable(label) for label in table.labels]
+    keys, values = (
+        [_padded([encodable(cell) for cell in (heading, *cells)]) for heading, cells in columns.items()]
+        for columns in (table.keys, table.values)
+    )
+    label_column = _padded(["estimator", *labels], left=True)
+    headed = _width([label_column, *keys, *values]) > width
+    keys = keys if headed else [label_column, *keys]
+    indent = _INDENT if headed else ""
+    for part, columns in enumerate(_parts(keys, values, width - len(indent))):
+        heading, *lines = (indent + _GAP.join(cells) for cells in zip(*columns, strict=True))
+        if part:
+            yield Text()
+        yield Text(heading, "bold")
+        yield Text(encodable("─") * cell_len(heading), "dim")
+        for number, line in enumerate(lines):
+            if headed and (number == 0 or labels[number] != labels[number - 1]):
+                yield Text(labels[number], "cyan")
+            text = Text(line)
+            text.stylize("cyan", 0, 0 if headed else len(labels[number]))
+            yield text
+
+
+def _parts(keys: list[Column], values: list[Column], width: int) -> Iterator[list[Column]]:
+    part: list[Column] = []
+    for column in values:
+        if part and _width([*keys, *part, column]) > width:
+            yield [*keys, *part]
+            part = []
+        part.append(column)
+    yield [*keys, *part]
+
+
+def _padded(cells: list[str], left: bool = False) -> Column:
+    width = max(map(cell_len, cells))
+    spaces = (" " * (width - cell_len(cell)) for cell in cells)
+    return [cell + space if left else space + cell for cell, space in zip(cells, spaces, strict=True)]
+
+
+def _width(columns: list[Column]) -> int:
+    return cell_len(_GAP.join(column[0] for column in columns))

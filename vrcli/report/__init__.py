@@ -1,0 +1,18 @@
+"""Journal → tables, slopes, pictures, page. Nothing here simulates, or imports SymPy."""
+
+from pathlib import Path
+
+from vrcli.report.contents import Report
+from vrcli.report.csv_files import slopes_csv, summary_csv
+from vrcli.study.folder import read_study, replace_atomically
+
+__all__ = ["Report", "write_report"]
+
+
+def write_report(folder: Path | str) -> Report:
+    """Rebuild every derived file of a study's folder from its saved runs."""
+    folder = Path(folder)
+    report = Report.of(read_study(folder), folder)
+    replace_atomically(folder / "summary.csv", summary_csv(report.rows, report.swept))
+    replace_atomically(folder / "slopes.csv", slopes_csv(report.slopes, report.swept))
+    return report

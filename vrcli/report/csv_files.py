@@ -1,0 +1,70 @@
+"""summary.csv and slopes.csv: numbers in full, and text that no spreadsheet takes for a formula."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from vrcli.report.slopes import Line, Slope
+from vrcli.report.summary import Row, spelt
+
+_STATISTICS = ("repetitions", "mean", "stderr", "bias", "rmse", "variance", "seconds", "cost")
+_EXTRAS = ("failed", "method", "run_stderr")
+_BOUNDS = ("bound", "lower", "lower_stderr", "gap")
+_LINES = tuple(f"{name}_{part}" for name in ("time", "cost") for part in ("slope", "low", "high"))
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def summary_csv(rows: Sequence[Row], swept: Sequence[str]) -> bytes:
+    named = (*_STATISTICS, *_EXTRAS, *(_BOUNDS if any(row.bound for row in rows) else ()))
+    lines = [
+        [row.estimator, row.epsilon, *map(row.sweep.get, swept), *(getattr(row, name) for name in named)]
+        + ([row.target.kind, row.target.value, row.target.stderr] if row.target else [None] * 3)
+        for row in rows
+    ]
+    after = (*named, "against", "reference", "reference_stderr")
+    return _csv(_header(("estimator", "epsilon"), swept, after), lines)
+
+
+def slopes_csv(slopes: Sequence[Slope], swept: Sequence[str]) -> bytes:
+    lines = [
+        [
+            slope.estimator,
+            *map(slope.sweep.get, swept),
+            *_with_interval(slope.time),
+            *_with_interval(slope.cost),
+            len(slope.rows),
+            "; ".join(slope.notes),
+        ]
+        for slope in slopes
+    ]
+    return _csv(_header(("estimator",), swept, (*_LINES, "points", "note")), lines)
+
+
+def _with_interval(line: Line | None) -> tuple[float | None, ...]:
+    return (line.slope, line.low, line.high) if line else (None,) * 3
+
+
+def _header(before: Sequence[str], swept: Sequence[str], after: Sequence[str]) -> list[str]:
+    """A swept name such as `variance` must not pass for the column of that name."""
+    return [*before, *(f"sweep.{name}" if name in (*before, *after) else name for name in swept), *after]
+
+
+def _csv(header: Sequence[str], lines: Sequence[Sequence[Any]]) -> bytes:
+    text = io.StringIO()
+    for line in (header, *lines):
+        # The writer quotes a cell that holds a character of its terminator, and a carriage return needs it.
+        csv.writer(one := io.StringIO(), lineterminator="\r\n").writerow(map(_cell, line))
+        text.write(one.getvalue().removesuffix("\r\n") + "\n")
+    return text.getvalue().encode(errors="replace")
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int | float):
+        return repr(value).removesuffix(".0")
+    text = spelt(value)
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text

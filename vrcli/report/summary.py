@@ -1,0 +1,176 @@
+"""A cell's runs as one row: their mean, its error, and what they cost."""
+
+import math
+import statistics
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
+
+from vrcli.study.folder import Record, StoredCell
+
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a row's errors are measured against."""
+
+    kind: Literal["reference", "computed reference", "finest epsilon"]
+    value: float
+    stderr: float = 0.0
+
+
+@dataclass(frozen=True)
+class Row:
+    """Statistics of the finished `runs`, each None where there is nothing to compute it from.
+
+    `run_stderr` is the error that a single run claims. With `exercise`, `bound` says which bound `mean` is.
+    """
+
+    estimator: str
+    method: str
+    epsilon: float | None
+    sweep: dict[str, Any]
+    runs: list[Record]
+    failed: int
+    target: Target | None
+    mean: float | None
+    stderr: float | None
+    run_stderr: float | None
+    variance: float | None
+    seconds: float | None
+    cost: float | None
+    bound: str | None
+    lower: float | None
+    lower_stderr: float | None
+    gap: float | None
+
+    @property
+    def repetitions(self) -> int:
+        return len(self.runs)
+
+    @property
+    def point(self) -> str:
+        """The sweep point as text, which also serves to group rows."""
+        return describe(self.sweep)
+
+    @property
+    def estimates(self) -> list[float]:
+        return numbers(run.estimate for run in self.runs)
+
+    @property
+    def bias(self) -> float | None:
+        return None if self.target is None or self.mean is None else self.mean - self.target.value
+
+    @property
+    def rmse(self) -> float | None:
+        if self.target is None:
+            return None
+        return _root_mean_square([estimate - self.target.value for estimate in self.estimates])
+
+    @property
+    def has_error(self) -> bool:
+        """Whether the RMSE is known and above rounding, so that it has a place on a logarithmic axis."""
+        return self.rmse is not None and 1e-14 * abs(self.mean or 0) < self.rmse < math.inf
+
+
+def summarise(cells: Sequence[StoredCell]) -> list[Row]:
+    """Rows by estimator and sweep point, in the study's order, and then from coarse ε to fine."""
+    rows: list[Row] = []
+    for own in grouped(map(_row, cells), lambda row: row.estimator).values():
+        for series in grouped(own, lambda row: row.point).values():
+            series.sort(key=lambda row: -(row.epsilon or 0))
+            fallback = _finest_mean(series)
+            rows += [replace(row, target=row.target or fallback) for row in series]
+    return rows
+
+
+def finest(rows: Iterable[Row]) -> list[Row]:
+    """Of each estimator at each sweep point, the last row that has a finished run."""
+    return list({(row.estimator, row.point): row for row in rows if row.runs}.values())
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def numbers(values: Iterable[Any]) -> list[float]:
+    """`details` may come from any plugin, so nothing in it is trusted to be a number."""
+    return [float(value) for value in values if is_number(value)]
+
+
+def describe(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {spelt(value)}" for name, value in values.items())
+
+
+def spelt(value: Any) -> str:
+    """A value of the config, much as it was typed."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(spelt, value))}]"
+    return f"{value:.12g}" if is_number(value) else str(value)
+
+
+def _row(cell: StoredCell) -> Row:
+    runs = [run for run in cell.runs if run.ok and is_number(run.estimate)]
+    estimates, errors = numbers(run.estimate for run in runs), numbers(run.stderr for run in runs)
+    bound = next((side for run in runs if (side := run.details.get("bound")) in ("upper", "lower")), None)
+
+    def of_bounds(name: str) -> list[float]:
+        return numbers(run.details.get(name) for run in runs) if bound else []
+
+    target = None
+    if cell.reference is not None:
+        target = Target(
+            "computed reference" if cell.reference_stderr else "reference",
+            cell.reference,
+            cell.reference_stderr,
+        )
+    return Row(
+        cell.label,
+        cell.method,
+        cell.epsilon,
+        cell.sweep,
+        runs,
+        failed=len(cell.runs) - len(runs),
+        target=target,
+        mean=_mean(estimates),
+        stderr=_stderr(estimates, errors),
+        run_stderr=_root_mean_square(errors),
+        variance=_mean(numbers(run.variance for run in runs)),
+        seconds=_mean(numbers(run.seconds for run in runs)),
+        cost=_mean(numbers(run.cost for run in runs)),
+        bound=bound,
+        lower=_mean(of_bounds("lower")),
+        lower_stderr=_stderr(of_bounds("lower"), of_bounds("lower_stderr")),
+        gap=_mean(of_bounds("gap")),
+    )
+
+
+def _finest_mean(series: Sequence[Row]) -> Target | None:
+    """The estimator's own, since a delta or a dual bound does not tend to what its neighbours do."""
+    for row in reversed(series):
+        if row.epsilon is not None and row.mean is not None:
+            return Target("finest epsilon", row.mean, row.stderr or 0.0)
+    return None
+
+
+def _mean(values: Sequence[float]) -> float | None:
+    return statistics.mean(values) if values else None
+
+
+def _root_mean_square(values: Sequence[float]) -> float | None:
+    return math.hypot(*values) / math.sqrt(len(values)) if values else None
+
+
+def _stderr(values: Sequence[float], claimed: Sequence[float]) -> float | None:
+    """From the spread of the runs. One run has none, nor have runs that all missed a rare event."""
+    spread = statistics.stdev(values) if len(set(values)) > 1 else _root_mean_square(claimed)
+    return spread / math.sqrt(len(values)) if values and spread is not None else None

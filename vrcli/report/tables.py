@@ -1,0 +1,176 @@
+"""The tables as text, the same for the terminal and the page."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from vrcli.report.levels import Ladder
+from vrcli.report.slopes import Slope
+from vrcli.report.summary import Row, Target, grouped, spelt
+from vrcli.report.wording import (
+    MISSING,
+    accuracies,
+    count,
+    duration,
+    figures,
+    interval_of,
+    printable,
+    slope_of,
+    to_error,
+)
+
+Columns = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each line belongs to one of `labels`, is told apart by its `keys`, and holds `values`."""
+
+    title: str
+    labels: list[str]
+    keys: Columns
+    values: Columns
+    notes: list[str] = field(default_factory=list)
+
+
+def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
+    def column(text: Callable[[Row], str]) -> list[str]:
+        return [text(row) for row in rows]
+
+    values = {
+        "mean": _on_the_point(column(lambda row: to_error(row.mean, row.stderr))),
+        "stderr": column(lambda row: figures(row.stderr, 2)),
+        "bias": column(lambda row: figures(row.bias, 2)),
+        "RMSE": column(lambda row: figures(row.rmse, 2)),
+        "variance": column(lambda row: figures(row.variance)),
+        "time": column(lambda row: duration(row.seconds)),
+        "cost": column(lambda row: figures(row.cost, 2)),
+    }
+    notes = list(_targets(rows))
+    if len({row.repetitions for row in rows}) > 1 or any(row.failed for row in rows):
+        values["runs"] = column(lambda row: f"{row.repetitions}/{row.repetitions + row.failed}")
+        notes.append("Runs are those that finished, of those tried. Time and cost are per run.")
+    elif rows and rows[0].repetitions > 1:
+        notes.append(
+            f"Each line is {rows[0].repetitions} runs. Time and cost are per run, variance per path."
+        )
+    elif rows:
+        notes.append("Each line is one run: stderr is its own, and variance is per path.")
+        del values["RMSE"]
+        values = {"error" if name == "bias" else name: cells for name, cells in values.items()}
+    labels = column(lambda row: printable(row.estimator) + (f" ({row.bound} bound)" if row.bound else ""))
+    return Table("Results", labels, _keys(rows, swept), _filled(values), notes)
+
+
+def bounds_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
+    rows = [row for row in rows if row.bound]
+    lower = [
+        (row.mean, row.stderr) if row.bound == "lower" else (row.lower, row.lower_stderr) for row in rows
+    ]
+    upper = [(row.mean, row.stderr) if row.bound == "upper" else (None, None) for row in rows]
+    values = {
+        "lower bound": _on_the_point([to_error(*pair) for pair in lower]),
+        "lower stderr": [figures(stderr, 2) for _, stderr in lower],
+        "upper bound": _on_the_point([to_error(*pair) for pair in upper]),
+        "upper stderr": [figures(stderr, 2) for _, stderr in upper],
+        "gap": [figures(row.gap, 2) for row in rows],
+    }
+    note = "The price is above each lower bound and below each upper one, up to their standard errors."
+    return Table(
+        "Bounds", [printable(row.estimator) for row in rows], _keys(rows, swept), _filled(values), [note]
+    )
+
+
+def slopes_table(slopes: Sequence[Slope], swept: Sequence[str]) -> Table:
+    """Without the estimators that were never given two values of ε. Notes are numbered, since they repeat."""
+    slopes = [slope for slope in slopes if slope.time or slope.cost]
+    notes = list(dict.fromkeys(note for slope in slopes for note in slope.notes))
+    values = {
+        "time": [slope_of(slope.time) for slope in slopes],
+        "time, 95%": [interval_of(slope.time) for slope in slopes],
+        "cost": [slope_of(slope.cost) for slope in slopes],
+        "cost, 95%": [interval_of(slope.cost) for slope in slopes],
+        "points": [str(len(slope.rows)) for slope in slopes],
+        "notes": [",".join(map(str, sorted(notes.index(n) + 1 for n in slope.notes))) for slope in slopes],
+    }
+    return Table(
+        "Slopes of log time and log cost on log RMSE",
+        [printable(slope.estimator) for slope in slopes],
+        _swept(slopes, swept),
+        _filled(values),
+        [f"{k}. {note[0].upper()}{note[1:]}." for k, note in enumerate(notes, 1)],
+    )
+
+
+def levels_table(ladder: Ladder) -> Table:
+    formats: dict[str, Callable[[float | None], str]] = {
+        **dict.fromkeys(("steps", "inner_paths", "paths"), count),
+        **dict.fromkeys(("weight", "mean", "variance", "kurtosis", "cost"), figures),
+        "check": lambda value: MISSING if value is None else f"{value:.2f}",
+    }
+    values = {name: [text(level.get(name)) for level in ladder.levels] for name, text in formats.items()}
+    if all(level.get("weight", 1) == 1 for level in ladder.levels):
+        del values["weight"]
+    accuracy = f", ε = {ladder.row.epsilon:.4g}" if ladder.row.epsilon else ""
+    rates = ", ".join(f"{letter} = {rate:.2f}" for letter, rate in ladder.rates.items())
+    keys = {"level": [count(level["level"]) for level in ladder.levels]}
+    return Table(
+        printable(ladder.title) + accuracy,
+        [],
+        keys,
+        _filled(values),
+        [f"Fitted rates: {rates}."] * bool(rates),
+    )
+
+
+def _keys(rows: Sequence[Row], swept: Sequence[str]) -> Columns:
+    written = accuracies(row.epsilon for row in rows)
+    return _swept(rows, swept) | _filled({"ε" + " " * ("ε" in swept): [written(row.epsilon) for row in rows]})
+
+
+def _swept(lines: Sequence[Row | Slope], swept: Sequence[str]) -> Columns:
+    return {
+        printable(name): [printable(spelt(line.sweep.get(name, MISSING))) for line in lines] for name in swept
+    }
+
+
+def _filled(columns: Columns) -> Columns:
+    return {
+        name: cells for name, cells in columns.items() if any(cell not in ("", MISSING) for cell in cells)
+    }
+
+
+def _on_the_point(cells: list[str]) -> list[str]:
+    """Padded so that, set flush right, the decimal points line up."""
+    if any("e" in cell for cell in cells):
+        return cells
+    tails = [len(cell) - cell.find(".") if "." in cell else 0 for cell in cells]
+    longest = max(tails, default=0)
+    return [
+        cell if cell == MISSING else cell + " " * (longest - tail)
+        for cell, tail in zip(cells, tails, strict=True)
+    ]
+
+
+def _targets(rows: Sequence[Row]) -> Iterator[str]:
+    by_target = grouped((row for row in rows if row.runs), lambda row: _target_name(row.target))
+    for name, own in by_target.items():
+        estimators = ", ".join(dict.fromkeys(printable(row.estimator) for row in own))
+        whose = f" of {estimators}" if len(by_target) > 1 else ""
+        if not name:
+            yield f"With neither a reference nor ε, the errors{whose} are unknown."
+        elif len(by_target) > 4:
+            yield "Errors are against several references, which summary.csv lists."
+            return
+        else:
+            points = {row.point for row in own}
+            where = f" at {printable(own[0].point)}" if whose and len(points) == 1 and own[0].point else ""
+            yield f"Errors{whose}{where} are against {name}."
+
+
+def _target_name(target: Target | None) -> str:
+    if target is None:
+        return ""
+    if target.kind == "finest epsilon":
+        return "the estimator's own mean at its finest ε, as no reference is given"
+    error = f" ± {figures(target.stderr, 2)}" if target.stderr else ""
+    return f"the {target.kind} {to_error(target.value, target.stderr)}{error}"
