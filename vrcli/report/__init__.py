@@ -15,4 +15,18 @@ def write_report(folder: Path | str) -> Report:
     report = Report.of(read_study(folder), folder)
     replace_atomically(folder / "summary.csv", summary_csv(report.rows, report.swept))
     replace_atomically(folder / "slopes.csv", slopes_csv(report.slopes, report.swept))
+    _illustrate(report)
     return report
+
+
+def _illustrate(report: Report) -> None:
+    """Last, and imported late: the tables are safe on disk before Matplotlib is asked for anything."""
+    from vrcli.report.page import page
+    from vrcli.report.pictures import FILES, draw
+
+    pictures = draw(report)
+    for picture in pictures:
+        replace_atomically(report.folder / picture.file, picture.png)
+    for stale in set(FILES) - {picture.file for picture in pictures}:
+        (report.folder / stale).unlink(missing_ok=True)
+    replace_atomically(report.folder / "report.html", page(report, pictures))

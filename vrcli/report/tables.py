@@ -31,6 +31,10 @@ class Table:
     values: Columns
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def lines(self) -> list[tuple[str, ...]]:
+        return list(zip(*self.keys.values(), *self.values.values(), strict=True))
+
 
 def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
     def column(text: Callable[[Row], str]) -> list[str]:

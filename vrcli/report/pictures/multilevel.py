@@ -1,0 +1,83 @@
+"""Giles's plots: how the corrections' variance and mean fall with the level, and where the paths went."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from vrcli.report.contents import Report
+from vrcli.report.levels import Ladder
+from vrcli.report.pictures.scales import logarithmic
+from vrcli.report.pictures.sheet import FAINT, Sheet, first_of, style_of
+from vrcli.report.wording import accuracies, shortened
+
+CAPTION = (
+    "The variance and the mean of each level's correction in one run at the finest ε, "
+    "and the paths that each level was given at each ε."
+)
+
+_MOST_ROWS, _MOST_ACCURACIES = 4, 6
+_VALUE: dict[str, Any] = {"color": FAINT, "marker": ".", "linestyle": "--", "linewidth": 1}
+
+
+def draw(report: Report) -> Sheet | None:
+    groups = [group[-_MOST_ACCURACIES:] for group in report.ladders if len(group[-1].levels) > 1]
+    if not groups:
+        return None
+    shown = groups[:_MOST_ROWS]
+    lines = max(2, *(math.ceil(len(group) / 2) for group in shown))
+    sheet = Sheet(report, len(shown), 3, 1.9, lines, remark=first_of(_MOST_ROWS, len(groups), "rows"))
+    written = accuracies(row.epsilon for row in report.rows)
+    for number, group in enumerate(shown):
+        last, style = group[-1], style_of(report, group[-1].row.estimator)
+        by_steps = all(level.get("steps", 0) > 0 for ladder in group for level in ladder.levels)
+        across = "steps" if by_steps else "level"
+        for column, (statistic, name, rate) in enumerate(
+            (("variance", "variance", "β"), ("mean", "|mean|", "α"))
+        ):
+            axes = sheet.panel(number, column, "" if column else last.title, across, name)
+            curves = [(_curve(last.levels[1:], across, statistic), style)]
+            entries: list[tuple[Artist, str]] = [(Line2D([], [], **style), "correction" + _rate(last, rate))]
+            if value := _curve(last.levels, across, f"fine_{statistic}"):
+                curves.append((value, _VALUE))
+                entries.append((Line2D([], [], **_VALUE), "value"))
+            _plot(axes, curves, by_steps)
+            sheet.legend(number, column, entries)
+        shades = [
+            {"color": colormaps["viridis"](0.8 * (1 - (k + 1) / len(group))), "marker": "."}
+            for k in range(len(group))
+        ]
+        curves = [
+            (_curve(each.levels, across, "paths"), shade) for each, shade in zip(group, shades, strict=True)
+        ]
+        _plot(sheet.panel(number, 2, "", across, "paths"), curves, by_steps)
+        entries = [
+            (Line2D([], [], **shade), shortened(f"ε = {written(each.row.epsilon)}", 14))
+            for each, shade in zip(group, shades, strict=True)
+            if each.row.epsilon
+        ]
+        sheet.legend(number, 2, entries, columns=2)
+    return sheet
+
+
+def _rate(ladder: Ladder, letter: str) -> str:
+    return f", {letter} = {ladder.rates[letter]:.2f}".replace("-", "−") if letter in ladder.rates else ""
+
+
+def _curve(levels: Sequence[dict[str, float]], across: str, statistic: str) -> dict[float, float]:
+    return {level[across]: abs(level[statistic]) for level in levels if level.get(statistic)}
+
+
+def _plot(axes: Axes, curves: Sequence[tuple[dict[float, float], dict[str, Any]]], by_steps: bool) -> None:
+    for curve, style in curves:
+        axes.plot(list(curve), list(curve.values()), **style)
+    places = sorted({x for curve, _ in curves for x in curve})
+    if by_steps:
+        logarithmic(axes, "x", places, ticks=False)
+    ticks = places[:: max(math.ceil(len(places) / 6), 1)]
+    axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])
+    logarithmic(axes, "y", [y for curve, _ in curves for y in curve.values()])

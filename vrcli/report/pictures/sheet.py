@@ -1,0 +1,124 @@
+"""A grid of panels in one style. It is laid out by arithmetic, as a layout engine would draw it twice."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from vrcli.report.contents import Report
+from vrcli.report.wording import shortened
+
+INK, FAINT = "#222222", "#666666"
+SETTINGS: dict[Any, Any] = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": FAINT,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e6e6e6",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 5,
+    "legend.frameon": False,
+    "legend.borderaxespad": 0,
+    "legend.borderpad": 0,
+    **dict.fromkeys(("xtick.color", "ytick.color"), FAINT),
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
+}
+
+# Okabe and Ito's colours stay apart for colour-blind readers, and the markers do so in black and white.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333")
+_MARKERS = "osD^vPX<>*"
+
+_WIDTH, _DPI = 10.0, 150
+_HEADER, _ABOVE, _BELOW, _LEFT, _RIGHT, _LEGEND_LINE = 0.35, 0.35, 0.55, 0.8, 0.2, 0.195
+_CHARACTERS_PER_INCH = 13
+
+
+def style_of(report: Report, estimator: str) -> dict[str, Any]:
+    """The same in every picture of a study."""
+    number = list(dict.fromkeys(row.estimator for row in report.rows)).index(estimator)
+    return {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+
+
+class Sheet:
+    """Sizes are in inches. Each row of panels has room under it for `legend_lines` lines of legend."""
+
+    def __init__(
+        self,
+        report: Report,
+        rows: int,
+        columns: int,
+        height: float,
+        legend_lines: int = 0,
+        left: float = _LEFT,
+        remark: str = "",
+    ) -> None:
+        self.height, self.left, self.column_width = height, left, _WIDTH / columns
+        self.row_height = _ABOVE + height + _BELOW + legend_lines * _LEGEND_LINE + 0.1 * bool(legend_lines)
+        self.figure = Figure((_WIDTH, _HEADER + rows * self.row_height), _DPI)
+        self.inches, top = self.figure.dpi_scale_trans, self.figure.get_figheight() - 0.3
+        title = shortened(report.study.description or report.study.name, 100 - len(remark))
+        self.figure.text(_LEFT, top, title, transform=self.inches, size=11, weight="bold")
+        self.figure.text(_WIDTH - _RIGHT, top, remark, transform=self.inches, ha="right", color=FAINT)
+
+    def panel(self, row: int, column: int, title: str = "", x: str = "", y: str = "") -> Axes:
+        left, bottom = self._corner(row, column)
+        width, sheet_height = self.column_width - self.left - _RIGHT, self.figure.get_figheight()
+        axes = self.figure.add_axes(
+            (left / _WIDTH, bottom / sheet_height, width / _WIDTH, self.height / sheet_height)
+        )
+        # Given places spare Matplotlib from measuring every tick to find them.
+        axes.set_title(shortened(title, int(width * _CHARACTERS_PER_INCH)), y=1)
+        axes.set_xlabel(shortened(x, int(width * _CHARACTERS_PER_INCH * 1.1)))
+        axes.xaxis.set_label_coords(0.5, -0.3 / self.height)
+        axes.set_ylabel(y)
+        axes.yaxis.set_label_coords(-0.58 / width, 0.5)
+        return axes
+
+    def legend(self, row: int, column: int, entries: Sequence[tuple[Artist, str]], columns: int = 1) -> None:
+        if not entries:
+            return
+        left, bottom = self._corner(row, column)
+        legend = self.figure.legend(
+            [handle for handle, _ in entries],
+            ["label"] * len(entries),
+            loc="upper left",
+            bbox_to_anchor=(left, bottom - _BELOW),
+            bbox_transform=self.inches,
+            ncols=columns,
+        )
+        # Set afterwards, because a legend may drop a label that starts with an underscore.
+        for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+            text.set_text(label)
+
+    def png(self) -> bytes:
+        FigureCanvasAgg(self.figure).print_png(  # type: ignore[no-untyped-call]
+            data := io.BytesIO(), metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        )
+        return data.getvalue()
+
+    def _corner(self, row: int, column: int) -> tuple[float, float]:
+        above = _HEADER + row * self.row_height + _ABOVE + self.height
+        return column * self.column_width + self.left, self.figure.get_figheight() - above
+
+
+def legend_shape(labels: Sequence[str]) -> tuple[int, int]:
+    """Lines and columns of a legend that runs across the sheet."""
+    widest = 0.7 + max(map(len, labels)) / _CHARACTERS_PER_INCH
+    lines = math.ceil(len(labels) / max(int((_WIDTH - _LEFT) / widest), 1))
+    return lines, math.ceil(len(labels) / lines)
+
+
+def first_of(shown: int, total: int, what: str) -> str:
+    return f"the first {shown} of {total} {what}" if total > shown else ""
