@@ -8,13 +8,14 @@ Key = tuple[str | int, ...]
 
 
 class ConfigError(Exception):
-    """Bad input, found before any simulation. `key` leads to the value at fault."""
+    """Bad input, found before any simulation. `key` leads to the value at fault, or `line` to its text."""
 
-    def __init__(self, cause: str, fix: str = "", key: Key = ()) -> None:
+    def __init__(self, cause: str, fix: str = "", key: Key = (), line: int = 0) -> None:
         super().__init__(cause, fix)
         self.cause = cause
         self.fix = fix
         self.key = key
+        self.line = line
         self.location = ""
 
     def __str__(self) -> str:
@@ -53,10 +54,17 @@ def at(*key: str | int) -> Iterator[None]:
         raise
 
 
+def nearest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The choice that the word looks like a misspelling of."""
+    choices = [choice for choice in choices if len(choice) < 100]
+    by_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word[:100].lower(), by_case, n=1, cutoff=cutoff)
+    return by_case[close[0]] if close else None
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A fix that names the nearest choice, or lists some."""
-    by_case = {choice.lower(): choice for choice in choices}
-    if close := difflib.get_close_matches(word.lower(), by_case, n=1):
-        return f"Did you mean '{by_case[close[0]]}'?"
-    names = sorted(by_case.values())
+    names = sorted(set(choices))
+    if close := nearest(word, names):
+        return f"Did you mean '{close}'?"
     return f"Known: {', '.join(names[:24])}{', …' if len(names) > 24 else ''}." if names else ""

@@ -19,11 +19,11 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import nodes, substitute, substitute_all
 from vrcli.symbolic.functions import Expr, Symbol, internal
 from vrcli.symbolic.printing import show
-from vrcli.symbolic.scope import Meaning, Scope
+from vrcli.symbolic.scope import Meaning, Scope, Text
 from vrcli.symbolic.syntax import normalise
 
 
-def build_problem(spec: ProblemSpec, sweep: Mapping[str, float] | None = None) -> Problem:
+def build_problem(spec: ProblemSpec, sweep: Mapping[str, Text] | None = None) -> Problem:
     """The problem, with each name in `sweep` overriding a parameter. Errors carry the key at fault."""
     sde = spec.sde
     with at("parameters"):

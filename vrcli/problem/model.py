@@ -1,6 +1,5 @@
 """A problem as algebra (`Model`) and the numbers that go into it (`Problem`)."""
 
-import hashlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +7,7 @@ from functools import cached_property
 import sympy as sp
 
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, derivative, nodes, variables
+from vrcli.symbolic.algebra import contains, derivative, digest, variables
 from vrcli.symbolic.functions import Expr, Symbol, internal
 from vrcli.symbolic.scope import Scope
 
@@ -162,12 +161,8 @@ class Problem:
         model = self.model
         rows = (model.states, model.drift, *model.diffusion, *model.factor)
         carried = [(f.symbol, f.argument) for f in model.functionals]
-        whole = sp.Tuple(*rows, *carried, model.payoff, model.discount, model.source)
-        digest = hashlib.sha256(repr((self.initial, self.horizon, self.exercise)).encode())
-        digest.update(repr([(f.kind, f.dates) for f in model.functionals]).encode())
-        position: dict[Expr, int] = {}
-        for node in nodes(whole):
-            position[node] = len(position)
-            leaf = (str(node), self.scope.values.get(node)) if node.is_Atom else type(node).__name__
-            digest.update(repr((leaf, [position[arg] for arg in node.args])).encode())
-        return digest.hexdigest()
+        exprs = (*rows, *carried, model.payoff, model.discount, model.source)
+        numbers = repr((self.initial, self.horizon, self.exercise))
+        return digest(
+            exprs, self.scope.values, numbers + repr([(f.kind, f.dates) for f in model.functionals])
+        )

@@ -1,6 +1,7 @@
 """Derivatives, substitution and evaluation that visit each shared subexpression once."""
 
 import functools
+import hashlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
@@ -42,6 +43,17 @@ def nodes(*exprs: Expr) -> Iterator[Expr]:
 
     for expr in exprs:
         yield from visit(expr)
+
+
+def digest(exprs: Iterable[Expr], values: Mapping[Symbol, float], salt: str = "") -> str:
+    """A hash of the expressions and of the values of the symbols in them, the same in every process."""
+    hashed = hashlib.sha256(salt.encode())
+    position: dict[Expr, int] = {}
+    for node in nodes(sp.Tuple(*exprs)):
+        position[node] = len(position)
+        leaf = (str(node), values.get(node)) if node.is_Atom else type(node).__name__
+        hashed.update(repr((leaf, [position[arg] for arg in node.args])).encode())
+    return hashed.hexdigest()
 
 
 def contains(expr: Expr, kinds: tuple[type, ...], symbols: Iterable[Symbol]) -> bool:

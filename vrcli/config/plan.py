@@ -1,0 +1,219 @@
+"""A config → every cell of its study, checked."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from vrcli import limits
+from vrcli.config import smoke as smoking
+from vrcli.config.cells import DEFAULT_KEYS, Block, Cell, Point, read_epsilons
+from vrcli.config.document import Document, Source
+from vrcli.config.spec import Shared, StudySpec, names_used, open_config
+from vrcli.config.validation import validated
+from vrcli.errors import ConfigError, Key, at, did_you_mean, nearest
+from vrcli.estimators.registry import methods
+from vrcli.problem.describe import describe
+from vrcli.problem.spec import canonical, listed
+from vrcli.regression.basis import Basis
+from vrcli.symbolic.syntax import normalise
+
+REFERENCE_SHARE = 1 / 4
+"""A reference block with no ε of its own aims at this share of the finest ε that it is the reference for."""
+
+_COLUMNS = [
+    "estimator",
+    "epsilon",
+    "repetitions",
+    "mean",
+    "stderr",
+    "bias",
+    "rmse",
+    "variance",
+    "seconds",
+    "cost",
+    "time_slope",
+    "time_low",
+    "time_high",
+    "cost_slope",
+    "cost_low",
+    "cost_high",
+    "points",
+    "note",
+]
+_UNSAFE_IN_NAME = re.compile(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:|^[. ]*$")
+
+
+@dataclass(frozen=True)
+class Study:
+    """`resolved` is a config that gives the same cells; `equations` is the problem as it was understood."""
+
+    name: str
+    description: str
+    cells: tuple[Cell, ...]
+    resolved: dict[str, Any]
+    equations: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def load_study(
+    source: Source, overrides: Sequence[str] = (), only: Sequence[str] = (), smoke: bool = False
+) -> Study:
+    """`overrides` are "dotted.key=value" texts, and `only` the labels to keep. Raises ConfigError."""
+    document = open_config(source, overrides)
+    with document.locating():
+        spec = validated(StudySpec, document.data | ({"smoke": True} if smoke else {}))
+        name, points = _name(spec, document), _points(spec)
+        estimators = _selected(_estimators(spec), only)
+        _check_size(spec, estimators, len(points))
+        defaults = {key: document.data[key] for key in DEFAULT_KEYS if key in document.data}
+        blocks = [
+            Block(label, options, ("estimators", label), defaults) for label, options in estimators.items()
+        ]
+        cells = tuple(cell for point in points for block in blocks for cell in _cells(spec, block, point))
+        if sum(cell.repetitions for cell in cells) > limits.RUNS:
+            raise ConfigError(f"the study is over the limit of {limits.RUNS:,} runs", key=("repetitions",))
+        if "basis" in defaults and not any("basis" in block.inherited for block in blocks):
+            with at("basis"):
+                validated(Basis, defaults["basis"], {"scope": points[0].scope(cells[0].epsilon or 1.0)})
+    resolved = {"name": name} | document.data
+    resolved |= {"name": name, "seed": spec.seed, "repetitions": spec.repetitions, "estimators": estimators}
+    return Study(
+        name,
+        spec.description,
+        cells,
+        resolved | ({"smoke": True} if spec.smoke else {}),
+        describe(points[0].problem, spec.sweep, spec.sde.calculus),
+        tuple(dict.fromkeys((*document.warnings, *_sweep_warnings(spec, document), *_advice(cells)))),
+    )
+
+
+def _name(spec: StudySpec, document: Document) -> str:
+    name = spec.name if spec.name is not None else document.path.stem if document.path else "study"
+    if _UNSAFE_IN_NAME.search(name) or len(name.encode(errors="replace")) > 200:
+        fix = "Give a short `name` with no slashes; --out chooses where its folder goes."
+        raise ConfigError(
+            f"{name[:60]!r} cannot be the name of a folder inside the output folder", fix, ("name",)
+        )
+    return name.removesuffix(smoking.SUFFIX) + smoking.SUFFIX if spec.smoke else name
+
+
+def _points(spec: StudySpec) -> list[Point]:
+    for name in spec.sweep:
+        if name in _COLUMNS:
+            fix = f"Sweep another name, such as {name}_, and write `{name}: {name}_` under `parameters`."
+            fix = "It has a top-level key of its own." if name in StudySpec.model_fields else fix
+            raise ConfigError(f"'{name}' is already a column of the result tables", fix, ("sweep", name))
+    sweep = smoking.shortened(spec.sweep) if spec.smoke else spec.sweep
+    if math.prod(map(len, sweep.values())) > limits.CELLS:
+        raise ConfigError(f"the sweep is over the limit of {limits.CELLS:,} points", key=("sweep",))
+    points: dict[tuple[float, ...], Point] = {}
+    for texts in itertools.product(*sweep.values()):
+        point = Point.of(spec, spec.seed, dict(zip(sweep, texts, strict=True)), spec.smoke)
+        if points.setdefault(tuple(point.sweep.values()), point) is not point:
+            shown = ", ".join(f"{name} = {value:g}" for name, value in point.sweep.items())
+            raise ConfigError(f"{shown} is listed twice", "Keep one.", ("sweep",))
+    return list(points.values())
+
+
+def _estimators(spec: StudySpec) -> dict[str, dict[str, Any]]:
+    if not spec.estimators and spec.epsilon is None:
+        fix = (
+            "Add `epsilon: 0.01` to have a method chosen, or `estimators` to name some; "
+            "for one answer, use `vrmc estimate CONFIG --epsilon 0.01`."
+        )
+        raise ConfigError("the config has neither `estimators` nor `epsilon`", fix)
+    for label in spec.estimators:
+        if not label.strip() or not label.isprintable() or len(label) > 200:
+            raise ConfigError(f"the label {label[:60]!r} must be one short line of text", key=("estimators",))
+    return {label: options or {} for label, options in (spec.estimators or {"auto": None}).items()}
+
+
+def _selected(estimators: dict[str, dict[str, Any]], only: Sequence[str]) -> dict[str, dict[str, Any]]:
+    kept = set() if only else set(estimators)
+    for wanted in only:
+        alike = {label for label in estimators if canonical(label) == canonical(wanted)}
+        if not alike:
+            cause = f"--only names '{wanted}', and no estimator has that label"
+            raise ConfigError(cause, did_you_mean(wanted, estimators), ("estimators",))
+        kept |= {wanted} & alike or alike
+    return {label: options for label, options in estimators.items() if label in kept}
+
+
+def _check_size(spec: StudySpec, estimators: dict[str, dict[str, Any]], points: int) -> None:
+    grids = (listed(options.get("epsilon", spec.epsilon)) for options in estimators.values())
+    if points * sum(map(len, grids)) > limits.CELLS:
+        raise ConfigError(f"the study is over the limit of {limits.CELLS:,} cells", key=("estimators",))
+
+
+def _cells(spec: StudySpec, block: Block, point: Point) -> Iterator[Cell]:
+    with at(*block.key):
+        given = {name: value for name, value in block.options.items() if name in Shared.model_fields}
+        own = validated(Shared, given)
+
+    def setting(name: str) -> tuple[Any, Key]:
+        return (getattr(own, name), (*block.key, name)) if name in given else (getattr(spec, name), (name,))
+
+    grid: Sequence[float | None] = [None]
+    epsilons, key = setting("epsilon")
+    if epsilons is not None:
+        with at(*key):
+            grid = read_epsilons(epsilons, point.problem.scope)
+            grid = smoking.coarsest(grid) if spec.smoke else grid
+    reference = _reference(*setting("reference"), block, point, min(filter(None, grid), default=None))
+    text, key = setting("repetitions")
+    for epsilon in grid:
+        with at(*key):
+            scope = point.scope(epsilon)
+            if (count := scope.size(text)) < 1:
+                raise ConfigError(f"it must be at least 1, not {count}")
+        yield point.cell(block, epsilon, min(count, smoking.REPETITIONS) if spec.smoke else count, reference)
+
+
+def _reference(given: Any, key: Key, owner: Block, point: Point, finest: float | None) -> float | Cell | None:
+    if not isinstance(given, dict):
+        with at(*key):
+            return None if given is None else point.problem.scope.number(given)
+    method = owner.method.method if len(key) > 1 else "auto"
+    if len(given) == 1 and canonical(label := next(iter(given))) in methods():
+        # Written as under `estimators`: {smc: {paths: 1e7}}.
+        method, given, key = label, given[label] or {}, (*key, label)
+    if not isinstance(given, dict) or given.get("reference") is not None:
+        raise ConfigError("expected a block of an estimator's options, with no `reference` in it", key=key)
+    block = Block("reference", {"method": method} | given, key, owner.defaults, role="reference")
+    if given.get("epsilon") is not None:
+        with at(*key):
+            epsilons = validated(Shared, {"epsilon": given["epsilon"]}).epsilon
+        with at(*key, "epsilon"):
+            epsilon = min(read_epsilons(epsilons, point.problem.scope))
+        return point.cell(block, epsilon)
+    try:
+        # With every size given it needs no ε, and a finer grid then does not make it run again.
+        return point.cell(block, None)
+    except ConfigError:
+        if finest is None:
+            raise
+    return point.cell(block, REFERENCE_SHARE * finest)
+
+
+def _advice(cells: Sequence[Cell]) -> Iterator[str]:
+    for cell in cells:
+        for each in (cell, cell.reference):
+            if isinstance(each, Cell):
+                yield from (f"{each.label}: {message}" for message in each.warnings)
+                if isinstance(each.estimator, smoking.Eased):
+                    yield "a smoke run checks the set-up: where ε needs many paths, it aims at a coarser one"
+
+
+def _sweep_warnings(spec: StudySpec, document: Document) -> Iterator[str]:
+    used = names_used(document.data)
+    for name in spec.sweep:
+        if normalise(name) not in used:
+            close = nearest(name, spec.parameters.keys() - {name})
+            yield f"no expression uses the sweep's '{name}'" + (f"; did you mean '{close}'?" if close else "")
+        if ("parameters", name) in document.overridden:
+            yield f"--set parameters.{name} has no effect under the sweep; use --set sweep.{name}=…"
+    if spec.smoke and smoking.shortened(spec.sweep) != spec.sweep:
+        yield f"a smoke run keeps at most {smoking.SWEEP_POINTS} points of the sweep"

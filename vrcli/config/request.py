@@ -1,0 +1,79 @@
+"""A config and an accuracy → the one cell that `vrmc estimate` runs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from vrcli.config.cells import DEFAULT_KEYS, Block, Cell, Point, read_epsilons
+from vrcli.config.document import Document, Source
+from vrcli.config.overrides import by_label
+from vrcli.config.spec import RequestSpec, StudySpec, names_used, open_config
+from vrcli.config.validation import validated
+from vrcli.errors import ConfigError, did_you_mean
+from vrcli.estimators.registry import methods
+from vrcli.problem import ProblemSpec
+from vrcli.problem.spec import canonical
+from vrcli.symbolic.scope import Text
+from vrcli.symbolic.syntax import normalise
+
+_SIZES = ("steps", "paths", "training_paths", "inner_paths")
+
+
+def load_request(
+    source: Source, epsilon: float | str, method: str = "auto", overrides: Sequence[str] = ()
+) -> Cell:
+    """`method` is a method's name, or a label of the config's `estimators`. Raises ConfigError."""
+    document = open_config(source, overrides)
+    study_keys = StudySpec.model_fields.keys() - RequestSpec.model_fields.keys()
+    with document.locating():
+        data = {key: value for key, value in document.data.items() if key not in study_keys}
+        spec, block = validated(RequestSpec, data, also=study_keys), _block(document, method)
+        sweep, notes = _one_point(spec, document, block)
+        point = Point.of(spec, spec.seed, sweep)
+        try:
+            accuracy = read_epsilons(str(epsilon), point.problem.scope)[0]
+        except ConfigError as error:
+            error.location = "--epsilon"
+            raise
+        cell = point.cell(block, accuracy)
+    return replace(cell, warnings=(*document.warnings, *notes, *cell.warnings))
+
+
+def _block(document: Document, method: str) -> Block:
+    """A study's sizes do not promise an accuracy, so they are chosen afresh unless --set gives them."""
+    blocks = by_label(document.data.get("estimators"))
+    blocks = blocks if isinstance(blocks, dict) else {}
+    defaults = {key: document.data[key] for key in DEFAULT_KEYS if key in document.data}
+    alike = (label for label in blocks if canonical(label) == canonical(method))
+    if (label := method if method in blocks else next(alike, None)) is None:
+        if canonical(method) not in map(canonical, methods()):
+            error = ConfigError(f"unknown method '{method}'", did_you_mean(method, [*methods(), *blocks]))
+            error.location = "--method"
+            raise error
+        return Block(canonical(method), {}, (), defaults)
+    key = ("estimators", label)
+    if not isinstance(given := blocks[label] or {}, dict):
+        raise ConfigError("expected a block of `key: value`", key=key)
+    options = {k: value for k, value in given.items() if k not in _SIZES or document.override_of((*key, k))}
+    return Block(label, options, key, defaults)
+
+
+def _one_point(spec: RequestSpec, document: Document, block: Block) -> tuple[dict[str, Text], list[str]]:
+    """A swept name that matters takes its only value, or else its value under `parameters`."""
+    problem: dict[str, Any] = {key: document.data.get(key) for key in ProblemSpec.model_fields}
+    used = names_used(problem | block.inherited | block.own)
+    point, notes = {}, []
+    for name, values in spec.sweep.items():
+        if normalise(name) not in used or ("parameters", name) in document.overridden:
+            continue
+        choose = f"--set parameters.{name}=VALUE"
+        if len(values) == 1:
+            point[name] = values[0]
+        elif name in spec.parameters:
+            notes.append(
+                f"the sweep is not run: {name} = {spec.parameters[name]}, as under `parameters` ({choose})"
+            )
+        else:
+            cause = f"one answer needs one value of '{name}', and the sweep has {len(values)}"
+            raise ConfigError(cause, f"Choose with {choose}, or use `vrmc run`.", ("sweep", name))
+    return point, notes

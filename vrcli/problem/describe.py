@@ -1,0 +1,82 @@
+"""A problem → lines of text that say how it was understood."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from vrcli.problem.model import Problem
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import evaluate, extent, substitute
+from vrcli.symbolic.functions import Expr
+from vrcli.symbolic.printing import show
+
+_MOST_EQUATIONS, _MOST_LISTED, _MOST_TERMS = 24, 24, 2000
+
+
+def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito") -> tuple[str, ...]:
+    """In Itô form, with indices unrolled, definitions written out and nonnegative states floored."""
+    model = problem.model
+    rows = range(len(model.states))
+    shown = rows if len(rows) <= _MOST_EQUATIONS else [*rows[: _MOST_EQUATIONS - 2], None, rows[-1]]
+    lines = [f"… ({len(rows)} equations in all)" if row is None else _equation(problem, row) for row in shown]
+    if calculus != "ito":
+        lines.append("(the Itô form of the Stratonovich equations)")
+    starts = [f"{x}(0) = {_figure(value)}" for x, value in zip(model.states, problem.initial, strict=True)]
+    lines += [f"{_listed(starts)}, T = {_figure(problem.horizon)}", *_correlation(problem)]
+    lines.append(f"payoff = {_shown(_written_payoff(problem))}")
+    lines += [f"{key} = {_shown(x)}" for key in ("discount", "source") if (x := getattr(model, key)) != 0]
+    if problem.exercise:
+        dates = _listed([_figure(time) for time in problem.exercise], 6)
+        lines.append(f"exercise at t = {dates} ({len(problem.exercise)} in all)")
+    values = [f"{x} = {_figure(value)}" for x, value in problem.scope.values.items() if x.name[0] != "$"]
+    if values:
+        lines.append(f"with {_listed(values)}" + " (the sweep's first point)" * bool(list(swept)))
+    return tuple(lines)
+
+
+def _equation(problem: Problem, row: int) -> str:
+    model, terms = problem.model, []
+    for coefficient, name in zip(
+        (model.drift[row], *model.diffusion[row]), ("dt", *problem.driver_names), strict=True
+    ):
+        if coefficient != 0:
+            text = f"({_shown(coefficient)})" if coefficient.is_Add else _shown(coefficient)
+            terms.append({"1": name, "-1": f"-{name}"}.get(text, f"{text} * {name}"))
+    return f"d{model.states[row]} = " + (" + ".join(terms).replace(" + -", " - ") or "0")
+
+
+def _correlation(problem: Problem) -> Iterator[str]:
+    names, values = problem.driver_names, problem.scope.values
+    entries: Mapping[Expr, float] = {x: evaluate(x, values) for x in set().union(*problem.model.correlation)}
+    pairs = list(zip(*np.triu_indices(len(names), 1), strict=True))
+    found = [entries[problem.model.correlation[i][j]] for i, j in pairs]
+    if len(found) > 1 and len(set(found)) == 1 and found[0]:
+        yield f"corr = {_figure(found[0])} for every pair of {_listed(names, 6)}"
+    elif any(found):
+        texts = [
+            f"corr({names[i]}, {names[j]}) = {_figure(x)}"
+            for (i, j), x in zip(pairs, found, strict=True)
+            if x
+        ]
+        yield _listed(texts)
+
+
+def _written_payoff(problem: Problem) -> Expr:
+    payoff = problem.model.payoff
+    for carried in reversed(problem.model.functionals):
+        dates = [fn.number(carried.dates)] * (carried.kind == "average")
+        payoff = substitute(payoff, {carried.symbol: getattr(fn, carried.kind)(carried.argument, *dates)})
+    return payoff
+
+
+def _shown(expr: Expr) -> str:
+    terms = extent(expr)[0]
+    return show(expr) if terms <= _MOST_TERMS else f"[an expression of {terms:,} terms]"
+
+
+def _figure(value: float) -> str:
+    return f"{value:.10g}"
+
+
+def _listed(texts: Sequence[str], most: int = _MOST_LISTED) -> str:
+    return ", ".join(texts if len(texts) <= most else [*texts[: most - 2], "…", texts[-1]])
