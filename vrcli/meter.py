@@ -24,6 +24,11 @@ def charge(operations: float) -> None:
     _totals.cost += int(operations)
 
 
+def charge_time(seconds: float) -> None:
+    """Put time that another process spent on this thread's clock."""
+    _totals.compile_seconds -= seconds
+
+
 class Meter:
     """Reads what this thread has spent since the meter was made."""
 
