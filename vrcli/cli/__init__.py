@@ -1,0 +1,26 @@
+"""Typer commands and Rich output. Each command imports what it needs, so that `vrmc --help` is quick."""
+
+import gc
+import io
+import os
+import sys
+
+from vrcli.study import ONE_BLAS_THREAD
+
+
+def main() -> None:
+    os.environ.update(ONE_BLAS_THREAD)
+    # Imports make many objects and no garbage, so frequent collections would only slow the start.
+    gc.set_threshold(100_000)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        from vrcli.cli.app import app
+
+        app(prog_name="vrmc")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        # The interpreter would otherwise search all of SymPy for garbage on its way out.
+        gc.freeze()

@@ -1,0 +1,55 @@
+"""`vrmc estimate`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vrcli.cli import output
+from vrcli.cli.options import Overrides, Quiet, Scheduler, Workers
+from vrcli.cli.progress import Display
+from vrcli.errors import ConfigError, RunError
+
+_ADVICE = "Ctrl-C prints the answer so far; twice the --epsilon usually takes a quarter of the time or less."
+
+
+def estimate(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML file with the problem's keys.")],
+    epsilon: Annotated[
+        str, typer.Option("--epsilon", "-e", metavar="E", help="The RMSE to reach, such as 1e-3 or 2^-10.")
+    ],
+    method: Annotated[str, typer.Option(metavar="M", help="One of those that `vrmc list` shows.")] = "auto",
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Compute one answer to a stated accuracy."""
+    from vrcli.cli.answer import NO_ANSWER, as_object, print_answer
+    from vrcli.config import load_request
+    from vrcli.study.executor import open_executor
+    from vrcli.study.runs import describe
+    from vrcli.study.single import Interrupted, answer
+
+    cell = load_request(config, epsilon, method, overrides or ())
+    result, interrupted = None, False
+    with open_executor(workers, scheduler) as executor:
+        try:
+            with Display(config.stem, quiet, _ADVICE) as display:
+                result = answer(cell, executor, display)
+        except Interrupted as interruption:
+            result, interrupted = interruption.so_far, True
+        except (ConfigError, OSError):
+            raise
+        except Exception as error:
+            raise RunError(describe(error)) from error
+        if as_json:
+            print(json.dumps(as_object(result, cell.estimator.method), allow_nan=False), flush=True)
+        elif result:
+            print_answer(result)
+    for message in result.warnings if result else [NO_ANSWER]:
+        output.warn(message)
+    if interrupted:
+        raise typer.Exit(output.INTERRUPTED)

@@ -1,0 +1,102 @@
+"""`vrmc run` and `vrmc report`."""
+
+import gc
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from vrcli.cli import output
+from vrcli.cli.options import Overrides, Quiet, Scheduler, Workers
+from vrcli.cli.progress import Display, roughly
+from vrcli.errors import ConfigError
+
+if TYPE_CHECKING:
+    from vrcli.report.contents import Remark
+
+_MOST_REMARKS = 8
+_MOST_CELLS = 3
+
+
+def run(
+    configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="YAML files, one study each.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A study goes to DIR/<name>/.")] = Path("results"),
+    overrides: Overrides = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="LABEL", help="Run only this estimator. Repeatable.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    smoke: Annotated[bool, typer.Option("--smoke", help="A quick trial, written to <name>-smoke.")] = False,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Compute again; the old records are kept.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run studies, print their tables and write their folders.
+
+    Runs that a folder already holds are reused, so the same command resumes an interrupted study.
+    """
+    from vrcli.study.executor import open_executor
+    from vrcli.study.runner import claim, run_study, select
+
+    selections = [select(config, overrides or (), only or (), smoke) for config in configs]
+    name, count = Counter(selection.study.name for selection in selections).most_common(1)[0]
+    if count > 1:
+        raise ConfigError(f"{count} studies would be written to {out / name}", "Give each its own `name`.")
+    # A collection that walked over SymPy would be added to the time of whichever run it fell in.
+    gc.freeze()
+    failed = False
+    with open_executor(workers, scheduler) as executor, ExitStack() as claims:
+        for selection in selections:
+            claims.enter_context(claim(out / selection.study.name))
+        for number, selection in enumerate(selections):
+            name, start = selection.study.name, time.monotonic()
+            for message in selection.warnings:
+                output.warn(message)
+            with Display(name, quiet) as display:
+                counts = run_study(selection, out / name, executor, fresh, display)
+            took = roughly(time.monotonic() - start)
+            if number:
+                print()
+            _show(out / name, already_said=selection.warnings, failures=False)
+            if not quiet:
+                output.note(
+                    f"{counts.computed:,} runs computed in {took}, {counts.reused:,} reused: {out / name}"
+                )
+            if counts.failures:
+                failed = True
+                how_many = "1 run" if len(counts.failures) == 1 else f"{len(counts.failures):,} runs"
+                output.complain(f"{how_many} of {name} failed. The first: {counts.failures[0].error}")
+    if failed:
+        raise typer.Exit(output.FAILED)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder, such as results/heston.")],
+) -> None:
+    """Rebuild a study's tables and pictures from its saved runs."""
+    _show(folder)
+    output.note(f"See {folder}")
+
+
+def _show(folder: Path, already_said: Sequence[str] = (), failures: bool = True) -> None:
+    from vrcli.cli.tables import print_report
+    from vrcli.report import write_report
+
+    written = write_report(folder)
+    print_report(written, output.console())
+    news = [remark for remark in written.warnings if not any(remark.message in said for said in already_said)]
+    _list(news, "")
+    if failures:
+        _list(written.failures, " failed")
+
+
+def _list(remarks: "list[Remark]", verb: str) -> None:
+    for remark in remarks[:_MOST_REMARKS]:
+        cells = ", ".join(remark.cells[:_MOST_CELLS]) + ", …" * (len(remark.cells) > _MOST_CELLS)
+        output.warn(f"{cells}{verb}: {remark.message}")
+    if len(remarks) > _MOST_REMARKS:
+        output.warn(f"{len(remarks) - _MOST_REMARKS:,} more are in report.html")

@@ -1,0 +1,115 @@
+"""Giving runs out: whole ones to the workers in batches, and the few long ones block by block."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from vrcli.meter import Meter
+from vrcli.problem import Problem
+from vrcli.study.executor import Executor, Pending, WorkerLost
+from vrcli.study.ledger import Ledger
+from vrcli.study.plan import Job
+from vrcli.study.record import Record
+from vrcli.study.runs import Recipe, perform
+from vrcli.study.spreading import HandBack, HandingBack, Summed
+
+_BATCH_SECONDS = 0.1
+_LARGEST_BATCH = 200
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """With `rivals`, it is one run that its worker may hand back. `losses` counts the workers it has lost."""
+
+    job: Job
+    repetitions: Sequence[int]
+    rivals: int = 0
+    losses: int = 0
+
+
+def dispatch(jobs: Sequence[Job], executor: Executor | None, ledger: Ledger) -> None:
+    """References go first, with every worker. So do a study's runs when they are far fewer than workers."""
+    _run_here(_batches([job for job in jobs if job.is_reference], 1), executor, ledger)
+    count = sum(len(job.waiting) for job in jobs)
+    if executor and count**2 > executor.size:
+        handed_back = _run_in_workers(_batches(jobs, executor.size), executor, ledger)
+        _run_here(iter(handed_back), executor, ledger)
+    else:
+        _run_here(_batches(jobs, 1), executor, ledger)
+
+
+def _batches(jobs: Sequence[Job], workers: int) -> Iterator[_Batch]:
+    """One run of each cell, which gives a forecast. Then the slowest cells, so that workers end together.
+
+    The repetitions that are left over once every worker has had as many may be handed back.
+    """
+    rivals = min(sum(len(job.waiting) for job in jobs), workers)
+    left_over = {job: len(job.waiting) % workers for job in jobs}
+
+    def take(job: Job) -> _Batch:
+        fitting = int(_BATCH_SECONDS / max(job.pace or math.inf, _BATCH_SECONDS / _LARGEST_BATCH))
+        count = max(fitting, 1)
+        may_spread = not fitting and len(job.waiting) <= left_over[job]
+        taken, job.waiting[:count] = job.waiting[:count], []
+        return _Batch(job, taken, rivals * may_spread)
+
+    for job in jobs:
+        if job.waiting and job.pace is None:
+            yield take(job)
+    for job in sorted(jobs, key=lambda job: -(job.pace or math.inf)):
+        while job.waiting:
+            yield take(job)
+
+
+def _run_here(batches: Iterator[_Batch], executor: Executor | None, ledger: Ledger) -> None:
+    workers = Summed(executor) if executor else None
+    for batch in batches:
+        job = batch.job
+        for repetition in batch.repetitions:
+            # Among many repetitions, following each one would only add to its time.
+            observer = ledger.follow(job) if executor or job.repetitions == 1 else None
+            meter = Meter()
+            record = perform(job.problem, job.recipe, repetition, workers, observer)
+            ledger.enter(job, [record], meter.seconds)
+
+
+def _run_in_workers(batches: Iterator[_Batch], executor: Executor, ledger: Ledger) -> list[_Batch]:
+    """Returns the runs that were handed back."""
+    shared: dict[Problem, Any] = {}
+    flying: dict[Pending, _Batch] = {}
+    retries: list[_Batch] = []
+    handed_back = []
+    while True:
+        while len(flying) < executor.size and (batch := retries.pop() if retries else next(batches, None)):
+            if (problem := batch.job.problem) not in shared:
+                shared[problem] = executor.share(functools.partial(_perform_batch, problem))
+            task = batch.job.recipe, batch.repetitions, batch.rivals
+            flying[executor.submit(shared[problem], task)] = batch
+        if not flying:
+            return handed_back
+        for done in executor.wait(flying):
+            batch, outcome = flying.pop(done), executor.collect(done)
+            if outcome and (records := outcome.result()):
+                ledger.enter(batch.job, records, outcome.seconds)
+            elif outcome:
+                handed_back.append(batch)
+            elif batch.losses + 1 < executor.attempts:
+                # One at a time, in case one of them is the cause.
+                retries += [
+                    replace(batch, repetitions=[n], losses=batch.losses + 1) for n in batch.repetitions
+                ]
+            else:
+                ledger.enter(
+                    batch.job, [batch.job.recipe.failure(n, WorkerLost()) for n in batch.repetitions]
+                )
+
+
+def _perform_batch(problem: Problem, task: tuple[Recipe, Sequence[int], int]) -> list[Record]:
+    """Empty if the run is handed back."""
+    recipe, repetitions, rivals = task
+    try:
+        return [perform(problem, recipe, n, HandingBack(rivals) if rivals else None) for n in repetitions]
+    except HandBack:
+        return []

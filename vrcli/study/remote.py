@@ -1,0 +1,85 @@
+"""What happens in a worker."""
+
+import functools
+import gc
+import os
+import pickle
+import signal
+import threading
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from vrcli.meter import Meter, charge
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[Result]):
+    """A call's result or its exception, and what it spent."""
+
+    value: Result | Exception
+    seconds: float
+    cost: int
+
+    def result(self) -> Result:
+        if isinstance(self.value, Exception):
+            # A result carries its own cost, and an exception cannot.
+            charge(self.cost)
+            raise self.value
+        return self.value
+
+
+def attempt(function: Callable[[Task], Result], task: Task) -> Outcome[Result]:
+    """Leaves this thread's count of cost as it was, just as a call made in another process would."""
+    meter = Meter()
+    value: Result | Exception
+    try:
+        value = function(task)
+    except Exception as error:
+        value = error
+    outcome = Outcome(value, meter.seconds, meter.cost)
+    charge(-outcome.cost)
+    return outcome
+
+
+def call(function: bytes, task: bytes) -> Outcome[Any]:
+    outcome = attempt(_unpickled(function), pickle.loads(task))
+    if isinstance(outcome.value, Exception):
+        outcome.value.add_note("In a worker:\n" + "".join(traceback.format_tb(outcome.value.__traceback__)))
+    return outcome
+
+
+@functools.lru_cache(maxsize=16)
+def _unpickled(function: bytes) -> Any:
+    """One object for all of a function's tasks, since kernels and derivations are cached by its parts."""
+    return pickle.loads(function)
+
+
+@functools.cache
+def prepare() -> None:
+    """Import all that runs need, and keep the collector from walking over it during a timed run."""
+    from threadpoolctl import threadpool_limits
+
+    import vrcli.study.runs  # noqa: F401
+    from vrcli.estimators.registry import methods
+
+    methods()
+    threadpool_limits(1)
+    gc.freeze()
+
+
+def follow(lifeline: Any) -> None:
+    """End this process when its parent closes the pipe, or dies. Ctrl-C is for the parent to act on."""
+
+    def watch() -> None:
+        try:
+            lifeline.recv_bytes()
+        finally:
+            os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

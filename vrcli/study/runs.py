@@ -1,0 +1,89 @@
+"""One run of a cell: its random numbers, its timing, and its record whether it succeeds or not."""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from vrcli.errors import ConfigError, RunError
+from vrcli.estimators import Estimate, Estimator, Run
+from vrcli.estimators.run import Progress
+from vrcli.kernels.streams import Stream
+from vrcli.meter import Meter
+from vrcli.problem import Problem
+from vrcli.simulation.workers import Workers
+from vrcli.study.executor import ClusterLost
+from vrcli.study.record import Record, plain
+
+Observer = Callable[[Progress], None]
+
+_WORTH_TIMING_AGAIN = 0.25
+_NO_COMPILATION = 1e-4
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A cell without its problem, which is sent to a worker once for all cells. `blank` names its records."""
+
+    estimator: Estimator
+    epsilon: float | None
+    stream: Stream
+    shared: Stream
+    blank: Record
+
+    def run(
+        self, problem: Problem, repetition: int, workers: Workers | None, observer: Observer | None
+    ) -> Run:
+        return Run(problem, self.epsilon, self.stream.child(repetition), self.shared, workers, observer)
+
+    def failure(self, repetition: int, error: BaseException) -> Record:
+        expected = isinstance(error, RunError | ConfigError)
+        details = {} if expected else {"traceback": "".join(traceback.format_exception(error))}
+        return replace(
+            self.blank, repetition=repetition, status="failed", error=describe(error), details=details
+        )
+
+
+def streams(identity: str, seed: int, problem: Problem, role: str) -> tuple[Stream, Stream]:
+    """A cell's own stream, and the one that it shares. `role` keeps a reference apart from a cell like it."""
+    return Stream(role).child(identity), Stream("shared").child(seed, problem.fingerprint)
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, RunError | ConfigError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory. Use fewer steps, a smaller basis or fewer workers."
+    return f"{type(error).__name__}: {error}"
+
+
+def perform(
+    problem: Problem,
+    recipe: Recipe,
+    repetition: int,
+    workers: Workers | None = None,
+    observer: Observer | None = None,
+) -> Record:
+    try:
+        result = _warm(lambda: recipe.estimator.execute(recipe.run(problem, repetition, workers, observer)))
+        numbers = ("estimate", "stderr", "variance", "bias", "low", "high", "seconds", "cost")
+        found = {name: plain(getattr(result, name)) for name in (*numbers, "settings", "details", "warnings")}
+        return replace(recipe.blank, repetition=repetition, **found)
+    except ClusterLost:
+        raise
+    except (Exception, SystemExit) as error:
+        return recipe.failure(repetition, error)
+
+
+def _warm(execute: Callable[[], Estimate]) -> Estimate:
+    """Compilation is off the clock, but the first calls around it are slow too. A short run that met any
+    is made again, with the same numbers and a true time.
+    """
+    modules, start, meter = len(sys.modules), time.perf_counter(), Meter()
+    result = execute()
+    off_the_clock = time.perf_counter() - start - meter.seconds
+    was_cold = off_the_clock > _NO_COMPILATION or len(sys.modules) > modules
+    if was_cold and result.seconds < _WORTH_TIMING_AGAIN:
+        return replace(result, seconds=execute().seconds)
+    return result

@@ -1,0 +1,46 @@
+"""Digests of the code that computes, so that a stored run is reused only by code that would repeat it."""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent.parent
+_COMPUTING = ("symbolic", "problem", "schemes", "kernels", "simulation", "regression", "estimators")
+
+
+def digest(*parts: str) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+@functools.cache
+def code_version() -> str:
+    """Commands, reports and the reading of configs are left out: they change no run's numbers."""
+    files = [file for name in _COMPUTING for file in (_PACKAGE / name).rglob("*.py")]
+    return _of_files([*files, _PACKAGE / "study" / "runs.py"])
+
+
+@functools.cache
+def method_version(estimator: type) -> str:
+    """Ours, and that of every other package that the estimator's class comes from."""
+    ours = next(base for base in estimator.__mro__ if base.__module__.startswith("vrcli."))
+    foreign = [base for base in estimator.__mro__ if base not in ours.__mro__]
+    return digest(code_version(), *map(_of_class, foreign))
+
+
+def _of_class(plugin: type) -> str:
+    package = sys.modules.get(plugin.__module__.partition(".")[0])
+    if folders := getattr(package, "__path__", None):
+        return _of_files(file for folder in folders for file in Path(folder).rglob("*.py"))
+    if (file := Path(getattr(package, "__file__", None) or "")).is_file():
+        return _of_files([file])
+    # A class from a notebook has no file. Its pickle holds its code, and lasts for the session.
+    import cloudpickle
+
+    return digest(cloudpickle.dumps(plugin).hex())
+
+
+def _of_files(files: Iterable[Path]) -> str:
+    contents = (file.read_bytes().replace(b"\r\n", b"\n") for file in files)
+    return digest(*sorted(hashlib.sha256(content).hexdigest() for content in contents))
