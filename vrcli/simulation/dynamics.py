@@ -157,4 +157,6 @@ def _bridge_extremum(
         depends(simplified(rate), moving) for rate in (model.generator(coordinate), *loadings.values())
     )
     exact = exact and not contains(watched, fn.JUMPS + fn.KINKS, moving)
+    # A tabulated step means that another state remembers the path between the ends, unknown to E.
+    exact = exact and not depends(rise, step.table)
     return watched * fn.exp(reached) if geometric else reached, exact
