@@ -4,10 +4,12 @@ from vrcli.schemes.base import ROOT_STEP, STEP, Noise, Scheme, Step
 from vrcli.schemes.euler import EULER, WEAK_EULER
 from vrcli.schemes.exact import EXACT
 from vrcli.schemes.milstein import MILSTEIN
+from vrcli.schemes.quasi_symplectic import QUASI_SYMPLECTIC
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2, WEAK_TAYLOR2
 
 SCHEMES = {
-    scheme.name: scheme for scheme in (EULER, MILSTEIN, WEAK_EULER, WEAK_TAYLOR2, GAUSSIAN_TAYLOR2, EXACT)
+    scheme.name: scheme
+    for scheme in (EULER, MILSTEIN, WEAK_EULER, WEAK_TAYLOR2, GAUSSIAN_TAYLOR2, EXACT, QUASI_SYMPLECTIC)
 }
 
 __all__ = ["ROOT_STEP", "SCHEMES", "STEP", "Noise", "Scheme", "Step"]
