@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from vrcli.config.document import Source
     from vrcli.estimators import Estimate
     from vrcli.report import Report
-    from vrcli.study.single import Source
 
 Overrides = Mapping[str, Any] | Iterable[str] | str
 

@@ -80,7 +80,7 @@ def _run_in_workers(batches: Iterator[_Batch], executor: Executor, ledger: Ledge
     shared: dict[Problem, Any] = {}
     flying: dict[Pending, _Batch] = {}
     retries: list[_Batch] = []
-    handed_back = []
+    handed_back: list[_Batch] = []
     while True:
         while len(flying) < executor.size and (batch := retries.pop() if retries else next(batches, None)):
             if (problem := batch.job.problem) not in shared:

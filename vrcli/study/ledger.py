@@ -41,8 +41,7 @@ class Ledger:
             self.failures.append(record)
             if job not in self._warned:
                 self._warned.add(job)
-                role = "the reference " if job.is_reference and record.estimator != "reference" else ""
-                self.watcher.warn(f"{role}{record.cell} failed: {record.error}")
+                self.watcher.warn(f"{record.cell} failed: {record.error}")
         job.pace = seconds / len(records) or job.pace
         self._tell()
 
@@ -75,7 +74,8 @@ class Ledger:
         known = [job.pace for job in self.jobs if job.pace]
         if not known:
             return {}
-        typical, paces = statistics.fmean(known), {}
+        typical = statistics.fmean(known)
+        paces: dict[Job, float] = {}
         before: dict[str, Job] = {}
         for job in self.jobs:
             label, epsilon = job.recipe.blank.estimator, job.recipe.epsilon

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vrcli.config import Cell
+from vrcli.config.smoke import Eased
 from vrcli.problem import Problem
 from vrcli.study.journal import Journal
 from vrcli.study.record import Record, plain
@@ -33,10 +34,11 @@ class Job:
 
 
 def key_of(cell: Cell) -> str:
-    return digest(cell.identity, method_version(type(cell.estimator)))
+    estimator = cell.estimator.inner if isinstance(cell.estimator, Eased) else cell.estimator
+    return digest(cell.identity, method_version(type(estimator)))
 
 
-def recipe_of(cell: Cell, role: str = "run") -> Recipe:
+def recipe_of(cell: Cell) -> Recipe:
     blank = Record(
         estimator=cell.label,
         method=cell.estimator.method,
@@ -44,7 +46,7 @@ def recipe_of(cell: Cell, role: str = "run") -> Recipe:
         sweep=plain(cell.sweep),
         key=key_of(cell),
     )
-    return Recipe(cell.estimator, cell.epsilon, *streams(cell.identity, cell.seed, cell.problem, role), blank)
+    return Recipe(cell.estimator, cell.epsilon, *streams(cell.identity, cell.seed, cell.problem), blank)
 
 
 def plan_entry(cell: Cell) -> dict[str, Any]:
@@ -64,7 +66,7 @@ def reference_jobs(blocks: Iterable[Cell], journal: Journal, fresh: bool) -> lis
     return [
         Job(
             cell.problem,
-            recipe_of(cell, "reference"),
+            recipe_of(cell),
             journal,
             1,
             [0] * (key not in known),

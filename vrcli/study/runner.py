@@ -8,6 +8,7 @@ from pathlib import Path
 import filelock
 
 from vrcli.config import Cell, Study, load_study
+from vrcli.config.document import Source
 from vrcli.errors import ConfigError
 from vrcli.study.dispatch import dispatch
 from vrcli.study.executor import Executor
@@ -17,7 +18,6 @@ from vrcli.study.ledger import Ledger
 from vrcli.study.manifest import describe_study
 from vrcli.study.plan import cell_jobs, reference_jobs
 from vrcli.study.record import Record
-from vrcli.study.single import Source
 from vrcli.study.watcher import Watcher
 
 _LOCK = ".lock"

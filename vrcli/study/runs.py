@@ -45,9 +45,9 @@ class Recipe:
         )
 
 
-def streams(identity: str, seed: int, problem: Problem, role: str) -> tuple[Stream, Stream]:
-    """A cell's own stream, and the one that it shares. `role` keeps a reference apart from a cell like it."""
-    return Stream(role).child(identity), Stream("shared").child(seed, problem.fingerprint)
+def streams(identity: str, seed: int, problem: Problem) -> tuple[Stream, Stream]:
+    """A cell's own stream, and the one that it shares with every cell on its problem."""
+    return Stream(identity), Stream("shared").child(seed, problem.fingerprint)
 
 
 def describe(error: BaseException) -> str:

@@ -1,10 +1,7 @@
 """One answer to a stated accuracy, from one run that has every worker."""
 
 import math
-import os
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
 
 from vrcli.config import Cell
 from vrcli.estimators import Estimate, Run
@@ -14,8 +11,6 @@ from vrcli.study.executor import Executor
 from vrcli.study.forecast import Forecast
 from vrcli.study.runs import streams
 from vrcli.study.watcher import Watcher
-
-Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -41,8 +36,8 @@ def answer(cell: Cell, executor: Executor | None, watcher: Watcher) -> Estimate:
         note = f"{so_far.estimate:.8g} ± {so_far.stderr:.2g}" if so_far else "pilot runs"
         watcher.progress(note, forecast.remaining(progress.remaining_cost))
 
-    own, shared = streams(cell.identity, cell.seed, cell.problem, "run")
-    run = Run(cell.problem, cell.epsilon, own.child(0), shared, executor, observe)
+    own, shared = streams(cell.identity, cell.seed, cell.problem)
+    run = Run(cell.problem, cell.epsilon, own.child(0), shared, executor, observe, list(cell.warnings))
     try:
         return cell.estimator.execute(run)
     except KeyboardInterrupt:

@@ -16,9 +16,9 @@ def digest(*parts: str) -> str:
 
 @functools.cache
 def code_version() -> str:
-    """Commands, reports and the reading of configs are left out: they change no run's numbers."""
+    """Commands and reports change no run's numbers, and what a config is read as is in a cell's identity."""
     files = [file for name in _COMPUTING for file in (_PACKAGE / name).rglob("*.py")]
-    return _of_files([*files, _PACKAGE / "study" / "runs.py"])
+    return _of_files([*files, _PACKAGE / "study" / "runs.py", _PACKAGE / "config" / "smoke.py"])
 
 
 @functools.cache
