@@ -21,6 +21,14 @@ _BUILT_IN = (
     "control.rcv",
     "control.trcv",
     "control.rrcv",
+    "control.srcv",
+    "control.tsrcv",
+    "control.refined",
+    "stopping.longstaff_schwartz",
+    "stopping.nested_dual",
+    "stopping.regression_dual",
+    "stopping.multilevel_dual",
+    "stopping.andersen_broadie",
 )
 _registered: dict[str, "type[Estimator]"] = {}
 

@@ -1,0 +1,1 @@
+"""Optimal stopping: lower bounds from a fitted exercise policy, upper bounds from duality."""

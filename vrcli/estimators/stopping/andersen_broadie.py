@@ -1,0 +1,45 @@
+import functools
+from dataclasses import replace
+
+from vrcli.estimators.estimate import Estimate
+from vrcli.estimators.registry import register
+from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
+from vrcli.estimators.stopping.base import Dual, Setting, extend
+from vrcli.estimators.stopping.bracket import Bracket
+from vrcli.estimators.stopping.gap import Gap
+from vrcli.estimators.stopping.inner import enough_inner
+from vrcli.estimators.stopping.policy import Policy
+from vrcli.estimators.stopping.training import USUAL_PATHS, climb, train
+from vrcli.simulation.sampling import SAMPLINGS
+
+
+@register("andersen_broadie")
+class AndersenBroadie(Dual):
+    """The tightest upper bound: a policy's value plus its duality gap, from inner paths run to exercise.
+
+    The martingale is that of the policy's own value (Andersen and Broadie, 2004), so the gap is of second
+    order in the error of the fit. Inner paths are hedged, start only where exercise could be optimal, and
+    are fewer where the decision is clear. Their noise lifts the bound by about 1/`inner_paths`.
+
+    `paths` are the outer paths of the gap. If they are given, the policy's value gets as much work as the gap.
+    """
+
+    def _policy(self, run: Run, setting: Setting) -> Policy:
+        shared = replace(run, stream=run.shared)
+        if self.value_paths or run.epsilon is None:
+            return train(shared, setting.grid, self.value_basis, self.value_paths or USUAL_PATHS)
+        return climb(shared, setting.grid, self.value_basis, setting.outer, run.epsilon).policy
+
+    def bound(self, run: Run, setting: Setting) -> Estimate:
+        policy, inner = self._policy(run, setting), self.inner_paths
+        if inner is None:
+            sampler = functools.partial(Gap, policy)
+            inner = enough_inner(run, sampler, setting.outer, BIAS_SHARE * run.accuracy, order=1).inner
+        bracket = Bracket(run, policy, inner, SAMPLINGS[self.sampling], **self.described(setting, policy))
+        bracket.start(4 * setting.outer, self.paths or 2 * setting.outer)
+        if self.paths is None:
+            bracket.narrow(STDERR_SHARE * run.accuracy)
+        else:
+            matching = bracket.gap.paths * bracket.gap.cost_per_path / bracket.lower.cost_per_path
+            extend(run, bracket.lower, max(int(matching), self.paths), bracket.estimate)
+        return bracket.estimate()

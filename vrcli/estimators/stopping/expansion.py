@@ -1,0 +1,159 @@
+"""What a period ends with, as a function of the state at its start and a polynomial of its shock.
+
+    target ≈ c(x) + Σ_k a_k(x) φ_k(shock)
+
+Every φ_k has mean zero, so the sum, the *hedge*, is a martingale increment whatever the a_k are. Fitting c
+and the a_k together leaves each with only the noise that the others cannot explain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import sympy as sp
+
+from vrcli.errors import NonFiniteError, RunError
+from vrcli.estimators.stopping.functions import TIME_LEFT, Family
+from vrcli.estimators.stopping.grid import Grid
+from vrcli.kernels import Array, Kernel
+from vrcli.kernels.streams import Stream
+from vrcli.meter import charge, derived
+from vrcli.regression.design import At, placement_from
+from vrcli.regression.functions import Functions, placement_symbols
+from vrcli.regression.noise_terms import noise_terms
+from vrcli.schemes import Noise
+from vrcli.symbolic.functions import Expr, Symbol, internal, internals
+
+IS_DATE, IS_LAST = internal("is_date"), internal("is_last")
+
+PATHS_PER_COEFFICIENT = 25
+_PLACEMENT_FLOATS = 1 << 21
+_RIDGE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """A family of functions placed at a grid's nodes. `placement` has a row of `symbols` for each."""
+
+    grid: Grid
+    family: Family
+    placement: Array
+
+    @classmethod
+    def placed(cls, grid: Grid, family: Family, stream: Stream) -> Self:
+        chain = grid.chain
+        width = max(min(_PLACEMENT_FLOATS // grid.floats_per_path, 1024) // 32, 1) * 32
+        coordinates = chain.kernel((*grid.problem.model.markov_state, *family.indices), grid.dynamics.state)
+        sample = coordinates(
+            grid.walk(chain.draw(stream, 0, width)), chain.parameters, chain.table[:: grid.steps]
+        )
+        left = np.maximum(grid.nodes[-1] - grid.nodes, grid.nodes[-1] - grid.nodes[-2])
+        is_last = grid.nodes == grid.nodes[-1]
+        return cls(grid, family, np.column_stack([left, grid.is_date, is_last, placement_from(sample)]))
+
+    @property
+    def functions(self) -> Functions:
+        return self.family.functions
+
+    @property
+    def symbols(self) -> tuple[Symbol, ...]:
+        coordinates = len(self.grid.problem.model.markov_state) + len(self.family.indices)
+        return (TIME_LEFT, IS_DATE, IS_LAST, *placement_symbols(coordinates))
+
+    def kernel(
+        self, outputs: Sequence[Expr], *rows: Sequence[Symbol], fitted: Sequence[Symbol] = ()
+    ) -> Kernel:
+        """Takes tiles for `rows`, then `*self.at(nodes)`, then the values of `fitted` if there are any."""
+        return self.grid.chain.kernel(outputs, *rows, scalars=[self.symbols, *[fitted] * bool(fitted)])
+
+    def at(self, nodes: At) -> tuple[Array, Array, Array]:
+        chain = self.grid.chain
+        return chain.parameters, chain.table[:: self.grid.steps][nodes], self.placement[nodes]
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """c uses all the functions, and a_k the first `sizes[k]`. Coefficients are in that order."""
+
+    functions: Functions
+    terms: Functions
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def within(cls, budget: int, functions: Functions, terms: Functions, motions: int) -> Self:
+        """With about `budget` coefficients in the hedge. The first `motions` terms, the linear, get most."""
+        weights = [2.5 if k < motions else 1.0 for k in range(len(terms))]
+        sizes = (min(max(int(budget * weight / sum(weights)), 1), len(functions)) for weight in weights)
+        return cls(functions, terms, tuple(sizes))
+
+    @property
+    def size(self) -> int:
+        return len(self.functions) + sum(self.sizes)
+
+    @cached_property
+    def columns(self) -> Functions:
+        pairs = zip(self.terms, self.sizes, strict=True)
+        return (*self.functions, *(term * f for term, size in pairs for f in self.functions[:size]))
+
+    @cached_property
+    def symbols(self) -> tuple[Symbol, ...]:
+        return internals("fitted", self.size)
+
+    @cached_property
+    def mean(self) -> Expr:
+        return combination(self.symbols, self.functions)
+
+    @cached_property
+    def loadings(self) -> Functions:
+        """The a_k."""
+        starts = np.cumsum([len(self.functions), *self.sizes])
+        return tuple(
+            combination(self.symbols[start:], self.functions[:size])
+            for start, size in zip(starts, self.sizes, strict=False)
+        )
+
+    @cached_property
+    def hedge(self) -> Expr:
+        return combination(self.loadings, self.terms)
+
+
+@derived
+def expansion(budget: int, functions: Functions, terms: Functions, motions: int) -> Expansion:
+    """`Expansion.within`, with its algebra done once."""
+    made = Expansion.within(budget, functions, terms, motions)
+    _ = made.columns, made.mean, made.hedge
+    return made
+
+
+@derived
+def shock_terms(shock: tuple[Symbol, ...], degree: int, curved: int) -> Functions:
+    """The shock itself, then Hermite products up to a total `degree` in its first `curved` coordinates."""
+    return tuple(dict.fromkeys((*shock, *noise_terms((Noise("gaussian", shock[:curved]),), degree, degree))))
+
+
+def combination(weights: Sequence[Expr], functions: Functions) -> Expr:
+    return sp.Add(*(weight * f for weight, f in zip(weights, functions, strict=False)))
+
+
+def least_squares(gram: Array) -> Array:
+    """From the Gram matrices of the columns followed by the target. A trace of ridge settles null directions."""
+    if not np.isfinite(gram[..., :-1, :-1]).all():
+        raise RunError(
+            "a basis function is not finite on the training paths. Check its domain, or use more steps."
+        )
+    size = gram.shape[-1] - 1
+    norms = np.sqrt(gram.diagonal(axis1=-2, axis2=-1)[..., :-1])
+    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)[..., None]
+    scaled = gram[..., :-1, :-1] * scale * scale.swapaxes(-1, -2) + _RIDGE * np.eye(size)
+    charge(gram.size * (size + 100))
+    coefficients: Array = (np.linalg.solve(scaled, gram[..., :-1, -1:] * scale) * scale)[..., 0]
+    return coefficients
+
+
+def require_finite(path: Array) -> Array:
+    """A (node, variable, path) tile, unless some of its paths are broken."""
+    if broken := int((~np.isfinite(path)).any(axis=(0, 1)).sum()):
+        raise NonFiniteError(broken, path.shape[-1])
+    return path

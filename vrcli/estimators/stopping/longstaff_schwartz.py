@@ -1,0 +1,51 @@
+from typing import ClassVar
+
+from vrcli.estimators.estimate import Estimate
+from vrcli.estimators.registry import register
+from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
+from vrcli.estimators.stopping.base import Setting, Stopping, extend, grow
+from vrcli.estimators.stopping.bracket import lower_bound
+from vrcli.estimators.stopping.policy import Policy, Rollout
+from vrcli.estimators.stopping.training import USUAL_PATHS, climb, train
+from vrcli.problem.sizes import Paths
+from vrcli.regression.basis import Basis
+from vrcli.simulation.sampling import SAMPLINGS
+from vrcli.simulation.tally import Tally
+
+
+@register("longstaff_schwartz")
+class LongstaffSchwartz(Stopping):
+    """A lower bound: the value of a fitted exercise policy, on fresh paths, less a fitted martingale.
+
+    E[g_τ − M_τ], where τ is the first date at which the payoff reaches the fitted continuation value
+    (Longstaff and Schwartz, 2001) and M is the martingale fitted with it. Unbiased for the policy's value,
+    whatever the fit. Costs ε^−2.
+    """
+
+    policy_keys: ClassVar[tuple[str, str]] = ("basis", "training_paths")
+
+    training_paths: Paths | None = None
+    """Left out, they grow until the policy's duality gap is within ε/2."""
+    basis: Basis = Basis()
+
+    def _policy(self, run: Run, setting: Setting) -> Policy:
+        if self.training_paths or run.epsilon is None:
+            return train(run, setting.grid, self.basis, self.training_paths or USUAL_PATHS)
+        trained = climb(run, setting.grid, self.basis, setting.outer, BIAS_SHARE * run.epsilon)
+        if trained.gap > run.epsilon:
+            run.warn(
+                f"the lower bound may fall short of the price by {trained.gap:.2g}, the policy's duality gap"
+            )
+        return trained.policy
+
+    def bound(self, run: Run, setting: Setting) -> Estimate:
+        policy = self._policy(run, setting)
+        tally = Tally(Rollout(policy, setting.grid), SAMPLINGS[self.sampling], run.stream.child("test"))
+
+        def so_far() -> Estimate:
+            return lower_bound(run, policy, tally, **self.described(setting, policy))
+
+        extend(run, tally, self.paths or 4 * setting.outer, so_far)
+        if self.paths is None:
+            grow(run, tally, STDERR_SHARE * run.accuracy, so_far)
+        return so_far()

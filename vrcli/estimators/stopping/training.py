@@ -1,0 +1,114 @@
+"""How large a policy to fit: a ladder of basis sizes and training paths, climbed while the gap is too wide."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrcli import limits
+from vrcli.errors import RunError
+from vrcli.estimators.run import Run
+from vrcli.estimators.stopping.fit import fit_policy, training_floats
+from vrcli.estimators.stopping.functions import Family, automatic
+from vrcli.estimators.stopping.gap import Gap
+from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.inner import InnerPilot, enough_inner
+from vrcli.estimators.stopping.policy import Policy
+from vrcli.meter import Meter
+from vrcli.regression.basis import Basis
+from vrcli.regression.functions import distinct
+from vrcli.simulation.sampler import tile_width
+
+FIRST_PATHS, _GROWTH = 2048, 3
+USUAL_PATHS = 20_000
+"""Training paths where neither they nor an accuracy to choose them by are given."""
+
+_TOP_RUNG = 5
+_MOST_FUNCTIONS = 256
+_TRAINING_BUDGET = 1e12
+_STALLED = 0.8
+_FEWEST_OUTER, _MOST_REVEALING, _REVEALED = 512, 1 << 18, 100
+
+
+def family_for(basis: Basis, grid: Grid, paths: int) -> Family:
+    """The user's functions, or as many automatic ones as that many training paths can support."""
+    if basis.kind != "auto":
+        return Family(basis.candidates(grid.problem)[0])
+    model = grid.problem.model
+    rung = max(math.floor(math.log(1.2 * paths / FIRST_PATHS, _GROWTH)), 0)
+    size = min((10 + 2 * min(len(model.markov_state), 3)) << rung, _MOST_FUNCTIONS)
+    own = automatic(model, grid.classes, size)
+    extra = Basis(kind="custom", functions=basis.extra).candidates(grid.problem)[0] if basis.extra else ()
+    return Family(distinct(own.functions[:2], extra, own.functions), own.indices)
+
+
+def train(run: Run, grid: Grid, basis: Basis, paths: int) -> Policy:
+    if 8 * training_floats(grid, paths) > limits.MEMORY_BYTES:
+        raise RunError(f"{paths:,} training paths on {grid.periods:,} dates do not fit in memory. Use fewer.")
+    return fit_policy(run, grid, family_for(basis, grid, paths), paths)
+
+
+def revealing_paths(run: Run, grid: Grid) -> int:
+    """Enough paths that many of them differ from the usual one, where hardly any is in the money."""
+    width, paths, unusual = min(tile_width(grid.floats_per_path), _FEWEST_OUTER), 0, 0
+    while paths < _FEWEST_OUTER or (unusual < _REVEALED and paths < _MOST_REVEALING):
+        path = grid.walk(grid.chain.draw(run.stream.child("rarity"), paths, width))
+        worth = grid.chain.value(path, slice(None, None, grid.steps))[1:, 0][grid.is_date[1:] > 0]
+        paths, unusual = (
+            paths + width,
+            unusual + int((worth != np.median(worth, axis=1)[:, None]).any(0).sum()),
+        )
+    return paths
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A policy with the pilot that measured its duality gap. `limit` says what kept the gap from its target."""
+
+    policy: Policy
+    pilot: InnerPilot
+    limit: str = ""
+
+    @property
+    def gap(self) -> float:
+        return float(self.pilot.tally.mean[0])
+
+
+def climb(run: Run, grid: Grid, basis: Basis, outer: int, target: float) -> Trained:
+    """The first policy whose duality gap, which bounds what it loses, is at most `target`; or else the best."""
+    best: Trained | None = None
+    rung = max(math.ceil(math.log(outer / FIRST_PATHS, _GROWTH)), 0)
+    while rung and not _fits(grid, rung):
+        rung -= 1
+    while True:
+        meter = Meter()
+        policy = train(run, grid, basis, FIRST_PATHS * _GROWTH**rung)
+        cost, pilot = meter.cost, _measure(run.phase("rung", rung), policy, outer, target)
+        now = Trained(policy, pilot)
+        if now.gap <= target:
+            return now
+        if best and rung > 2 and now.gap - pilot.tally.stderr[0] > _STALLED * best.gap:
+            best = min(best, now, key=lambda trained: trained.gap)
+            return Trained(best.policy, best.pilot, "a larger fit no longer narrows it")
+        best = now if best is None or now.gap < best.gap else best
+        # A rung narrows the gap about threefold, and costs about ten times the one before.
+        within_reach = [
+            k
+            for k in range(rung + 1, _TOP_RUNG + 1)
+            if _fits(grid, k) and cost * 10 ** (k - rung) < _TRAINING_BUDGET
+        ]
+        if not within_reach:
+            return Trained(best.policy, best.pilot, "the fit is as large as it is allowed to grow")
+        rung = min(rung + min(max(int(math.log(now.gap / target, 5)), 1), 2), within_reach[-1])
+
+
+def _fits(grid: Grid, rung: int) -> bool:
+    return 8 * training_floats(grid, FIRST_PATHS * _GROWTH**rung) < limits.MEMORY_BYTES / 4
+
+
+def _measure(run: Run, policy: Policy, outer: int, target: float) -> InnerPilot:
+    pilot = enough_inner(run, functools.partial(Gap, policy), outer, target / 2, order=1, share=0.4)
+    while pilot.tally.stderr[0] > max(pilot.tally.mean[0] / 6, target / 3):
+        pilot.tally.extend(2 * pilot.tally.paths, run.workers)
+    return pilot
