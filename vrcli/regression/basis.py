@@ -8,22 +8,34 @@ from pydantic import BeforeValidator, Field, model_validator
 from vrcli import limits
 from vrcli.errors import ConfigError, at
 from vrcli.kernels import Array
+from vrcli.meter import compiling
 from vrcli.problem import Problem
 from vrcli.problem.build import as_seen_by
-from vrcli.problem.sizes import Whole
+from vrcli.problem.sizes import Number, Size, Whole
 from vrcli.problem.spec import Canonical, Formula, Keys, listed
 from vrcli.regression.design import Design
 from vrcli.regression.functions import Functions, automatic, distinct, monomials, standardised
+from vrcli.regression.piecewise import PiecewiseDesign
 from vrcli.simulation.chain import Chain
 
 _Texts = Annotated[list[Formula], BeforeValidator(listed)]
-_REQUIRED = {"polynomial": {"degree"}, "custom": {"functions"}, "auto": set()}
+_REQUIRED = {
+    "polynomial": {"degree"},
+    "piecewise": {"degree", "cells"},
+    "custom": {"functions"},
+    "auto": set(),
+}
+_ALLOWED = _REQUIRED | {"piecewise": {"degree", "cells", "radius"}}
 
 
 class Basis(Keys):
-    kind: Annotated[Literal["auto", "polynomial", "custom"], Canonical] = "auto"
+    kind: Annotated[Literal["auto", "polynomial", "piecewise", "custom"], Canonical] = "auto"
     degree: Whole | None = None
     """The total degree of the polynomials."""
+    cells: Size | None = None
+    """Q: the cubes of a piecewise basis along each axis."""
+    radius: Annotated[Number, Field(gt=0)] | None = None
+    """R: the cubes divide [−R, R]^d. Left out, they divide the range that the paths reach at each time."""
     functions: _Texts | None = None
     """Expressions of time and state."""
     extra: _Texts = Field(default_factory=list)
@@ -34,21 +46,42 @@ class Basis(Keys):
         given = {name for name, value in self if value is not None} - {"kind", "extra"}
         if missing := sorted(_REQUIRED[self.kind] - given):
             raise ValueError(f"a {self.kind} basis needs `{missing[0]}`")
-        if unused := sorted(given - _REQUIRED[self.kind]):
-            kinds = " or ".join(kind for kind, names in _REQUIRED.items() if unused[0] in names)
+        if unused := sorted(given - _ALLOWED[self.kind]):
+            kinds = " or ".join(kind for kind, names in _ALLOWED.items() if unused[0] in names)
             raise ValueError(f"`{unused[0]}` is not for this kind. Did you mean kind: {kinds}?")
         return self
 
+    @property
+    def is_piecewise(self) -> bool:
+        return self.kind == "piecewise"
+
+    def refuse_piecewise(self, method: str) -> None:
+        """For the `check` of a method that needs a design's `features` or `functions` themselves."""
+        if self.is_piecewise:
+            fix = "Use a polynomial, custom or auto basis, or a method such as trcv or rrcv."
+            raise ConfigError(f"{method} needs one set of functions for all states", fix, ("kind",))
+
+    def cubes(self, problem: Problem) -> int:
+        return int((self.cells or 1) ** len(problem.model.markov_state))
+
+    def advice(self, problem: Problem) -> list[str]:
+        if self.radius is None or max(map(abs, problem.initial)) < self.radius:
+            return []
+        return [
+            f"the paths do not start inside the basis's cubes, which reach {self.radius:g} from zero and "
+            "beyond which the fit is zero; raise `radius`, or leave it out to have the cubes follow the paths"
+        ]
+
+    @compiling()
     def candidates(self, problem: Problem) -> tuple[Functions, ...]:
-        """The functions of the basis; for `auto`, several sets to choose among, the smallest first."""
+        """The functions of the basis, or of one cube; for `auto`, several sets, the smallest first."""
         model, extra = problem.model, self._read(problem, "extra")
         if self.kind == "auto":
             return tuple(distinct(functions, extra) for functions in automatic(model))
         size = math.comb(len(model.markov_state) + (self.degree or 0), len(model.markov_state))
-        if (size := size + len(extra) + len(self.functions or ())) > limits.BASIS_SIZE:
-            count = f"{size:,}" if size < 10**12 else "over 1e12"
-            cause = f"the basis has {count} functions, over the limit of {limits.BASIS_SIZE:,}"
-            raise ConfigError(cause, "Lower the degree.", ("degree",))
+        size += len(extra) + len(self.functions or ())
+        _require_at_most(size, limits.BASIS_SIZE, "Lower the degree.", "degree")
+        _require_at_most(size * self.cubes(problem), limits.PIECEWISE_SIZE, "Use fewer cells.", "cells")
         own = (
             self._read(problem, "functions")
             if self.degree is None
@@ -60,7 +93,12 @@ class Basis(Keys):
 
     def designs(self, chain: Chain, sample: Array) -> list[Design]:
         """Each candidate on the chain's grid, standardised by a sample of recorded paths."""
-        return [Design.placed(chain, functions, sample) for functions in self.candidates(chain.problem)]
+        plain = [Design.placed(chain, functions, sample) for functions in self.candidates(chain.problem)]
+        if self.cells is None:
+            return plain
+        return [
+            PiecewiseDesign(chain, each.functions, each.placement, self.cells, self.radius) for each in plain
+        ]
 
     def _read(self, problem: Problem, key: str) -> Functions:
         scope, functions = problem.scope.including(payoff=problem.model.payoff), []
@@ -68,3 +106,9 @@ class Basis(Keys):
             with at(key, position):
                 functions.append(as_seen_by(problem.model, scope.expression(text), scope))
         return tuple(functions)
+
+
+def _require_at_most(size: int, limit: int, fix: str, key: str) -> None:
+    if size > limit:
+        count = f"{size:,}" if size < 10**12 else "over 1e12"
+        raise ConfigError(f"the basis has {count} functions, over the limit of {limit:,}", fix, (key,))

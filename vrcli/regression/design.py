@@ -42,6 +42,11 @@ class Design:
         return len(self.functions)
 
     @property
+    def cubes(self) -> int:
+        """The regions that each have their own fit. Only a piecewise design has more than one."""
+        return 1
+
+    @property
     def symbols(self) -> tuple[Symbol, ...]:
         return placement_symbols(len(self.chain.problem.model.markov_state))
 

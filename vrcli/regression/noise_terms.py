@@ -68,5 +68,5 @@ def noise_terms(noise: tuple[Noise, ...], hermite_degree: int, weight: int | Non
 def outcomes(noise: Sequence[Noise]) -> tuple[Array, Array]:
     """Every value that a step's discrete noise can take, one to a row, and their probabilities."""
     choices = list(itertools.product(*(_OUTCOMES[group.law] for group in noise for _ in group.symbols)))
-    table = np.array(choices).reshape(len(choices), -1, 2)
+    table = np.array(choices).reshape(len(choices), len(choices[0]), 2)
     return np.ascontiguousarray(table[..., 0]), table[..., 1].prod(axis=1)

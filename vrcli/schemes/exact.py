@@ -169,7 +169,7 @@ def _block(
     )
     present = np.array([[c != 0 for c in row] for row in rows])
     reach, driven = _closure(present[:, : len(states)]), present[:, len(states) + 1 :].any(axis=1)
-    return _Block(LinearSystem(rows), reach, driven | reach[:, driven].any(axis=1))
+    return _Block(LinearSystem(rows), reach, driven | (reach @ driven))
 
 
 def _closure(linked: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ class RegressionControlVariate(ControlVariate):
     Gaussian ones. A step costs terms × basis functions. At second order the complexity tends to ε^−1.75.
     """
 
+    piecewise = True
+
     def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
         chain, dynamics = design.chain, design.chain.dynamics
         terms = self.terms(dynamics)

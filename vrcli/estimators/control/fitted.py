@@ -1,0 +1,146 @@
+"""Methods that fit before they average: training paths, and the choice of basis and of their number."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar
+
+from vrcli import limits
+from vrcli.errors import ConfigError, NonFiniteError, RunError, at
+from vrcli.estimators.run import FEWEST_PATHS, STDERR_SHARE, Run
+from vrcli.estimators.single_grid import Prepared, SingleGrid
+from vrcli.kernels import Array, padded
+from vrcli.kernels.streams import Stream
+from vrcli.meter import Meter
+from vrcli.problem import Problem
+from vrcli.problem.sizes import Paths
+from vrcli.regression.basis import Basis
+from vrcli.regression.design import Design
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.sampler import Sampler, tile_width, tiles
+from vrcli.simulation.sampling import SAMPLINGS
+from vrcli.simulation.tally import Tally
+
+_PLACEMENT_FLOATS = 1 << 21
+_PLACEMENT_PATHS = 2048
+_PILOT_TRAINING = 4096
+
+
+def training_tiles(
+    chain: Chain, stream: Stream, paths: int, floats_per_step: int
+) -> Iterator[tuple[list[Array], Array]]:
+    """The noise and the recorded states of `paths` paths, a tile at a time."""
+    for first, width, wanted in tiles(range(paths), tile_width(chain.steps * floats_per_step // 4)):
+        noise = chain.draw(stream, first, width)
+        path = chain.record(noise)
+        values = chain.value(path[-1])[0, wanted]
+        if not math.isfinite(values.sum()):
+            raise NonFiniteError(max(sum(not math.isfinite(value) for value in values), 1), len(values))
+        yield [tile[..., wanted] for tile in noise], path[..., wanted]
+
+
+def require_memory(floats: float, purpose: str) -> None:
+    if 8 * floats > limits.MEMORY_BYTES:
+        limit = limits.MEMORY_BYTES >> 30
+        cause = f"{purpose} would need {floats / 2**27:,.0f} GiB of memory, over the limit of {limit} GiB"
+        raise ConfigError(cause, "Use fewer steps or training paths, or a smaller basis.")
+
+
+class Fitted(SingleGrid):
+    """A method that fits functions of the state on training paths, then averages over fresh ones."""
+
+    piecewise: ClassVar[bool] = False
+    """Whether it uses a design through `regression` and `predict` alone, and so takes a piecewise basis."""
+
+    training_paths: Paths | None = None
+    """Left out, they grow for as long as that shortens the whole run."""
+    basis: Basis = Basis()
+
+    @abstractmethod
+    def fit(self, design: Design, stream: Stream, paths: int) -> Sampler: ...
+
+    def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
+        """The memory that a fit needs."""
+        return 3.0 * steps * functions**2
+
+    def check(self, problem: Problem, epsilon: float | None) -> None:
+        super().check(problem, epsilon)
+        with at("basis"):
+            if not self.piecewise:
+                self.basis.refuse_piecewise(self.method)
+            functions = len(self.basis.candidates(problem)[-1])
+        require_memory(self._floats(problem, self.steps or 1, self.training_paths or 1, functions), "the fit")
+
+    def advice(self, problem: Problem) -> list[str]:
+        return super().advice(problem) + self.basis.advice(problem)
+
+    def _floats(self, problem: Problem, steps: int, paths: int, functions: int) -> float:
+        """Each further cube needs again all that does not grow with the paths."""
+        whole, fixed = (self.training_floats(self.dynamics(problem), steps, n, functions) for n in (paths, 0))
+        return whole + (self.basis.cubes(problem) - 1) * fixed
+
+    def prepare(self, run: Run, chain: Chain) -> Prepared:
+        paths = self.training_paths or _PILOT_TRAINING
+        affordable = _PLACEMENT_FLOATS // chain.floats_per_path // len(chain.origin)
+        width = padded(max(min(affordable, paths, _PLACEMENT_PATHS), 1))
+        designs = self.basis.designs(chain, chain.record(chain.draw(run.stream.child("place"), 0, width)))
+        if len(designs) == 1 and self.training_paths:
+            self._require_room(designs[0], paths)
+            design, sampler = designs[0], self.fit(designs[0], run.stream.child("train"), paths)
+        else:
+            design, sampler, paths = self._choose(run, designs)
+        return Prepared(sampler, {"training_paths": paths, "basis_size": design.size * design.cubes})
+
+    def _require_room(self, design: Design, paths: int) -> None:
+        """Sizes that were left to be chosen are not known to `check`."""
+        try:
+            require_memory(
+                self._floats(design.chain.problem, design.chain.steps, paths, design.size), "the fit"
+            )
+        except ConfigError as error:
+            raise RunError(str(error)) from None
+
+    def _choose(self, run: Run, designs: list[Design]) -> tuple[Design, Sampler, int]:
+        """Judge each basis on held-out paths by variance × cost, and grow the training while that pays."""
+        paths = self.training_paths or _PILOT_TRAINING
+        best = self._best_of(run, designs, paths)
+        while not self.training_paths and self._worth_training_more(run, best, paths):
+            paths *= 4
+            before, best = best, self._best_of(run, designs[designs.index(best.design) :], paths)
+            if best.work > 0.8 * before.work:
+                break
+        return best.design, best.sampler, paths
+
+    def _worth_training_more(self, run: Run, trial: "_Trial", paths: int) -> bool:
+        chain = trial.design.chain
+        floats = self._floats(chain.problem, chain.steps, 4 * paths, trial.design.size)
+        if self.paths:
+            testing_cost = self.paths * trial.tally.cost_per_path
+        else:
+            testing_cost = trial.work / (STDERR_SHARE * run.accuracy) ** 2
+        return testing_cost > 8 * trial.training_cost and 8 * floats < limits.MEMORY_BYTES / 8
+
+    def _best_of(self, run: Run, designs: list[Design], paths: int) -> "_Trial":
+        trials: list[_Trial] = []
+        for design in designs:
+            meter = Meter()
+            try:
+                self._require_room(design, paths)
+            except RunError:
+                if trials:
+                    break
+                raise
+            sampler = self.fit(design, run.stream.child("train"), paths)
+            training_cost = meter.cost
+            held_out = Tally(sampler, SAMPLINGS[self.sampling], run.stream.child("held out"))
+            trials.append(
+                _Trial(design, sampler, held_out.extend(max(paths // 2, FEWEST_PATHS)), training_cost)
+            )
+        return min(trials, key=lambda trial: trial.work)
+
+
+class _Trial:
+    def __init__(self, design: Design, sampler: Sampler, tally: Tally, training_cost: int) -> None:
+        self.design, self.sampler, self.tally, self.training_cost = design, sampler, tally, training_cost
+        self.work = float(tally.variance[0]) * tally.cost_per_path
