@@ -44,7 +44,7 @@ def _rows(result: "Estimate") -> Iterator[tuple[str, str, str]]:
     yield heading, f"{_with_error(result.estimate, result.stderr, error)} (standard error{so_far})", "bold"
     covers = " for the lower bound; the value may be higher" if bound == "lower" else ""
     yield "95% interval", f"{_rounded(result.low, error)} to {_rounded(result.high, error)}{covers}", ""
-    if "gap" in details:
+    if details.get("gap") is not None:
         yield "Duality gap", _rounded(details["gap"], error), ""
     if result.bias:
         yield "Bias", f"about {result.bias:.2g} from the time steps, allowed for in the interval", ""

@@ -1,0 +1,109 @@
+"""A real Dask scheduler and workers, all on 127.0.0.1."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+from study_support import PROBLEM, STUDY, compute, lines, numbers, process, scripted, until, vrmc, written
+
+import vrcli
+from vrcli.config import load_request
+from vrcli.errors import ConfigError
+from vrcli.simulation import tally
+from vrcli.study import cluster
+from vrcli.study.executor import ClusterLost, open_executor
+from vrcli.study.single import answer
+from vrcli.study.watcher import Watcher
+
+LOCAL = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+def dask(*arguments, folder):
+    return process(
+        "-m", "dask", *arguments, *LOCAL, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+
+
+def address_in(file):
+    with contextlib.suppress(FileNotFoundError, ValueError):
+        return json.loads(file.read_text())["address"]
+
+
+def refusal(address):
+    with pytest.raises(ConfigError) as caught, open_executor(scheduler=address):
+        pass
+    return str(caught.value)
+
+
+def test_a_cluster_from_start_to_end(tmp_path, monkeypatch):
+    """One test, since a cluster takes seconds to start."""
+    monkeypatch.setenv("PYTHONPATH", ":".join(sys.path))
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 60)
+    file = tmp_path / "scheduler.json"
+    with contextlib.ExitStack() as stack:
+        scheduler = stack.enter_context(
+            dask("scheduler", "--port", 0, "--scheduler-file", file, folder=tmp_path)
+        )
+        address = until(lambda: address_in(file))
+        monkeypatch.setattr(cluster, "FIRST_WORKER_SECONDS", 0.2)
+        assert "has no workers" in refusal(address)
+
+        monkeypatch.setattr(cluster, "FIRST_WORKER_SECONDS", 180)
+        workers = []
+        for name in ("first", "second"):
+            (home := tmp_path / name).mkdir()
+            monkeypatch.setenv("VRMC_CACHE_DIR", str(home))
+            options = ("--nthreads", 1, "--no-nanny", "--local-directory", home)
+            workers.append(stack.enter_context(dask("worker", address, *options, folder=home)))
+        with monkeypatch.context() as patch:
+            patch.setattr(vrcli, "__version__", "0.0.0")
+            assert "version mismatch" in refusal(address)
+
+        executor = stack.enter_context(open_executor(scheduler=address))
+        until(lambda: executor.wait([]) or executor.size == 2)
+        check_estimates(executor, tmp_path, monkeypatch)
+
+        config = STUDY | {"epsilon": 0.1, "estimators": {"scripted": {"dies_unless": str(tmp_path / "died")}}}
+        with scripted():
+            done = compute(config, tmp_path, executor)
+        assert (done.computed, done.failures) == (3, [])
+        until(lambda: any(worker.poll() for worker in workers))
+
+        scheduler.kill()
+        with pytest.raises(ClusterLost, match="lost the connection"):
+            compute(STUDY, tmp_path, executor)
+        assert len(lines(tmp_path / "growth")) == 3
+
+
+def check_estimates(executor, tmp_path, monkeypatch):
+    config = STUDY | {"estimators": STUDY["estimators"] | {"mlmc": {}}}
+    compute(config, tmp_path / "here")
+    assert compute(config, tmp_path / "there", executor).computed == 12
+    assert numbers(tmp_path / "there" / "growth") == numbers(tmp_path / "here" / "growth")
+
+    monkeypatch.setattr(tally, "BLOCK_COST", 3e7)
+    shared = []
+    monkeypatch.setattr(executor, "share", lambda f, share=executor.share: shared.append(f) or share(f))
+    cell = load_request(PROBLEM, 3e-4, "smc")
+    here, there = answer(cell, None, Watcher()), answer(cell, executor, Watcher())
+    assert shared
+    assert (here.estimate, here.stderr, here.cost) == (there.estimate, there.stderr, there.cost)
+
+
+def test_an_unreachable_scheduler_is_refused_before_anything_is_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        result = vrmc("run", written(tmp_path, STUDY), "--out", tmp_path, "--scheduler", address)
+    assert result.exit_code == 2
+    assert f"cannot reach a Dask scheduler at {address}" in result.stderr
+    assert not (tmp_path / "growth").exists()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert "vrcli[cluster]" in refusal("tcp://127.0.0.1:0")
