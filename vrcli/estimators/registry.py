@@ -18,6 +18,8 @@ _BUILT_IN = (
     "multilevel.mlmc",
     "multilevel.ml2r",
     "richardson_romberg",
+    "gradient.milstein_tretyakov",
+    "gradient.delta",
     "control.rcv",
     "control.trcv",
     "control.rrcv",

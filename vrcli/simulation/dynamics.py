@@ -14,7 +14,7 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, simplified, substitute, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
-_LOG_DISCOUNT, _ACCRUED = internal("log_discount"), internal("accrued")
+LOG_DISCOUNT, _ACCRUED = internal("log_discount"), internal("accrued")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +107,8 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
 
     discount, accrued = fn.exp(-model.discount * TIME), ZERO
     if depends(model.discount, (*model.states, TIME)):
-        carry_integral(_LOG_DISCOUNT, -model.discount)
-        discount = fn.exp(_LOG_DISCOUNT)
+        carry_integral(LOG_DISCOUNT, -model.discount)
+        discount = fn.exp(LOG_DISCOUNT)
     if model.source != 0:
         carry_integral(_ACCRUED, discount * model.source)
         accrued = _ACCRUED
