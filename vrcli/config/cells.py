@@ -40,6 +40,11 @@ class Cell:
     identity: str
     warnings: tuple[str, ...] = ()
 
+    @property
+    def as_configured(self) -> Estimator:
+        """The estimator, without what a smoke run puts around it."""
+        return self.estimator.inner if isinstance(self.estimator, smoke.Eased) else self.estimator
+
 
 @dataclass(frozen=True)
 class Block:
@@ -119,6 +124,10 @@ class Point:
         problem = self.problem
         context = {"scope": self.scope(epsilon), "most_paths": smoke.MOST_PATHS if self.is_smoke else None}
         with block.keyed():
+            if epsilon and "eps" in problem.scope.names and "eps" in names_used(block.inherited | block.own):
+                raise ConfigError(
+                    "'eps' could be the accuracy here, or the problem's own eps", "Rename the problem's."
+                )
             estimator = validated(block.method, block.inherited | block.own, context, COMMON_KEYS)
             if self.is_smoke:
                 estimator = smoke.with_few_inner_paths(estimator)

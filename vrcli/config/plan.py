@@ -23,7 +23,7 @@ from vrcli.symbolic.syntax import normalise
 REFERENCE_SHARE = 1 / 4
 """A reference block with no ε of its own aims at this share of the finest ε that it is the reference for."""
 
-_COLUMNS = [
+_COLUMNS = (
     "estimator",
     "epsilon",
     "repetitions",
@@ -34,15 +34,7 @@ _COLUMNS = [
     "variance",
     "seconds",
     "cost",
-    "time_slope",
-    "time_low",
-    "time_high",
-    "cost_slope",
-    "cost_low",
-    "cost_high",
-    "points",
-    "note",
-]
+)
 _UNSAFE_IN_NAME = re.compile(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:|^[. ]*$")
 
 
@@ -101,11 +93,6 @@ def _name(spec: StudySpec, document: Document) -> str:
 
 
 def _points(spec: StudySpec) -> list[Point]:
-    for name in spec.sweep:
-        if name in _COLUMNS:
-            fix = f"Sweep another name, such as {name}_, and write `{name}: {name}_` under `parameters`."
-            fix = "It has a top-level key of its own." if name in StudySpec.model_fields else fix
-            raise ConfigError(f"'{name}' is already a column of the result tables", fix, ("sweep", name))
     sweep = smoking.shortened(spec.sweep) if spec.smoke else spec.sweep
     if math.prod(map(len, sweep.values())) > limits.CELLS:
         raise ConfigError(f"the sweep is over the limit of {limits.CELLS:,} points", key=("sweep",))
@@ -210,6 +197,8 @@ def _advice(cells: Sequence[Cell]) -> Iterator[str]:
 def _sweep_warnings(spec: StudySpec, document: Document) -> Iterator[str]:
     used = names_used(document.data)
     for name in spec.sweep:
+        if name in _COLUMNS:
+            yield f"summary.csv has a column '{name}' of its own, so the sweep's is called sweep.{name}"
         if normalise(name) not in used:
             close = nearest(name, spec.parameters.keys() - {name})
             yield f"no expression uses the sweep's '{name}'" + (f"; did you mean '{close}'?" if close else "")

@@ -10,9 +10,8 @@ import numpy as np
 from vrcli.estimators import Estimate, Estimator, Run
 from vrcli.estimators.pilots import TRUSTED_STEPS, stable_steps
 from vrcli.problem import Problem
-from vrcli.schemes import SCHEMES
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.dynamics import discretise
+from vrcli.simulation.dynamics import Dynamics
 
 SUFFIX = "-smoke"
 EPSILONS = 2
@@ -67,15 +66,16 @@ class Eased(Estimator):
         return self.run(run)
 
     def run(self, run: Run) -> Estimate:
-        easy = _easy_accuracy(replace(run, stream=run.shared.child("smoke")), self.scheme)
+        easy = _easy_accuracy(
+            replace(run, stream=run.shared.child("smoke")), self.inner.dynamics(run.problem)
+        )
         if not easy > run.accuracy:
             return self.inner.execute(run)
         result = self.inner.execute(replace(run, epsilon=easy))
         return replace(result, settings={**result.settings, "smoke_epsilon": easy})
 
 
-def _easy_accuracy(run: Run, scheme: str) -> float:
-    dynamics = discretise(run.problem.model, SCHEMES[scheme], False)
+def _easy_accuracy(run: Run, dynamics: Dynamics) -> float:
     chain = Chain.uniform(run.problem, dynamics, max(stable_steps(run, dynamics), TRUSTED_STEPS))
     with np.errstate(all="ignore"):
         values = chain(chain.draw(run.stream, 0, _PILOT_PATHS))[0]

@@ -13,34 +13,35 @@ from vrcli.errors import ConfigError, at, did_you_mean
 from vrcli.problem.correlation import as_parameters, factorise, read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
 from vrcli.problem.model import HORIZON, TIME, Functional, Model, Problem
-from vrcli.problem.names import read_definitions, read_parameters
+from vrcli.problem.names import read_constants, read_definitions
 from vrcli.problem.spec import ProblemSpec
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import nodes, substitute, substitute_all
+from vrcli.symbolic.algebra import has_functional, nodes, substitute, substitute_all
+from vrcli.symbolic.budget import one_budget
 from vrcli.symbolic.functions import Expr, Symbol, internal
 from vrcli.symbolic.printing import show
 from vrcli.symbolic.scope import Meaning, Scope, Text
 from vrcli.symbolic.syntax import normalise
 
 
+@one_budget()
 def build_problem(spec: ProblemSpec, sweep: Mapping[str, Text] | None = None) -> Problem:
     """The problem, with each name in `sweep` overriding a parameter. Errors carry the key at fault."""
     sde = spec.sde
-    with at("parameters"):
-        constants = read_parameters({**spec.parameters, **(sweep or {})})
-    with at("sde", "horizon"):
-        horizon = _horizon(sde.horizon, constants)
-    values = {**constants.values, HORIZON: horizon}
-    constants = Scope({**constants.names, "T": HORIZON}, values)
+    constants = read_constants({**spec.parameters, **(sweep or {})}, sde.horizon)
+    values = dict(constants.values)
+    constants, horizon = replace(constants, values=values), values[HORIZON]
     with at("sde", "equations"):
         states, state_names = read_states(sde.equations, constants)
     with at("define"):
-        scope = read_definitions(spec.define, constants.including(t=TIME, **state_names))
+        scope = read_definitions(
+            spec.define, replace(constants, names={**constants.names, "t": TIME, **state_names})
+        )
     with at("sde", "equations"):
         coefficients = read_coefficients(sde.equations, scope)
         _refuse_functionals([*coefficients.drift, *itertools.chain(*coefficients.diffusion)])
     with at("sde", "correlation"):
-        correlation = read_correlation(sde.correlation, len(coefficients.drivers), scope)
+        correlation = read_correlation(sde.correlation, coefficients.drivers, scope)
     with at("sde", "initial"):
         initial = _initial(sde.initial, states, state_names, scope)
     with at("sde", "nonnegative"):
@@ -48,7 +49,7 @@ def build_problem(spec: ProblemSpec, sweep: Mapping[str, Text] | None = None) ->
         if negative := [x for x, value in zip(states, initial, strict=True) if x in floored and value < 0]:
             raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero")
     with at("exercise"):
-        exercise = _exercise(spec.exercise, horizon, scope)
+        exercise = _exercise(_spelt_out(spec.exercise, scope), horizon, scope)
     terms = {}
     for key in ("payoff", "discount", "source"):
         with at(key):
@@ -83,15 +84,6 @@ def as_seen_by(model: Model, expr: Expr, scope: Scope) -> Expr:
     return expr
 
 
-def _horizon(given: Any, constants: Scope) -> float:
-    horizon = constants.number(given)
-    if horizon <= 0:
-        raise ConfigError(f"the horizon must be positive, not {horizon:g}")
-    if "T" in constants.names and constants.number("T") != horizon:
-        raise ConfigError("T is the horizon, but the parameter T has another value", "Write `horizon: T`.")
-    return horizon
-
-
 def _states_named(text: str, state_names: Mapping[str, Meaning], scope: Scope) -> list[Symbol]:
     name = normalise(text)
     family = name.partition("[")[0]
@@ -101,6 +93,13 @@ def _states_named(text: str, state_names: Mapping[str, Meaning], scope: Scope) -
     return [meaning[i] for i in sorted(meaning)] if isinstance(meaning, Mapping) else [meaning]
 
 
+def _spelt_out(given: Any, scope: Scope) -> Any:
+    """The name of a list stands for its items."""
+    if isinstance(given, str) and isinstance(vector := scope.names.get(normalise(given)), Mapping):
+        return [f"{given}[{i}]" for i in sorted(vector)]
+    return given
+
+
 def _initial(
     given: Mapping[str, Any], states: tuple[Symbol, ...], state_names: Mapping[str, Meaning], scope: Scope
 ) -> tuple[float, ...]:
@@ -108,11 +107,8 @@ def _initial(
     for name in sorted(given, key=lambda name: "[" in name):
         with at(name):
             named = _states_named(name, state_names, scope)
-            items = given[name]
-            if isinstance(items, str) and isinstance(vector := scope.names.get(normalise(items)), Mapping):
-                items = [f"{items}[{i}]" for i in sorted(vector)]
-            elif not isinstance(items, list):
-                items = [items] * len(named)
+            items = _spelt_out(given[name], scope)
+            items = items if isinstance(items, list) else [scope.number(items)] * len(named)
             if len(items) != len(named):
                 raise ConfigError(f"{len(items)} initial values for {len(named)} states")
             values.update(zip(named, map(scope.number, items), strict=True))
@@ -138,11 +134,15 @@ def _exercise(given: Any, horizon: float, scope: Scope) -> tuple[float, ...]:
 
 def _check_dates(count: int) -> None:
     if not 1 <= count <= limits.DATES:
-        raise ConfigError(f"the number of dates must be from 1 to the limit of {limits.DATES:,}, not {count}")
+        raise ConfigError(
+            f"the number of dates must be from 1 to the limit of {limits.DATES:,}, not {count:.12g}"
+        )
 
 
 def _innermost_functional(*exprs: Expr) -> Expr | None:
-    return next((node for node in nodes(*exprs) if isinstance(node, fn.PathFunctional)), None)
+    return next(
+        (node for node in nodes(*filter(has_functional, exprs)) if isinstance(node, fn.PathFunctional)), None
+    )
 
 
 def _described(functional: Expr, scope: Scope) -> tuple[str, Expr, int]:

@@ -1,5 +1,6 @@
 """A correlation as given → a checked matrix and its factor."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from vrcli.symbolic.scope import Scope
 _ROUNDING = 1e-10
 
 
-def read_correlation(given: Any, size: int, scope: Scope) -> NDArray[np.float64]:
+def read_correlation(given: Any, drivers: Sequence[str], scope: Scope) -> NDArray[np.float64]:
+    size = len(drivers)
     if given is None:
         return np.eye(size)
     if isinstance(given, list):
@@ -24,7 +26,8 @@ def read_correlation(given: Any, size: int, scope: Scope) -> NDArray[np.float64]
             )
         matrix = np.array([[scope.number(entry) for entry in row] for row in given]).reshape(size, size)
     else:
-        if size < 2 and scope.number(given) != 0:
+        # One dW in every equation is a slip, but dW[i] for i in 1..d may well be tried with d = 1.
+        if size < 2 and scope.number(given) != 0 and not "".join(drivers).endswith("]"):
             fix = "Name two, such as dW1 and dW2, or leave the correlation out."
             raise ConfigError("a correlation needs two Brownian motions", fix)
         matrix = np.where(np.eye(size), 1.0, scope.number(given))

@@ -23,8 +23,10 @@ def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito")
         lines.append("(the Itô form of the Stratonovich equations)")
     starts = [f"{x}(0) = {_figure(value)}" for x, value in zip(model.states, problem.initial, strict=True)]
     lines += [f"{_listed(starts)}, T = {_figure(problem.horizon)}", *_correlation(problem)]
-    lines.append(f"payoff = {_shown(_written_payoff(problem))}")
-    lines += [f"{key} = {_shown(x)}" for key in ("discount", "source") if (x := getattr(model, key)) != 0]
+    lines.append(f"payoff = {_shown(_written_payoff(problem), problem)}")
+    lines += [
+        f"{key} = {_shown(x, problem)}" for key in ("discount", "source") if (x := getattr(model, key)) != 0
+    ]
     if problem.exercise:
         dates = _listed([_figure(time) for time in problem.exercise], 6)
         lines.append(f"exercise at t = {dates} ({len(problem.exercise)} in all)")
@@ -40,7 +42,7 @@ def _equation(problem: Problem, row: int) -> str:
         (model.drift[row], *model.diffusion[row]), ("dt", *problem.driver_names), strict=True
     ):
         if coefficient != 0:
-            text = f"({_shown(coefficient)})" if coefficient.is_Add else _shown(coefficient)
+            text = f"({_shown(coefficient, problem)})" if coefficient.is_Add else _shown(coefficient, problem)
             terms.append({"1": name, "-1": f"-{name}"}.get(text, f"{text} * {name}"))
     return f"d{model.states[row]} = " + (" + ".join(terms).replace(" + -", " - ") or "0")
 
@@ -69,9 +71,9 @@ def _written_payoff(problem: Problem) -> Expr:
     return payoff
 
 
-def _shown(expr: Expr) -> str:
+def _shown(expr: Expr, problem: Problem) -> str:
     terms = extent(expr)[0]
-    return show(expr) if terms <= _MOST_TERMS else f"[an expression of {terms:,} terms]"
+    return show(expr, problem.scope.values) if terms <= _MOST_TERMS else f"[an expression of {terms:,} terms]"
 
 
 def _figure(value: float) -> str:

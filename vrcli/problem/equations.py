@@ -11,7 +11,7 @@ from vrcli.errors import ConfigError, at
 from vrcli.problem.names import checked_name
 from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
-from vrcli.symbolic.operations import multiply
+from vrcli.symbolic.operations import checked
 from vrcli.symbolic.printing import show
 from vrcli.symbolic.scope import Meaning, Reader, Scope
 from vrcli.symbolic.syntax import Node, parse_equation
@@ -47,16 +47,17 @@ def read_states(equations: Sequence[str], scope: Scope) -> tuple[tuple[Symbol, .
                 states.append(state)
                 _check_dimension(len(states), "states")
     if not states:
-        raise ConfigError("the equations define no state", "Check the ranges after 'for'.")
+        raise ConfigError("the equations define no state", "Give one, and check any range after 'for'.")
     return tuple(states), names
 
 
 def read_coefficients(equations: Sequence[str], scope: Scope) -> Coefficients:
     drivers: dict[int | str, Symbol] = {}
+    earlier: dict[str, Meaning] = {}
 
     def differential(name: str, index: int | None) -> Meaning | None:
         if not name.startswith("dW"):
-            return _DT if name == "dt" else None
+            return _DT if name == "dt" else earlier.get(name)
         label = name if index is None else f"{name}[{index}]"
         numbered = _NUMBERED.fullmatch(label)
         symbol = drivers.setdefault(int(numbered[1]) if numbered else label, internal(label))
@@ -67,10 +68,12 @@ def read_coefficients(equations: Sequence[str], scope: Scope) -> Coefficients:
     for line, text in enumerate(equations):
         with at(line):
             for equation in reader.unrolled(parse_equation(text)):
-                _, divisor = _left_side(equation)
+                left, divisor = _left_side(equation)
                 right = reader.read(equation.children[1])
-                scale = reader.read(divisor) if divisor else ONE
-                rows.append(_linear_form(multiply([right, scale], "*"), {_DT, *drivers.values()}))
+                right = scope.defined(checked(right * reader.read(divisor)) if divisor else right)
+                rows.append(_linear_form(right, {_DT, *drivers.values()}))
+                index = reader.index_of(left)
+                earlier[left.text] = right if index is None else {**earlier.get(left.text, {}), index: right}
     in_number_order = all(isinstance(key, int) for key in drivers)
     ordered = [drivers[key] for key in (sorted(drivers) if in_number_order else drivers)]
     return Coefficients(
@@ -107,11 +110,11 @@ def _linear_form(expr: Expr, differentials: set[Symbol]) -> dict[Symbol, Expr]:
     if not depends(expr, differentials):
         raise ConfigError(f"the term {show(expr)[:80]} has no differential", "Multiply it by dt or by a dW.")
     if expr.is_Add:
-        form: dict[Symbol, Expr] = {}
+        parts: dict[Symbol, list[Expr]] = {}
         for term in expr.args:
             for differential, coefficient in _linear_form(term, differentials).items():
-                form[differential] = form.get(differential, ZERO) + coefficient
-        return form
+                parts.setdefault(differential, []).append(coefficient)
+        return {differential: sp.Add(*terms) for differential, terms in parts.items()}
     carriers = [factor for factor in expr.args if depends(factor, differentials)]
     if expr.is_Mul and len(carriers) == 1:
         scale = sp.Mul(*(factor for factor in expr.args if factor != carriers[0]))

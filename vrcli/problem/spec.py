@@ -34,6 +34,7 @@ _Text = str | int | float
 Formula = Annotated[Any, PlainValidator(_formula, json_schema_input_type=_Text)]
 Formulas = Annotated[Any, PlainValidator(_formulas, json_schema_input_type=_Text | list[_Text])]
 Matrix = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=_Text | list[list[_Text]])]
+_Lines = Annotated[list[str], BeforeValidator(listed, json_schema_input_type=str | list[str])]
 Canonical = BeforeValidator(canonical)
 
 
@@ -44,7 +45,7 @@ class Keys(BaseModel):
 
 
 class SdeSpec(Keys):
-    equations: Annotated[list[str], BeforeValidator(listed), Field(min_length=1)]
+    equations: _Lines
     """One `dX = … * dt + … * dW` for each state."""
     initial: dict[str, Formulas]
     """State → value at time 0; for an indexed state, one value for all or a list."""
@@ -53,7 +54,7 @@ class SdeSpec(Keys):
     correlation: Matrix | None = None
     """One number for every pair of Brownian motions, or a matrix."""
     calculus: Annotated[Literal["ito", "stratonovich"], Canonical] = "ito"
-    nonnegative: Annotated[list[str], BeforeValidator(listed)] = []
+    nonnegative: _Lines = Field(default_factory=list)
     """States that coefficients and payoffs see as max(x, 0)."""
 
 

@@ -30,6 +30,11 @@ def extent(expr: Expr) -> tuple[int, int]:
     return 1 + sum(size for size, _ in parts), 1 + max((depth for _, depth in parts), default=0)
 
 
+@_remembered
+def has_functional(expr: Expr) -> bool:
+    return isinstance(expr, fn.PathFunctional) or any(map(has_functional, expr.args))
+
+
 def nodes(*exprs: Expr) -> Iterator[Expr]:
     """Each distinct subexpression, inner ones first."""
     seen: set[Expr] = set()

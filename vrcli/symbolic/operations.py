@@ -14,7 +14,8 @@ from vrcli.symbolic.algebra import extent
 from vrcli.symbolic.functions import Expr
 
 LARGEST_MULTIPLIED_POWER = 64
-_EXACT_BITS = 1100
+_EXACT_BITS = 550
+_GROUP = 16
 
 _SAME_NAME = "sqrt exp log sign floor sin cos tan sinh cosh tanh sech atan asinh erf normcdf"
 _SPELLINGS = {
@@ -47,14 +48,35 @@ def checked(expr: Expr) -> Expr:
             f"written out, the expression is over the limit of {limits.EXPRESSION_TERMS:,} terms "
             f"or {limits.EXPRESSION_DEPTH} levels"
         )
-    factor, rest = expr.as_coeff_Mul()
-    if max(abs(factor.p), factor.q).bit_length() < _EXACT_BITS // 2:
-        return expr
+    terms = sp.Add.make_args(expr)
+    rounded = tuple(map(_rounded, terms))
+    return expr if rounded == terms else sp.Add(*rounded)
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _rounded(term: Expr) -> Expr:
+    if _has_huge_exponent(term):
+        raise ConfigError(f"an exponent is over the limit of {limits.EXPONENT:,}")
+    factor, rest = term.as_coeff_Mul()
+    if max(abs(factor.p), factor.q).bit_length() < _EXACT_BITS:
+        return term
     if not math.isfinite(float(factor)):
         raise ConfigError("a number is too large: the limit is about 1e308")
     return fn.number(float(factor)) * rest
 
 
+def _has_huge_exponent(term: Expr) -> bool:
+    return any(part.is_Pow and abs(part.exp.p) > limits.EXPONENT for part in sp.Mul.make_args(term))
+
+
+def _grouped(combine: Callable[..., Expr], *items: Expr) -> Expr:
+    """A long sum or product, a few at a time, so that exact numbers are rounded before they grow costly."""
+    while len(items) > _GROUP:
+        items = tuple(checked(combine(*items[i : i + _GROUP])) for i in range(0, len(items), _GROUP))
+    return combine(*items)
+
+
+@functools.lru_cache(maxsize=1024)
 def literal(text: str) -> Expr:
     if not math.isfinite(float(text)):
         raise ConfigError(f"the number {text[:40]} is too large: the limit is about 1e308")
@@ -62,20 +84,21 @@ def literal(text: str) -> Expr:
 
 
 def add(terms: Sequence[Expr], marks: Sequence[str]) -> Expr:
-    return sp.Add(terms[0], *(-x if mark == "-" else x for mark, x in zip(marks, terms[1:], strict=True)))
+    signed = (-x if mark == "-" else x for mark, x in zip(marks, terms[1:], strict=True))
+    return _grouped(sp.Add, terms[0], *signed)
 
 
-def multiply(factors: Sequence[Expr], marks: Sequence[str]) -> Expr:
-    result = factors[0]
+def multiply(factors: Sequence[Expr], marks: Sequence[str], floor: Callable[[Expr], Expr] = fn.floor) -> Expr:
+    pending = [factors[0]]
     for mark, x in zip(marks, factors[1:], strict=True):
         if mark != "*" and x == 0:
             raise ConfigError("division by zero")
         if mark == "%":
-            both_numbers = result.is_Number and x.is_Number
-            result = result % x if both_numbers else result - x * fn.floor(result / x)
+            dividend = checked(_grouped(sp.Mul, *pending))
+            pending = [dividend - x * floor(checked(dividend / x))]
         else:
-            result = checked(result * x if mark == "*" else result / x)
-    return result
+            pending.append(x if mark == "*" else 1 / x)
+    return _grouped(sp.Mul, *pending)
 
 
 def compare(sides: Sequence[Expr], marks: Sequence[str]) -> Expr:
@@ -90,14 +113,18 @@ def is_multiplied_out(exponent: Expr) -> bool:
 
 def raised(base: Expr, exponent: Expr) -> Expr:
     if base.is_Number and exponent.is_Number:
+        if abs(base) > 1 and float(exponent) * math.log10(abs(float(base))) > 309:
+            raise ConfigError(f"{float(base):g}^{float(exponent):g} is too large: the limit is about 1e308")
         rounded = fn.power(base, exponent)
         return base**exponent if exponent.is_Integer and is_multiplied_out(exponent) else rounded
     if not is_multiplied_out(exponent):
         return fn.power(base, exponent)
     result = base**exponent if exponent.is_Integer else fn.sqrt(base) ** exponent.p
-    if any(part.is_Pow and abs(part.exp) > LARGEST_MULTIPLIED_POWER**2 for part in sp.Mul.make_args(result)):
-        return fn.power(base, exponent)
-    return result
+    return fn.power(base, exponent) if _has_huge_exponent(result) else result
+
+
+def ceil(x: Expr, floor: Callable[[Expr], Expr] = fn.floor) -> Expr:
+    return -floor(-x)
 
 
 def _balanced(pair: Callable[[Expr, Expr], Expr], *items: Expr) -> Expr:
@@ -112,7 +139,7 @@ def _balanced(pair: Callable[[Expr, Expr], Expr], *items: Expr) -> Expr:
 _FIXED: dict[str, tuple[int, Callable[..., Expr]]] = {
     **{name: (1, getattr(fn, name)) for name in _SAME_NAME.split()},
     "abs": (1, fn.absolute),
-    "ceil": (1, lambda x: -fn.floor(-x)),
+    "ceil": (1, ceil),
     "pow": (2, raised),
     "where": (3, fn.where),
     "running_min": (1, fn.running_min),
@@ -121,8 +148,8 @@ _FIXED: dict[str, tuple[int, Callable[..., Expr]]] = {
     "average": (2, fn.average),
 }
 _REDUCTIONS: dict[str, Callable[..., Expr]] = {
-    "sum": sp.Add,
-    "prod": lambda *factors: multiply([fn.ONE, *factors], "*" * len(factors)),
+    "sum": functools.partial(_grouped, sp.Add),
+    "prod": functools.partial(_grouped, sp.Mul),
     "min": functools.partial(_balanced, fn.minimum),
     "max": functools.partial(_balanced, fn.maximum),
 }
@@ -132,9 +159,13 @@ def function(name: str, arguments: int, repeats: bool) -> Callable[..., Expr]:
     """The function of that name, if it takes that many arguments (with a `for` among them, if `repeats`)."""
     name = _SPELLINGS.get(name, name)
     if name in _REDUCTIONS:
-        if arguments == 1 and not repeats and name in ("min", "max"):
-            fix = f"Write {name}(a, b), {name}(X[i] for i in 1..n), or running_{name}(X) over time."
-            raise ConfigError(f"{name} of a single value", fix)
+        if arguments == 1 and not repeats:
+            over_time = {"sum": ", or integral(X) over time", "prod": ""}.get(
+                name, f", or running_{name}(X) over time"
+            )
+            raise ConfigError(
+                f"{name} of a single value", f"Write {name}(a, b) or {name}(X[i] for i in 1..n){over_time}."
+            )
         return _REDUCTIONS[name]
     if name not in _FIXED:
         raise ConfigError(f"unknown function '{name}'", did_you_mean(name, [*_FIXED, *_REDUCTIONS]))
@@ -142,6 +173,6 @@ def function(name: str, arguments: int, repeats: bool) -> Callable[..., Expr]:
         raise ConfigError(f"{name} takes no 'for'", "Only sum, prod, min and max do.")
     wanted, apply = _FIXED[name]
     if arguments != wanted:
-        fix = "A decimal number is written with a point." if arguments > wanted else ""
+        fix = "If one is a decimal comma, write a point." if arguments > wanted else ""
         raise ConfigError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {arguments}", fix)
     return apply

@@ -3,15 +3,17 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from vrcli import limits
 from vrcli.errors import ConfigError
+from vrcli.symbolic import hints
 
 _PASTED = str.maketrans(
     {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∗∙", "*"), **dict.fromkeys("\u200b\u2060\ufeff", "")}
-    | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+    | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∕": "/", "⩽": "<=", "⩾": ">=", "…": ".."}
+    | {"½": "(1/2)", "¼": "(1/4)", "¾": "(3/4)", "⁺": "^+"}
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _TOKEN = re.compile(
@@ -19,6 +21,8 @@ _TOKEN = re.compile(
     r"|(?P<name>[^\W\d]\w*)"
     r"|(?P<mark>\*\*|\.\.|[<>=!]=|\S)"
 )
+_DIFFERENTIAL = re.compile(r"dt|dW\w*")
+_VARIADIC = ("min", "max", "sum", "prod")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -36,7 +40,7 @@ class Node(NamedTuple):
 
 def normalise(text: str) -> str:
     """Undo what a word processor or a PDF does to a formula."""
-    text = _SUPERSCRIPT.sub(lambda match: "^" + match.group(), text)
+    text = _SUPERSCRIPT.sub(lambda match: f"^({match.group()})", text).translate(_PASTED)
     return " ".join(unicodedata.normalize("NFKC", text).translate(_PASTED).split())
 
 
@@ -44,6 +48,17 @@ def normalise(text: str) -> str:
 def parse(text: str) -> Node:
     parser = _Parser(text)
     return parser.finish(parser.comparison())
+
+
+def free_names(root: Node) -> Iterator[str]:
+    """The names that no `for` around them binds."""
+    pending: list[tuple[Node, tuple[str, ...]]] = [(root, ())]
+    while pending:
+        node, bound = pending.pop()
+        if node.kind in ("name", "index") and node.text not in bound:
+            yield node.text
+        for position, child in enumerate(node.children):
+            pending.append((child, (*bound, node.text) if node.kind == "for" and not position else bound))
 
 
 def parse_equation(text: str) -> Node:
@@ -61,8 +76,9 @@ class _Parser:
             raise ConfigError(f"the expression is over the limit of {limits.EXPRESSION_LENGTH:,} characters")
         text = normalise(text)
         self.excerpt = text if len(text) <= 80 else text[:79] + "…"
-        self.tokens = [(str(match.lastgroup), match.group()) for match in _TOKEN.finditer(text)]
-        self.tokens.append(("end", ""))
+        matches = list(_TOKEN.finditer(text))
+        self.tokens = [(str(match.lastgroup), match.group()) for match in matches] + [("end", "")] * 2
+        self.is_spaced = [text[match.end() : match.end() + 1] == " " for match in matches]
         self.position = 0
         self.nesting = 0
 
@@ -83,29 +99,21 @@ class _Parser:
         return node
 
     def unexpected(self, wanted: str) -> ConfigError:
-        kind, text = self.tokens[self.position]
-        before_kind, before = self.tokens[self.position - 1]
-        place = f"in '{self.excerpt}'"
-        if kind == "end":
-            cause = f"'{self.excerpt}' ends where {wanted} should follow"
-            return ConfigError(cause if self.excerpt else "the expression is empty")
-        after_kind, after = self.tokens[self.position + 1]
-        if text == "," and before_kind == after_kind == "number":
-            fix = f"Write {before}.{after} with a point, and no separator between thousands."
-            return ConfigError(f"a decimal comma {place}", fix)
-        if (kind != "mark" or text == "(") and (before_kind in ("number", "name") or before in (")", "]")):
-            return ConfigError(
-                f"no operator between '{before}' and '{text}' {place}", f"Did you mean {before}*{text}?"
-            )
-        fix = "Compare with ==." if text == "=" else ""
-        return ConfigError(f"unexpected {text!r} where {wanted} should be, {place}", fix)
+        before, found, after = (self.tokens[self.position + offset] for offset in (-1, 0, 1))
+        return hints.unexpected(before, found, after, wanted, self.excerpt)
 
     def chain(self, kind: str, operand: Callable[[], Node], operators: tuple[str, ...]) -> Node:
         children, marks = [operand()], []
-        while mark := self.take(*operators):
+        while mark := self.take(*operators) or (kind == "product" and self.implied_product()):
+            if mark == "%" and self.tokens[self.position][1] in ("+", "-"):
+                raise ConfigError(f"a percentage in '{self.excerpt}'", hints.PERCENT)
             marks.append(mark)
             children.append(operand())
         return Node(kind, children=tuple(children), marks=tuple(marks)) if marks else children[0]
+
+    def implied_product(self) -> str:
+        """As on paper, a differential needs no * before it."""
+        return "*" if _DIFFERENTIAL.fullmatch(self.tokens[self.position][1]) else ""
 
     def comparison(self) -> Node:
         return self.chain("comparison", self.sum, _COMPARISONS)
@@ -125,6 +133,8 @@ class _Parser:
         else:
             node = self.atom()
             if self.take("^", "**"):
+                if self.take("+"):
+                    raise ConfigError(f"'^+' in '{self.excerpt}' is not a power", hints.POSITIVE_PART)
                 node = Node("power", children=(node, self.signed()))
         self.nesting -= 1
         return node
@@ -143,12 +153,24 @@ class _Parser:
             self.expect("]")
             return Node("index", text, (index,))
         if kind == "name" and self.take("("):
-            arguments = [self.repeated(self.comparison())]
+            arguments, commas = [self.repeated(self.comparison())], []
             while self.take(","):
+                commas.append(self.position - 1)
                 arguments.append(self.repeated(self.comparison()))
             self.expect(")")
+            if text in _VARIADIC and len(commas) > 1:
+                self.refuse_decimal_comma(commas)
             return Node("call", text, tuple(arguments))
         return Node(kind, text)
+
+    def refuse_decimal_comma(self, commas: list[int]) -> None:
+        """In max(S - 0,5, 0) it would only add an argument. The spacing of the other commas gives it away."""
+        any_spaced = any(self.is_spaced[comma] for comma in commas)
+        for comma in commas:
+            whole, fraction = self.tokens[comma - 1][1], self.tokens[comma + 1][1]
+            joins_digits = not self.is_spaced[comma] and whole.isdigit() and fraction.isdigit()
+            if joins_digits and (any_spaced or re.match("0[0-9]", fraction)):
+                raise hints.decimal_comma(whole, fraction, self.excerpt)
 
     def repeated(self, body: Node) -> Node:
         """`body for i in a..b for j in …`, the first `for` outermost."""
