@@ -35,6 +35,11 @@ _COLUMNS = (
     "seconds",
     "cost",
 )
+_NO_STUDY = (
+    "the config has neither `estimators` nor `epsilon`, so there is no study to run",
+    "Add `epsilon: 0.01` to have a method chosen, or `estimators` to name some; "
+    "for one answer, use `vrmc estimate CONFIG --epsilon 0.01`.",
+)
 _UNSAFE_IN_NAME = re.compile(r"[/\\\x00-\x1f\x7f]|^[A-Za-z]:|^[. ]*$")
 
 
@@ -51,14 +56,24 @@ class Study:
 
 
 def load_study(
-    source: Source, overrides: Sequence[str] = (), only: Sequence[str] = (), smoke: bool = False
+    source: Source,
+    overrides: Sequence[str] = (),
+    only: Sequence[str] = (),
+    smoke: bool = False,
+    *,
+    allow_empty: bool = False,
 ) -> Study:
-    """`overrides` are "dotted.key=value" texts, and `only` the labels to keep. Raises ConfigError."""
+    """`overrides` are "dotted.key=value" texts, and `only` the labels to keep. Raises ConfigError.
+
+    With `allow_empty`, a config that states only a problem gives a study with no cells, and a warning.
+    """
     document = open_config(source, overrides)
     with document.locating():
         spec = validated(StudySpec, document.data | ({"smoke": True} if smoke else {}))
         name, points = _name(spec, document), _points(spec)
         estimators = _selected(_estimators(spec), only)
+        if not estimators and not allow_empty:
+            raise ConfigError(*_NO_STUDY)
         _check_size(spec, estimators, len(points))
         defaults = {key: document.data[key] for key in DEFAULT_KEYS if key in document.data}
         blocks = [
@@ -67,18 +82,17 @@ def load_study(
         cells = tuple(cell for point in points for block in blocks for cell in _cells(spec, block, point))
         if sum(cell.repetitions for cell in cells) > limits.RUNS:
             raise ConfigError(f"the study is over the limit of {limits.RUNS:,} runs", key=("repetitions",))
-        if "basis" in defaults and not any("basis" in block.inherited for block in blocks):
-            with at("basis"):
-                validated(Basis, defaults["basis"], {"scope": points[0].scope(cells[0].epsilon or 1.0)})
+        _check_unused_defaults(spec, blocks, points[0])
     resolved = {"name": name} | document.data
     resolved |= {"name": name, "seed": spec.seed, "repetitions": spec.repetitions, "estimators": estimators}
+    warnings = [*document.warnings, *_sweep_warnings(spec, document), *_advice(cells)]
     return Study(
         name,
         spec.description,
         cells,
         resolved | ({"smoke": True} if spec.smoke else {}),
         describe(points[0].problem, spec.sweep, spec.sde.calculus),
-        tuple(dict.fromkeys((*document.warnings, *_sweep_warnings(spec, document), *_advice(cells)))),
+        tuple(dict.fromkeys(warnings + [". ".join(_NO_STUDY)] * (not cells))),
     )
 
 
@@ -107,11 +121,7 @@ def _points(spec: StudySpec) -> list[Point]:
 
 def _estimators(spec: StudySpec) -> dict[str, dict[str, Any]]:
     if not spec.estimators and spec.epsilon is None:
-        fix = (
-            "Add `epsilon: 0.01` to have a method chosen, or `estimators` to name some; "
-            "for one answer, use `vrmc estimate CONFIG --epsilon 0.01`."
-        )
-        raise ConfigError("the config has neither `estimators` nor `epsilon`", fix)
+        return {}
     for label in spec.estimators:
         if not label.strip() or not label.isprintable() or len(label) > 200:
             raise ConfigError(f"the label {label[:60]!r} must be one short line of text", key=("estimators",))
@@ -133,6 +143,15 @@ def _check_size(spec: StudySpec, estimators: dict[str, dict[str, Any]], points: 
     grids = (listed(options.get("epsilon", spec.epsilon)) for options in estimators.values())
     if points * sum(map(len, grids)) > limits.CELLS:
         raise ConfigError(f"the study is over the limit of {limits.CELLS:,} cells", key=("estimators",))
+
+
+def _check_unused_defaults(spec: StudySpec, blocks: Sequence[Block], point: Point) -> None:
+    if spec.basis is not None and not any("basis" in block.inherited for block in blocks):
+        with at("basis"):
+            validated(Basis, spec.basis, {"scope": point.scope(0.5)})
+    if not isinstance(spec.reference, dict) and spec.reference is not None and not blocks:
+        with at("reference"):
+            point.problem.scope.number(spec.reference)
 
 
 def _cells(spec: StudySpec, block: Block, point: Point) -> Iterator[Cell]:

@@ -14,6 +14,9 @@ from vrcli.problem import ProblemSpec
 from vrcli.problem.spec import Formula, Formulas, Keys, listed
 from vrcli.symbolic.syntax import normalise
 
+ASIDE_PREFIXES = ("x-", "_", ".")
+"""A top-level key that starts with one of these is the user's own, and is ignored."""
+
 
 def _seed(value: Any) -> Any:
     if type(value) is int or (isinstance(value, str) and re.fullmatch("[0-9]{1,100}", value)):
@@ -82,7 +85,7 @@ def open_config(source: Source, overrides: Sequence[str]) -> Document:
     data, known = document.data, StudySpec.model_fields
     for name, value in list(data.items()):
         holds_anchor = name in document.anchor_holders and not nearest(name, known, cutoff=0.75)
-        if value is None if name in known else holds_anchor or name.startswith(("x-", "_", ".", "$")):
+        if value is None if name in known else holds_anchor or name.startswith(ASIDE_PREFIXES):
             del data[name]
     if isinstance(sde := data.get("sde"), dict):
         data["sde"] = {name: value for name, value in sde.items() if value is not None}
