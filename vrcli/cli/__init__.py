@@ -5,13 +5,12 @@ import io
 import os
 import sys
 
-from vrcli.study import ONE_BLAS_THREAD
+from vrcli.study import GC_THRESHOLD, ONE_BLAS_THREAD
 
 
 def main() -> None:
     os.environ.update(ONE_BLAS_THREAD)
-    # Imports make many objects and no garbage, so frequent collections would only slow the start.
-    gc.set_threshold(100_000)
+    gc.set_threshold(GC_THRESHOLD)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

@@ -1,5 +1,6 @@
 """A Dask cluster as an executor. Tasks and results travel as messages, so workers need no shared disk."""
 
+import contextlib
 import logging
 import sys
 import time
@@ -13,10 +14,11 @@ from vrcli.study.executor import ClusterLost, Executor, Pending, pickled
 from vrcli.study.remote import Outcome
 from vrcli.study.version import code_version
 
-CONNECT_SECONDS = 4.0
+CONNECT_SECONDS = 3.0
 FIRST_WORKER_SECONDS = 8.0
 NO_WORKER_SECONDS = 120.0
 _COUNTING_SECONDS = 1.0
+_CLIENT_LOG = "distributed.client"
 
 
 def connect(address: str) -> "Cluster":
@@ -53,6 +55,7 @@ class Cluster(Executor):
         self._call = _worker_entry(code_version())
         self._counted = self._manned = time.monotonic()
         self.size = 1
+        logging.getLogger(_CLIENT_LOG).addFilter(_without_traceback)
 
     def check(self) -> None:
         """Refuse a cluster with no workers, or with one that would not compute what this process would."""
@@ -126,16 +129,14 @@ class Cluster(Executor):
         return ClusterLost(f"lost the connection to the Dask scheduler at {self._address}")
 
     def close(self) -> None:
-        # Dask logs a traceback for each task that is dropped.
-        logger = logging.getLogger("distributed")
-        level = logger.level
-        logger.setLevel(logging.CRITICAL)
-        try:
+        with contextlib.suppress(OSError, CancelledError):
             self._client.close(timeout=CONNECT_SECONDS)
-        except (OSError, CancelledError):
-            pass
-        finally:
-            logger.setLevel(level)
+        logging.getLogger(_CLIENT_LOG).removeFilter(_without_traceback)
+
+
+def _without_traceback(entry: logging.LogRecord) -> bool:
+    """Dask logs one for a lost connection, which we report in a line."""
+    return not entry.exc_info
 
 
 def _essentials(versions: dict[str, Any]) -> dict[str, str]:

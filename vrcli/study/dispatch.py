@@ -89,6 +89,7 @@ def _run_in_workers(batches: Iterator[_Batch], executor: Executor, ledger: Ledge
             flying[executor.submit(shared[problem], task)] = batch
         if not flying:
             return handed_back
+        ledger.tell()
         for done in executor.wait(flying):
             batch, outcome = flying.pop(done), executor.collect(done)
             if outcome and (records := outcome.result()):

@@ -11,7 +11,7 @@ from vrcli.study.record import Record
 from vrcli.study.runs import Observer
 from vrcli.study.watcher import Watcher
 
-_TELLING_SECONDS = 0.2
+_TELLING_SHARE = 0.01
 
 
 class Ledger:
@@ -24,8 +24,8 @@ class Ledger:
         self.computed = 0
         self.failures: list[Record] = []
         self._warned: set[Job] = set()
-        self._told = -_TELLING_SECONDS
-        self._tell()
+        self._silent_until = 0.0
+        self.tell()
 
     @property
     def saved(self) -> int:
@@ -43,7 +43,7 @@ class Ledger:
                 self._warned.add(job)
                 self.watcher.warn(f"{record.cell} failed: {record.error}")
         job.pace = seconds / len(records) or job.pace
-        self._tell()
+        self.tell()
 
     def follow(self, job: Job) -> Observer:
         """An observer for one of the job's runs, made in this process."""
@@ -51,14 +51,14 @@ class Ledger:
 
         def observe(progress: Progress) -> None:
             if (remaining := forecast.remaining(progress.remaining_cost)) is not None:
-                self._tell(job, remaining)
+                self.tell(job, remaining)
 
         return observe
 
-    def _tell(self, running: Job | None = None, its_seconds: float = 0.0) -> None:
-        if time.monotonic() - self._told < _TELLING_SECONDS:
+    def tell(self, running: Job | None = None, its_seconds: float = 0.0) -> None:
+        """It goes through every cell, so it is skipped as often as keeps it to a small share of the time."""
+        if (start := time.perf_counter()) < self._silent_until:
             return
-        self._told = time.monotonic()
         counts = {job: count for job in self.jobs if (count := job.unfinished - (job is running))}
         paces = self._paces()
         if paces:
@@ -68,6 +68,7 @@ class Ledger:
             remaining = its_seconds * (1 + sum(counts.values())) if running else None
         failed = f", {len(self.failures):,} failed" if self.failures else ""
         self.watcher.progress(f"{self.saved + len(self.failures):,}/{self.total:,} runs{failed}", remaining)
+        self._silent_until = start + (time.perf_counter() - start) / _TELLING_SHARE
 
     def _paces(self) -> dict[Job, float]:
         """A cell not yet timed is guessed from its estimator's cell before it, as ε⁻². Empty if none is."""

@@ -63,7 +63,7 @@ class _Worker:
         from loky import ProcessPoolExecutor
 
         theirs, self._lifeline = Pipe(duplex=False)
-        self._pool = ProcessPoolExecutor(1, initializer=remote.follow, initargs=(theirs,), env=_ENVIRONMENT)
+        self._pool = ProcessPoolExecutor(1, initializer=remote.start, initargs=(theirs,), env=_ENVIRONMENT)
         self._pending: list[Pending] = []
         self.started = self._pool.submit(remote.prepare)
 

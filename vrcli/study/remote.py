@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from vrcli.meter import Meter, charge
+from vrcli.study import GC_THRESHOLD
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -72,7 +73,7 @@ def prepare() -> None:
     gc.freeze()
 
 
-def follow(lifeline: Any) -> None:
+def start(lifeline: Any) -> None:
     """End this process when its parent closes the pipe, or dies. Ctrl-C is for the parent to act on."""
 
     def watch() -> None:
@@ -81,5 +82,6 @@ def follow(lifeline: Any) -> None:
         finally:
             os._exit(0)
 
+    gc.set_threshold(GC_THRESHOLD)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
