@@ -21,7 +21,7 @@ class AndersenBroadie(Dual):
     order in the error of the fit. Inner paths are hedged, start only where exercise could be optimal, and
     are fewer where the decision is clear. Their noise lifts the bound by about 1/`inner_paths`.
 
-    `paths` are the outer paths of the gap. If they are given, the policy's value gets as much work as the gap.
+    `paths` are the gap's outer paths. If they are given, the policy's value gets as much work as the gap.
     """
 
     def _policy(self, run: Run, setting: Setting) -> Policy:
@@ -33,8 +33,8 @@ class AndersenBroadie(Dual):
     def bound(self, run: Run, setting: Setting) -> Estimate:
         policy, inner = self._policy(run, setting), self.inner_paths
         if inner is None:
-            sampler = functools.partial(Gap, policy)
-            inner = enough_inner(run, sampler, setting.outer, BIAS_SHARE * run.accuracy, order=1).inner
+            sampler, target = functools.partial(Gap, policy), BIAS_SHARE * run.accuracy
+            inner = enough_inner(run, sampler, setting.outer, lambda _: target, order=1).inner
         bracket = Bracket(run, policy, inner, SAMPLINGS[self.sampling], **self.described(setting, policy))
         bracket.start(4 * setting.outer, self.paths or 2 * setting.outer)
         if self.paths is None:

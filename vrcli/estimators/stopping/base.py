@@ -17,7 +17,7 @@ from vrcli.estimators.stopping.grid import Grid
 from vrcli.estimators.stopping.policy import Policy
 from vrcli.estimators.stopping.stepping import with_small_bias
 from vrcli.estimators.stopping.symmetry import interchangeable
-from vrcli.estimators.stopping.training import FIRST_PATHS, family_for, revealing_paths
+from vrcli.estimators.stopping.training import FEWEST_OUTER, FIRST_PATHS, family_for, revealing_paths
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Steps
 from vrcli.regression.basis import Basis
@@ -64,7 +64,7 @@ class Stopping(Estimator):
         if not grid.motions:
             raise ConfigError(f"{self.method} needs an SDE with noise", "Add a dW term.")
         if grid.periods * grid.steps > limits.STEPS:
-            cause = f"{grid.steps:,} steps in each of {grid.periods:,} periods is over the limit of {limits.STEPS:,}"
+            cause = f"{grid.periods * grid.steps:,} steps in all is over the limit of {limits.STEPS:,}"
             raise ConfigError(cause, "`steps` counts from one date to the next.", ("steps",))
         paths = getattr(self, paths_key) or FIRST_PATHS
         with at(basis_key):
@@ -86,7 +86,8 @@ class Stopping(Estimator):
         bias = 0.0 if grid.dynamics.weak_order == math.inf else None
         if bias is None and not self.steps:
             grid, bias = with_small_bias(run.phase("steps"), grid, BIAS_SHARE * run.accuracy)
-        return self.bound(run, Setting(grid, bias, revealing_paths(run, grid)))
+        outer = revealing_paths(run, grid) if self.left_to_choose(run.problem) else FEWEST_OUTER
+        return self.bound(run, Setting(grid, bias, outer))
 
     def described(self, setting: Setting, policy: Policy, **sizes: Any) -> dict[str, Any]:
         """The fields of an estimate that are known before it is sampled."""

@@ -30,7 +30,7 @@ IS_DATE, IS_LAST = internal("is_date"), internal("is_last")
 
 PATHS_PER_COEFFICIENT = 25
 _PLACEMENT_FLOATS = 1 << 21
-_RIDGE = 1e-11
+_RIDGE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +137,12 @@ def combination(weights: Sequence[Expr], functions: Functions) -> Expr:
     return sp.Add(*(weight * f for weight, f in zip(weights, functions, strict=False)))
 
 
-def least_squares(gram: Array) -> Array:
-    """From the Gram matrices of the columns followed by the target. A trace of ridge settles null directions."""
+def least_squares(gram: Array, paths: int) -> Array:
+    """From the Gram matrices of the columns followed by the target.
+
+    A ridge that weighs a small part of one path settles null directions, and keeps nearly collinear columns
+    from running away on paths unlike any in training.
+    """
     if not np.isfinite(gram[..., :-1, :-1]).all():
         raise RunError(
             "a basis function is not finite on the training paths. Check its domain, or use more steps."
@@ -146,7 +150,7 @@ def least_squares(gram: Array) -> Array:
     size = gram.shape[-1] - 1
     norms = np.sqrt(gram.diagonal(axis1=-2, axis2=-1)[..., :-1])
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)[..., None]
-    scaled = gram[..., :-1, :-1] * scale * scale.swapaxes(-1, -2) + _RIDGE * np.eye(size)
+    scaled = gram[..., :-1, :-1] * scale * scale.swapaxes(-1, -2) + _RIDGE / paths * np.eye(size)
     charge(gram.size * (size + 100))
     coefficients: Array = (np.linalg.solve(scaled, gram[..., :-1, -1:] * scale) * scale)[..., 0]
     return coefficients

@@ -83,10 +83,11 @@ def _training(run: Run, policy: Policy) -> Iterator[_Batch]:
 def _outputs(dynamics: Dynamics, rule: Rule) -> tuple[tuple[Expr, ...], ...]:
     parts, payoff = rule.expansion, dynamics.model.payoff
     target = dynamics.to_come(TOTAL)
-    weight = rule.allowed / fn.sqrt(1 + ((payoff - parts.mean) * _CLOSE) ** 2)
+    distance = fn.where(rule.allowed, fn.absolute(payoff - parts.mean), fn.ZERO)
+    weight = rule.allowed / fn.sqrt(1 + (distance * _CLOSE) ** 2)
     return (
         (*parts.columns, target),
-        (rule.allowed * fn.absolute(payoff - parts.mean), target - parts.hedge - parts.mean),
+        (distance, target - parts.hedge - parts.mean),
         tuple(weight * f for f in (*parts.functions, target - parts.hedge - parts.mean)),
         (fn.where(rule.stops, dynamics.value, TOTAL - dynamics.discount * parts.hedge),),
     )
@@ -118,7 +119,7 @@ class _Induction:
                 total += gram(kernel(*inputs(batch), out=self.scratch[: kernel.outputs, : batch.worth.size]))
             return total
 
-        fitted[:joint] = least_squares(summed(self.columns))
+        fitted[:joint] = least_squares(summed(self.columns), policy.paths)
         fitted[joint:-1] = fitted[:size]
         distances, residuals = self.misses(*inputs(first))
         policy.noise[node] = math.sqrt(residuals @ residuals / len(residuals))
@@ -126,7 +127,7 @@ class _Induction:
         if node and len(distances) * policy.paths > PATHS_PER_COEFFICIENT * size * first.worth.size:
             close = int(_CLOSE_SHARE * len(distances))
             fitted[-1] = 1 / np.partition(distances, close)[close]
-            fitted[joint:-1] += least_squares(summed(self.weighted))
+            fitted[joint:-1] += least_squares(summed(self.weighted), policy.paths)
         policy.coefficients[node] = fitted[:-1]
         for batch in self.batches:
             self.update(*inputs(batch), out=batch.worth)

@@ -41,8 +41,10 @@ def automatic(model: Model, classes: Classes, size: int) -> Family:
     payoff, ranks = _on_ordered(model, classes)
     switches = _switches(payoff, state)
     watched = switches or [payoff]
-    indices = tuple(s for s in watched if len(variables(s) & set(state)) > 1)
-    leading = {*indices, *(x for s in watched if s not in indices for x in variables(s))}
+    combined = [s for s in watched if len(variables(s) & set(state)) > 1]
+    # A payoff need not be defined between its dates: one with integral(S)/t is not at time 0.
+    indices = tuple(map(fn.finite_or_zero, combined))
+    leading = {*indices, *(x for s in watched if s not in combined for x in variables(s))}
     symbols, polynomials, linear, splines = placement_symbols(len(state) + len(indices)), [], [], Graded()
     for i, x in enumerate((*state, *indices)):
         scale, offset, low, high = symbols[4 * i : 4 * i + 4]
@@ -65,7 +67,7 @@ def automatic(model: Model, classes: Classes, size: int) -> Family:
     blurred += [
         _blurred(model, gap, 0.6 + 0.6 * rank) for rank, gap in sorted(neighbours, key=lambda x: x[0])[:2]
     ]
-    own = [(0.5, payoff)] if depends(payoff, state) else []
+    own = [(0.5, fn.finite_or_zero(payoff))] if depends(payoff, state) else []
     graded = heapq.merge(
         _products([*polynomials, *blurred, splines]), sorted(own + linear, key=_grade), key=_grade
     )
@@ -121,7 +123,8 @@ def _blurred(model: Model, switch: Expr, grade: float) -> Graded:
     spread = fn.sqrt(fn.absolute(variance) * TIME_LEFT)
     step = fn.finite_or_zero(fn.tanh(switch / spread * 4 / 5))
     bump = 1 - step**2
-    shapes = (step, fn.finite_or_zero(spread * bump), switch * step, step * bump, bump**2, step * bump**2)
+    hump, ramp = fn.finite_or_zero(spread * bump), fn.finite_or_zero(switch * step)
+    shapes = (step, hump, ramp, step * bump, bump**2, step * bump**2)
     return [(grade + extra, shape) for extra, shape in zip((0, 0.7, 0.9, 1.5, 2.2, 3), shapes, strict=True)]
 
 

@@ -56,7 +56,7 @@ class Gap:
         advantages = np.where(counts > 0, worth - np.stack([halves.mean(axis=0), *halves]), 0.0)
         taken = advantages * stops
         excess = advantages - np.cumsum(taken, axis=1)
-        whole, first, second = np.where(allowed > 0, excess, -np.inf).max(axis=1) + 0 * worth.sum(axis=0)
+        whole, first, second = np.where(allowed == 0, -np.inf, excess + 0 * worth).max(axis=1)
         charge(_BOOKKEEPING_COST * worth.size)
         return np.stack([whole, (first + second) / 2 - whole])
 
@@ -64,7 +64,8 @@ class Gap:
         """Noise matters only where it could change the sign of A, so clear decisions get fewer paths."""
         noise = np.sqrt(np.cumsum(self.policy.noise[::-1] ** 2))[::-1, None]
         share = np.fmax(np.fmin(_SPREADS * noise / (margin * math.sqrt(self.inner)), 1), _LEAST_SHARE)
-        return np.ceil(share * self.inner / 2)
+        counts: Array = np.ceil(share * self.inner / 2)
+        return counts
 
     def _continued(self, path: Array, counts: NDArray[np.int64], stream: Stream) -> Array:
         """Two (node, path) sums of the hedged worth of `counts` inner paths each, a poolful at a time."""
@@ -73,7 +74,7 @@ class Gap:
         sums, pool = np.zeros(2 * counts.size), 8 * tile_width(4 * path.shape[1] + 8)
         for start in range(0, ends[-1], pool):
             taken = np.diff(np.clip(ends, start, start + pool), prepend=start).reshape(2 * width, nodes)
-            sums += self._run_pool(path, taken.T, stream.child(start))
+            sums += self._run_pool(path, taken.T.astype(np.int64), stream.child(start))
         return sums.reshape(nodes, width, 2).transpose(2, 0, 1)
 
     def _run_pool(self, path: Array, starting: NDArray[np.int64], stream: Stream) -> Array:
@@ -101,4 +102,5 @@ class Gap:
             charge(_COPY_COST * pool.size)
             if len(staying):
                 grid.cross(pool[3:], noise, node)
-        return np.bincount(np.concatenate(owners).astype(np.int64), np.concatenate(totals), starting.size)
+        sums = np.bincount(np.concatenate(owners).astype(np.int64), np.concatenate(totals), starting.size)
+        return np.asarray(sums, float)

@@ -38,9 +38,9 @@ class InnerPilot:
 
 
 def enough_inner(
-    run: Run, sampler: Callable[[int], Sampler], outer: int, target: float, order: float, share: float = 0.0
+    run: Run, sampler: Callable[[int], Sampler], outer: int, tolerance: Callable[[Tally], float], order: float
 ) -> InnerPilot:
-    """Inner paths that lift the first quantity by at most `target`, or by that `share` of itself.
+    """Inner paths that lift the first quantity by at most the `tolerance` of their pilot.
 
     The sampler's last quantity is how much higher half as many give. The lift falls as their power `order`.
     """
@@ -48,8 +48,7 @@ def enough_inner(
     while True:
         tally = Tally(sampler(inner), Sampling(), run.stream.child("inner paths", inner))
         tally.extend(outer // 2, run.workers)
-        allowed = max(target, share * float(tally.mean[0]))
-        while tally.stderr[-1] > max(tally.mean[-1], allowed * fall) / 2:
+        while tally.stderr[-1] > max(tally.mean[-1], (allowed := tolerance(tally)) * fall) / 2:
             run.report(tally.paths * tally.cost_per_path)
             tally.extend(2 * tally.paths, run.workers)
         lift = max(float(tally.mean[-1] + tally.stderr[-1]) / fall, 0.0)
@@ -58,5 +57,5 @@ def enough_inner(
                 run.warn(f"{inner:,} inner paths still lift the upper bound by about {lift:.2g}")
             return InnerPilot(inner, lift, tally)
         # Growing as if the lift fell as 1/inner, its fastest rate, does not overshoot.
-        inner = min(2 * math.ceil(inner * min(max(lift / allowed, 2), 16) / 2), MOST_INNER)
+        inner = min(2 * math.ceil(inner * min(max(lift / allowed, 2), 4) / 2), MOST_INNER)
         run.report(4 * tally.paths * tally.cost_per_path)

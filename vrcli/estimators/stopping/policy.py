@@ -64,8 +64,8 @@ def rule_for(dynamics: Dynamics, expansion: Expansion, can_wait: bool) -> Rule:
     """`can_wait`: nothing is ever lost by waiting, so stopping for a payoff of zero is pointless."""
     payoff, own = dynamics.model.payoff, internals("threshold", len(expansion.functions))
     threshold = combination(own, expansion.functions)
-    allowed = fn.where(IS_LAST, ONE, IS_DATE * (fn.less(ZERO, payoff) if can_wait else ONE))
-    stops = fn.where(IS_LAST, ONE, allowed * fn.at_most(threshold, payoff))
+    allowed = fn.where(IS_LAST, ONE, fn.where(IS_DATE, fn.less(ZERO, payoff) if can_wait else ONE, ZERO))
+    stops = fn.where(IS_LAST, ONE, fn.where(allowed, fn.at_most(threshold, payoff), ZERO))
     best = fn.where(IS_LAST, payoff, fn.where(IS_DATE, fn.maximum(payoff, expansion.mean), expansion.mean))
     broken = fn.unless_finite(sp.Add(*dynamics.state))
     stopping = fn.equal(GOING, ONE) * stops
@@ -113,7 +113,7 @@ class Policy:
         return self.kernel([dynamics.checked_value, rule.allowed, rule.stops, margin], dynamics.state)
 
     def judge(self, path: Array) -> Array:
-        """By (node, path): the worth of stopping, `allowed`, `stops`, and how far the decision is from close."""
+        """By (node, path): the worth of stopping, `allowed`, `stops`, and the margin of that decision."""
         return self._judge(path, *self.at(NODES)).swapaxes(0, 1)
 
     @cached_property

@@ -40,8 +40,8 @@ class RegressionDual(ValueDual):
     """The nested dual with a fitted control variate on its inner draws, which then need to be far fewer.
 
     Each inner draw of v_l loses Σ_k a_lk(X_{l−1}) φ_k(ξ), where the φ_k are Hermite polynomials of the
-    period's Brownian increment and a_lk ≈ E[v_l φ_k | X_{l−1}] is fitted on separate paths. That has mean zero
-    whatever the fit, so the bound stays an upper one (Belomestny, Häfner and Urusov, arXiv:1611.06344).
+    period's Brownian increment and a_lk ≈ E[v_l φ_k | X_{l−1}] is fitted on separate paths. That has
+    mean zero whatever the fit, so it stays an upper bound (Belomestny, Häfner and Urusov, arXiv:1611.06344).
     """
 
     training_paths: Paths | None = None
@@ -99,6 +99,6 @@ class RegressionDual(ValueDual):
                     columns(values, path[STARTS], grid.shocks(noise), *features.at(STARTS))[..., wanted]
                 )
         settings = {"training_paths": paths, "basis_size": len(parts.functions), "terms": len(parts.terms)}
-        return InnerControl(features, parts, least_squares(total)), settings | {
+        return InnerControl(features, parts, least_squares(total, paths)), settings | {
             "hermite_degree": self._degree(grid)
         }

@@ -15,7 +15,8 @@ from vrcli.estimators.stopping.training import climb, revealing_paths
 from vrcli.simulation.sampling import SAMPLINGS, Sampling
 from vrcli.simulation.tally import Tally
 
-# Shares of ε. The half-width is gap/2 + bias + about 2 standard errors, and the upper bound's RMSE is within ε.
+# Shares of ε. They keep the upper bound's RMSE near ε, and the half-width near 2ε:
+# it is half the gap, the bias and about two standard errors.
 _GAP_SHARE, _BIAS_SHARE, _STDERR_SHARE = 0.6, 0.35, 0.65
 _SAMPLING_PILOT = 1 << 13
 _TAYLOR_MOTIONS = 3
@@ -29,7 +30,7 @@ def tighten(run: Run) -> Estimate:
     trained = climb(
         run.phase("policy"), setting.grid, method.value_basis, setting.outer, _GAP_SHARE * epsilon
     )
-    policy, inner = trained.policy, 2 * trained.pilot.inner
+    policy, inner = trained.policy, trained.pilot.inner
     ordered = ", with interchangeable states in order," if setting.grid.classes else ""
     reason.append(
         f"A policy fitted on {policy.paths:,} paths and {len(policy.features.functions)} functions{ordered} "
@@ -44,7 +45,7 @@ def tighten(run: Run) -> Estimate:
     bracket.narrow(stderr)
     result = bracket.estimate()
     reason.append(
-        f"The lower bound is that policy's hedged value on {bracket.lower.paths:,} fresh paths. The upper adds "
+        f"The lower bound is its hedged value on {bracket.lower.paths:,} fresh paths. The upper adds "
         f"its gap, from {bracket.gap.paths:,} outer paths with up to {inner:,} inner paths at a date."
     )
     if (half_width := (result.high - result.low) / 2) > 2.5 * epsilon or result.details["gap"] > 2 * epsilon:
@@ -80,14 +81,12 @@ def _discretisation(run: Run, reason: list[str]) -> tuple[AndersenBroadie, Setti
         found.append((method, Setting(grid, bias, revealing_paths(run, grid))))
     method, setting = min(found, key=lambda pair: pair[1].grid.steps * pair[1].grid.chain.cost_per_step)
     if setting.grid.dynamics.weak_order == math.inf:
-        reason.append(
-            "The transition law is known, so the exact scheme steps from date to date with no bias."
-        )
+        reason.append("The exact scheme applies, and steps from date to date with no bias.")
     else:
         steps = setting.grid.steps
         reason.append(
-            f"The {method.scheme} scheme with {steps:,} step{'s' * (steps > 1)} between dates is the cheapest "
-            f"tried whose bias, about {setting.bias:.2g} by coupled refinements, is small enough."
+            f"The {method.scheme} scheme with {steps:,} step{'s' * (steps > 1)} between dates is the "
+            f"cheapest tried whose bias, about {setting.bias:.2g} by coupled refinements, is small enough."
         )
     return method, setting
 

@@ -66,7 +66,8 @@ class ValueDual(Dual):
         inner, details = self.inner_paths, dict[str, float](value_cost=value_cost)
         if inner is None:
             halved = functools.partial(Nested, policy, control, halved=True)
-            pilot = enough_inner(run, halved, setting.outer // 2, BIAS_SHARE * run.accuracy, LIFT_ORDER)
+            target = BIAS_SHARE * run.accuracy
+            pilot = enough_inner(run, halved, setting.outer // 2, lambda _: target, LIFT_ORDER)
             inner, details["inner_bias"] = pilot.inner, pilot.lift
         tally = Tally(Nested(policy, control, inner), SAMPLINGS[self.sampling], run.stream.child("test"))
 
