@@ -1,0 +1,166 @@
+"""Time to a given RMSE, as realised over several seeds."""
+
+import math
+import statistics
+from typing import NamedTuple
+
+from bench.cases import reference
+from bench.harness import CORES, Pinned, Task, at_least, fastest
+
+# At each ε the best peer needs a second or more, unless the true value has too few digits for that.
+_EPSILON = {
+    "heston": 1e-3,
+    "basket": 1e-5,
+    "pages_call": 5e-4,
+    "asian": 2e-5,
+    "pages_barrier": 3e-4,
+    "bermudan_put": 5e-3,
+    "paper1_5d": 1e-3,
+    "shifted_5d": 2e-3,
+}
+# The steps, and the largest size that is run: 1/abs_tol for QMCPy, and paths for the others.
+_QMCPY = {
+    "heston": (32, 600),
+    "basket": (1, 16000),
+    "pages_call": (1, 600),
+    "asian": (13, 4000),
+    "pages_barrier": (1, 1500),
+    "paper1_5d": (8, 400),
+    "shifted_5d": (64, 100),
+}
+_QUANTLIB = {
+    "heston": (8, 2**19),
+    "pages_call": (1, 2**22),
+    "asian": (13, 2**19),
+    "pages_barrier": (1, 2**22),
+    "bermudan_put": (50, 2**16),
+}
+_DIFFRAX = {
+    "heston": (8, 2**18),
+    "basket": (1, 2**19),
+    "pages_call": (1, 2**22),
+    "asian": (13, 2**18),
+    "pages_barrier": (1, 2**22),
+    "paper1_5d": (4, 2**17),
+    "shifted_5d": (2048, 2**12),
+}
+_SEEDS, _HALVINGS = 8, 5
+_SECONDS_FOR_OUR_SEEDS = 8
+
+_NOTE = """\
+Seconds to reach an RMSE of ε, warmed up, with Monte Carlo engines only: several of these problems have far \
+quicker formulas or grids. vrmc is given the config and ε, and its time covers its pilots and its error bar.
+
+Peers get their choices for free: log-prices, the steps (the best power of two), and the paths or the \
+tolerance at which the realised error is just ε. QMCPy (`CubQMCNetG`, principal components) and QuantLib \
+(Sobol points, with its bridge where the engine has one) run at six sizes, and the time is read from the \
+fitted rate. diffrax samples plainly, so its time follows from its variance; its bias is not charged. \
+A time over twice the longest run's is marked as extrapolated. On two cores a peer is credited with half \
+its time. Where a peer has no ready-made option it is given the payoff as the config states it, with \
+nothing integrated by hand. QuantLib has no geometric basket, and only QuantLib has early exercise."""
+
+
+class Result(NamedTuple):
+    """`needed` is the time to ε on one core, or None for a wrong answer. The rest is what was run."""
+
+    name: str
+    seeds: int
+    rmse: float
+    seconds: float
+    needed: float | None
+
+
+def measure(page, quick):
+    problems, shrink = (("asian",), 32) if quick else (_EPSILON, 1)
+    epsilons = {problem: _EPSILON[problem] * shrink for problem in problems}
+    peers = {problem: [] for problem in problems}
+    for sizes, contender in ((_QMCPY, _qmcpy), (_QUANTLIB, _quantlib), (_DIFFRAX, _diffrax)):
+        with Pinned(CORES[:1]) as first, Pinned(CORES[-1:]) as second:
+            for problem in filter(sizes.get, problems):
+                steps, size = sizes[problem]
+                peers[problem].append(
+                    contender((first, second), problem, epsilons[problem], steps, size // shrink)
+                )
+    summary, details = [], []
+    with Pinned() as one, Pinned(CORES) as two:
+        for problem, epsilon in epsilons.items():
+            ours, on_two = _ours(one, two, problem, epsilon)
+            best = min(peers[problem], key=lambda peer: peer.needed or math.inf)
+            row = [problem, epsilon, _shown(ours), on_two, best.name, _shown(best), None, None, None]
+            if ours.needed and best.needed:
+                lead = best.needed / ours.needed
+                row[-3:] = lead, best.needed / 2 / on_two, at_least(lead, 10)
+            summary.append(row)
+            details += [[problem, *result[:-1], _shown(result)] for result in (ours, *peers[problem])]
+    header = ["Problem", "ε", "vrmc, one core", "Two cores", "Best peer", "Its time, one core"]
+    page.table(
+        "Against the best peer", [*header, "vrmc's lead, one", "Lead, two", "Target, one"], summary, _NOTE
+    )
+    header = ["Problem", "Contender", "Seeds", "RMSE as run", "Seconds as run", "Seconds to ε"]
+    page.table("Every contender, on one core", header, details)
+
+
+def _shown(result):
+    if result.needed is None:
+        return "WRONG ANSWER"
+    return f"{result.needed:.2g} (extrapolated)" if result.needed > 2 * result.seconds else result.needed
+
+
+def _rms(values):
+    return math.sqrt(statistics.fmean(value * value for value in values))
+
+
+def _ours(one, two, problem, epsilon):
+    task = Task("with_vrmc.solver", (problem,))
+    warm_up = one.time(task, epsilon, 0)
+    seeds = min(max(int(_SECONDS_FOR_OUR_SEEDS / warm_up.seconds), 4), 32)
+    runs = [one.time(task, epsilon, seed + 1) for seed in range(seeds)]
+    rmse = _rms(run.answer[0] - reference(problem) for run in runs)
+    seconds = statistics.fmean(run.seconds for run in runs)
+    # One seed on both, since the work varies with the seed.
+    on_two = seconds * min(two.time(task, epsilon, 1).seconds for _ in range(2)) / runs[0].seconds
+    # Three standard errors of an RMSE that is measured on so few seeds.
+    right = rmse <= epsilon * (1 + 3 / math.sqrt(2 * seeds))
+    method = statistics.mode(run.answer[1] for run in runs)
+    return Result(f"vrmc ({method})", seeds, rmse, seconds, seconds if right else None), on_two
+
+
+def _qmcpy(processes, problem, epsilon, steps, size):
+    return _by_fitted_rate(
+        "QMCPy", processes, Task("with_qmcpy.solver", (problem, steps)), epsilon, size, _SEEDS
+    )
+
+
+def _quantlib(processes, problem, epsilon, steps, size):
+    """Its points are not scrambled, and the seed only moves coordinates after the 32nd."""
+    task, seeds = Task("with_quantlib.solver", (problem, steps)), _SEEDS if steps > 32 else 1
+    return _by_fitted_rate("QuantLib", processes, task, epsilon, size, seeds)
+
+
+def _by_fitted_rate(name, processes, task, epsilon, size, seeds):
+    """Fit RMSE = level · paths^−rate: the rate on every size, and the level on the three largest."""
+    paths, errors = [], []
+    for halving in range(_HALVINGS + 1):
+        runs = [processes[k % 2].begin(task, size / 2**halving, halving * seeds + k) for k in range(seeds)]
+        answers, counts = zip(*(run.result().answer for run in runs), strict=True)
+        paths.append(statistics.fmean(counts))
+        errors.append([answer - reference(task.setup[0]) for answer in answers])
+    rmse = list(map(_rms, errors))
+    slope = statistics.linear_regression(list(map(math.log, paths)), list(map(math.log, rmse))).slope
+    rate = max(-slope, 0.5)
+    level = _rms(error * (count / paths[0]) ** rate for error, count in zip(rmse[:3], paths, strict=False))
+    alone = processes[0].time(task, size, 0)
+    seconds = alone.seconds * paths[0] / alone.answer[1]
+    spread = statistics.stdev(error for size_errors in errors for error in size_errors)
+    right = abs(statistics.fmean(errors[0])) <= epsilon + 4 * spread / math.sqrt(seeds)
+    return Result(name, seeds, rmse[0], seconds, seconds * (level / epsilon) ** (1 / rate) if right else None)
+
+
+def _diffrax(processes, problem, epsilon, steps, size):
+    task = Task("with_diffrax.solver", (problem, steps))
+    best = fastest(processes[0].time(task, size, seed) for seed in range(3))
+    estimate, stderr = best.answer
+    right = abs(estimate - reference(problem)) <= epsilon + 4 * stderr
+    return Result(
+        "diffrax", 1, stderr, best.seconds, best.seconds * (stderr / epsilon) ** 2 if right else None
+    )

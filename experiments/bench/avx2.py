@@ -1,0 +1,41 @@
+"""The kernels on a processor with AVX2 alone."""
+
+import tempfile
+from pathlib import Path
+
+from bench.cases import STEPS
+from bench.harness import Pinned, Task
+from bench.steps import OURS, PROBLEMS, millions, rate, ratio
+
+_NOTE = """\
+Millions of path-steps a second on one core, compiled for this machine and with `NUMBA_CPU_NAME=haswell`. \
+The counts are of floating-point arithmetic instructions in the Haswell code of every kernel that the run \
+loads: on four doubles, on fewer, and on eight, which AVX2 lacks."""
+
+
+def measure(page, quick):
+    problems, seconds = (("gbm",), 0.02) if quick else (PROBLEMS, 0.25)
+    with tempfile.TemporaryDirectory() as cache:
+
+        def rates(process):
+            return [rate(process, Task(OURS, (problem, STEPS)), seconds)[0] for problem in problems]
+
+        def cached():
+            return len(list(Path(cache).rglob("*.o")))
+
+        with Pinned(VRMC_CACHE_DIR=cache) as process:
+            host, for_host = rates(process), cached()
+        with Pinned(VRMC_CACHE_DIR=cache, NUMBA_CPU_NAME="haswell") as process:
+            haswell, for_haswell = rates(process), cached() - for_host
+        with Pinned(VRMC_CACHE_DIR=cache, NUMBA_CPU_NAME="haswell") as process:
+            counts = [process.time(Task("with_vrmc.instructions", (problem,))).answer for problem in problems]
+    rows = [
+        [problem, millions(own), millions(avx2), ratio(avx2, own), count["ymm"], count["xmm"], count["zmm"]]
+        for problem, own, avx2, count in zip(problems, host, haswell, counts, strict=True)
+    ]
+    header = ["Problem", "This machine", "AVX2", "Ratio", "256-bit", "Narrower", "512-bit"]
+    page.table("Step rates", header, rows, _NOTE)
+    page.text(
+        f"Both shared a cache folder. This machine left {for_host} kernels in it, and the Haswell run then "
+        f"compiled {for_haswell} of its own{'' if for_haswell >= for_host else ', so it REUSED some'}."
+    )

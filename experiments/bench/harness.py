@@ -1,0 +1,106 @@
+"""Timing a contender in a process that is pinned to its cores. Needs Linux.
+
+On one core the clock is the process's CPU time, which other programs disturb little. On two it is wall time.
+"""
+
+import functools
+import importlib
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+CORES = sorted(os.sched_getaffinity(0))[:2]
+ONE_CORE = CORES[:1]
+VRMC = [sys.executable, "-m", "vrcli"]
+# Only vrmc's workers use a second core; a peer gets it by running a second copy.
+_THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Timing(NamedTuple):
+    answer: Any
+    seconds: float
+    megabytes: float
+
+
+class Task(NamedTuple):
+    """`factory`, as "module.function", is called once with `setup`, off the clock, to make what is timed."""
+
+    factory: str
+    setup: tuple = ()
+
+
+class Pinned(ProcessPoolExecutor):
+    def __init__(self, cores=ONE_CORE, **environment):
+        super().__init__(1, multiprocessing.get_context("spawn"), _pin, (cores, environment))
+
+    def begin(self, task, *arguments):
+        return self.submit(_time, task, arguments)
+
+    def time(self, task, *arguments):
+        return self.begin(task, *arguments).result()
+
+
+def _pin(cores, environment):
+    os.sched_setaffinity(0, cores)
+    os.environ.update(_THREADS | environment)
+
+
+@functools.cache
+def _prepared(task):
+    module, function = task.factory.split(".")
+    return getattr(importlib.import_module(f"bench.{module}"), function)(*task.setup)
+
+
+def _time(task, arguments):
+    function = _prepared(task)
+    clock = time.process_time if len(os.sched_getaffinity(0)) == 1 else time.perf_counter
+    start = clock()
+    answer = function(*arguments)
+    return Timing(answer, clock() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
+def side_by_side(copies, task, *arguments):
+    """The wall time for every copy to do the same task at once."""
+    start = time.perf_counter()
+    for future in [copy.begin(task, *arguments) for copy in copies]:
+        future.result()
+    return time.perf_counter() - start
+
+
+def whole_process(command, cores=ONE_CORE, **environment):
+    """A command's output, its time from start to exit, and the peak memory of its largest process."""
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdout=output,
+            stderr=errors,
+            env=os.environ | _THREADS | environment,
+            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = usage.ru_utime + usage.ru_stime if len(cores) == 1 else time.perf_counter() - start
+        process.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        errors.seek(0)
+        if process.returncode:
+            raise RuntimeError(f"{' '.join(process.args)} failed:\n{errors.read()}")
+        return Timing(output.read(), seconds, usage.ru_maxrss / 1024)
+
+
+def fastest(timings):
+    return min(timings, key=lambda timing: timing.seconds)
+
+
+def at_least(value, target):
+    return f"≥ {target:g}: {'met' if value >= target else 'MISSED'}"
+
+
+def at_most(value, target):
+    return f"≤ {target:g}: {'met' if value <= target else 'MISSED'}"
