@@ -37,6 +37,10 @@ class Report:
         return list(dict.fromkeys(name for row in self.rows for name in row.sweep))
 
     @property
+    def has_slopes(self) -> bool:
+        return any(slope.time or slope.cost for slope in self.slopes)
+
+    @property
     def tables(self) -> list[Table]:
         tables = (
             results_table(self.rows, self.swept),

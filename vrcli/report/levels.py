@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from vrcli.report.summary import Row, grouped, is_number
 
-_REQUIRED = {"level", "paths", "mean", "variance"}
+_REQUIRED = {"paths", "mean", "variance"}
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,11 @@ def ladders(rows: Sequence[Row]) -> list[list[Ladder]]:
 
 def _ladder(row: Row) -> Ladder | None:
     details = row.runs[0].details
-    stored = details.get("levels")
+    stored = details.get("levels") or details.get("inner_levels")
     if not isinstance(stored, list) or not all(isinstance(level, dict) for level in stored):
         return None
     levels = [{name: value for name, value in level.items() if is_number(value)} for level in stored]
+    levels = [level | {"level": number} for number, level in enumerate(levels)]
     if not levels or not all(level.keys() >= _REQUIRED for level in levels):
         return None
     names = {"α": "alpha", "β": "beta", "γ": "gamma"}

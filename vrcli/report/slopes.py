@@ -33,10 +33,11 @@ class Line:
 
 @dataclass(frozen=True)
 class Slope:
-    """One estimator at one sweep point. `rows` are the cells that were fitted."""
+    """One estimator at one sweep point. `rows` are those of its `cells` that were fitted."""
 
     estimator: str
     sweep: dict[str, Any]
+    cells: int
     rows: list[Row]
     time: Line | None
     cost: Line | None
@@ -60,17 +61,18 @@ def _slope(series: Sequence[Row]) -> Slope:
     notes = list(_doubts(rows, time, cost)) if time or cost else [_why_no_slope(series)]
     if (time or cost) and (missing := len(series) - len(rows)):
         notes.append(f"left out {missing} of {len(series)} points, with no finished run or no error")
-    return Slope(series[0].estimator, series[0].sweep, rows, time, cost, notes)
+    return Slope(series[0].estimator, series[0].sweep, len(series), rows, time, cost, notes)
 
 
 def _resampled(rows: Sequence[Row]) -> Array:
     """Log RMSE, time and cost, by sample and cell. Sample 0 is the runs as they are.
 
-    The others redraw each cell's runs, and the target within its own error. Drawing n − 1 of n runs makes up
-    for the bootstrap's understating of a variance.
+    The others redraw the target within its own error, and n − 1 of each cell's n runs, which makes up for the
+    bootstrap's understating of a variance. Their first half takes its errors from the runs, which shows heavy
+    tails; the second from a Gaussian fitted to them, since a few runs seldom show how far a square can stray.
     """
     random = np.random.default_rng(0)
-    samples = _RESAMPLES if min(row.repetitions for row in rows) > 1 else 0
+    samples = 2 * _RESAMPLES if min(row.repetitions for row in rows) > 1 else 0
     target_noise = random.standard_normal((samples, 1))
     logs = np.empty((3, 1 + samples, len(rows)))
     for column, row in enumerate(rows):
@@ -78,7 +80,10 @@ def _resampled(rows: Sequence[Row]) -> Array:
         errors = (np.array(row.estimates) - row.target.value) / row.rmse
         work = np.array([(run.seconds, run.cost) for run in row.runs], float).T
         drawn = random.integers(row.repetitions, size=(samples, max(row.repetitions - 1, 1)))
-        redrawn = errors[drawn] + target_noise * (row.target.stderr / row.rmse)
+        redrawn = errors[drawn]
+        if samples:
+            redrawn[_RESAMPLES:] = random.normal(errors.mean(), errors.std(ddof=1), drawn[_RESAMPLES:].shape)
+        redrawn += target_noise * (row.target.stderr / row.rmse)
         with np.errstate(all="ignore"):
             logs[:, 0, column] = np.log([row.rmse, *work.mean(axis=1)])
             logs[0, 1:, column] = math.log(row.rmse) + np.log((redrawn**2).mean(axis=1)) / 2
@@ -92,13 +97,14 @@ def _line(x: Array, y: Array) -> Line | None:
     with np.errstate(all="ignore"):
         centred = x - x.mean(axis=1, keepdims=True)
         slopes = (centred * (y - y[:, :1])).sum(axis=1) / (centred**2).sum(axis=1)
-    slope, others = float(slopes[0]), slopes[1:][np.isfinite(slopes[1:])]
+    slope = float(slopes[0])
+    strays = [half[np.isfinite(half)] for half in np.split(abs(slopes[1:] - slope), 2)]
     intercept = float(y[0].mean() - slope * x[0].mean())
-    if not others.size:
+    if not all(half.size for half in strays):
         return Line(slope, intercept)
     # Noise in the RMSE flattens a fitted line, and resampling flattens it again, so percentiles would lean
     # the wrong way. The interval is as wide on both sides as the resampled slopes stray.
-    margin = float(np.quantile(abs(others - slope), 0.95))
+    margin = max(float(np.quantile(half, 0.95)) for half in strays)
     return Line(slope, intercept, slope - margin, slope + margin)
 
 

@@ -86,7 +86,7 @@ def bounds_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
 
 def slopes_table(slopes: Sequence[Slope], swept: Sequence[str]) -> Table:
     """Without the estimators that were never given two values of ε. Notes are numbered, since they repeat."""
-    slopes = [slope for slope in slopes if slope.time or slope.cost]
+    slopes = [slope for slope in slopes if slope.cells > 1]
     notes = list(dict.fromkeys(note for slope in slopes for note in slope.notes))
     values = {
         "time": [slope_of(slope.time) for slope in slopes],
@@ -111,12 +111,15 @@ def levels_table(ladder: Ladder) -> Table:
         **dict.fromkeys(("weight", "mean", "variance", "kurtosis", "cost"), figures),
         "check": lambda value: MISSING if value is None else f"{value:.2f}",
     }
-    values = {name: [text(level.get(name)) for level in ladder.levels] for name, text in formats.items()}
+    values = {
+        name.replace("_", " "): [text(level.get(name)) for level in ladder.levels]
+        for name, text in formats.items()
+    }
     if all(level.get("weight", 1) == 1 for level in ladder.levels):
         del values["weight"]
-    accuracy = f", ε = {ladder.row.epsilon:.4g}" if ladder.row.epsilon else ""
+    accuracy = f", ε = {ladder.row.epsilon:.6g}" if ladder.row.epsilon else ""
     rates = ", ".join(f"{letter} = {rate:.2f}" for letter, rate in ladder.rates.items())
-    keys = {"level": [count(level["level"]) for level in ladder.levels]}
+    keys = {"level": [str(level) for level in range(len(ladder.levels))]}
     return Table(
         printable(ladder.title) + accuracy,
         [],

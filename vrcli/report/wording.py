@@ -69,7 +69,7 @@ def accuracies(epsilons: Iterable[float | None]) -> Callable[[float | None], str
     def written(epsilon: float | None) -> str:
         if not epsilon:
             return MISSING
-        return f"2^{round(math.log2(epsilon))}" if binary else f"{epsilon:.4g}"
+        return f"2^{round(math.log2(epsilon))}" if binary else f"{epsilon:.5g}"
 
     return written
 

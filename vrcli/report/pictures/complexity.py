@@ -29,19 +29,20 @@ def draw(report: Report) -> Sheet | None:
     if not quantities:
         return None
     # Without a grid of ε there are no lines to keep apart, and a whole sweep shares its panels.
-    fitted = any(slope.time or slope.cost for slope in report.slopes)
+    fitted = report.has_slopes
     by_point = grouped(rows, lambda row: row.point if fitted else "")
     if len(by_point) > _MOST_POINTS // 2:
         quantities = quantities[:1]
     panels = [(point, name) for point in list(by_point)[:_MOST_POINTS] for name in quantities]
     columns = min(len(panels), 2)
+    noted = any(slope.notes and (slope.time or slope.cost) for slope in report.slopes)
     sheet = Sheet(
         report,
         math.ceil(len(panels) / columns),
         columns,
         height=3.4 if len(panels) <= 2 else 2.4,
         legend_lines=len({row.estimator for row in rows}),
-        remark=first_of(_MOST_POINTS, len(by_point), "sweep points"),
+        remark=first_of(_MOST_POINTS, len(by_point), "sweep points") or "† has a note in slopes.csv" * noted,
     )
     for number, (point, quantity) in enumerate(panels):
         place, own = divmod(number, columns), by_point[point]
@@ -53,19 +54,21 @@ def draw(report: Report) -> Sheet | None:
 
 
 def _plot(report: Report, axes: Axes, rows: Sequence[Row], quantity: str) -> list[tuple[Artist, str]]:
-    lines = {(s.estimator, s.point): s.time if quantity == "seconds" else s.cost for s in report.slopes}
+    slopes = {(slope.estimator, slope.point): slope for slope in report.slopes}
     entries: list[tuple[Artist, str]] = []
     errors: list[float] = []
     heights: list[float] = []
     for estimator, own in grouped((r for r in rows if getattr(r, quantity)), lambda r: r.estimator).items():
-        style, line = style_of(report, estimator), lines[estimator, own[0].point]
+        style, slope = style_of(report, estimator), slopes[estimator, own[0].point]
+        line = slope.time if quantity == "seconds" else slope.cost
         x, y = [row.rmse or 0.0 for row in own], [getattr(row, quantity) for row in own]
         axes.plot(x, y, linestyle="", markeredgecolor="white", markeredgewidth=0.5, ms=6, zorder=3, **style)
         if line:
             ends = [min(x), max(x)]
-            axes.plot(ends, [line(end) for end in ends], color=style["color"])
+            heights += map(line, ends)
+            axes.plot(ends, heights[-2:], color=style["color"])
         handle = Line2D([], [], linestyle="-" if line else "", **style)
-        entries.append((handle, shortened(estimator, 28) + _slope_text(line)))
+        entries.append((handle, shortened(estimator, 28) + _slope_text(line, bool(slope.notes))))
         errors += x
         heights += y
     logarithmic(axes, "x", errors)
@@ -73,11 +76,11 @@ def _plot(report: Report, axes: Axes, rows: Sequence[Row], quantity: str) -> lis
     return entries
 
 
-def _slope_text(line: Line | None) -> str:
+def _slope_text(line: Line | None, noted: bool) -> str:
     if line is None:
         return ""
     interval = "" if line.high is None else f" ± {line.high - line.slope:.2f}"
-    return f": slope {line.slope:z.2f}{interval}".replace("-", "−")
+    return f": slope {line.slope:z.2f}{interval}".replace("-", "−") + " †" * noted
 
 
 def _error_name(rows: Sequence[Row]) -> str:

@@ -43,7 +43,7 @@ def stated_reference(row: Row) -> float | None:
 def draw(report: Report) -> Sheet | None:
     """Not for a study over ε, whose subject is the complexity, unless it has bounds to show."""
     rows = finest(report.rows)
-    fitted = any(slope.time or slope.cost for slope in report.slopes)
+    fitted = report.has_slopes
     if len({row.point for row in rows}) != 1 or (fitted and not any(row.bound for row in rows)):
         return None
     lines = [(row, mark) for row in rows for mark in marks(row)]

@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 
 from vrcli.report.contents import Report
 from vrcli.report.levels import Ladder
-from vrcli.report.pictures.scales import logarithmic
+from vrcli.report.pictures.scales import logarithmic, raised
 from vrcli.report.pictures.sheet import FAINT, Sheet, first_of, style_of
-from vrcli.report.wording import accuracies, shortened
+from vrcli.report.wording import accuracies
 
 CAPTION = (
     "The variance and the mean of each level's correction in one run at the finest ε, "
@@ -21,6 +21,7 @@ CAPTION = (
 )
 
 _MOST_ROWS, _MOST_ACCURACIES = 4, 6
+_SIZES = ("steps", "inner_paths")
 _VALUE: dict[str, Any] = {"color": FAINT, "marker": ".", "linestyle": "--", "linewidth": 1}
 
 
@@ -34,8 +35,8 @@ def draw(report: Report) -> Sheet | None:
     written = accuracies(row.epsilon for row in report.rows)
     for number, group in enumerate(shown):
         last, style = group[-1], style_of(report, group[-1].row.estimator)
-        by_steps = all(level.get("steps", 0) > 0 for ladder in group for level in ladder.levels)
-        across = "steps" if by_steps else "level"
+        levels = [level for ladder in group for level in ladder.levels]
+        across = next((size for size in _SIZES if all(level.get(size, 0) > 0 for level in levels)), "level")
         for column, (statistic, name, rate) in enumerate(
             (("variance", "variance", "β"), ("mean", "|mean|", "α"))
         ):
@@ -45,18 +46,18 @@ def draw(report: Report) -> Sheet | None:
             if value := _curve(last.levels, across, f"fine_{statistic}"):
                 curves.append((value, _VALUE))
                 entries.append((Line2D([], [], **_VALUE), "value"))
-            _plot(axes, curves, by_steps)
+            _plot(axes, curves, across)
             sheet.legend(number, column, entries)
-        shades = [
+        shades: list[dict[str, Any]] = [
             {"color": colormaps["viridis"](0.8 * (1 - (k + 1) / len(group))), "marker": "."}
             for k in range(len(group))
         ]
         curves = [
             (_curve(each.levels, across, "paths"), shade) for each, shade in zip(group, shades, strict=True)
         ]
-        _plot(sheet.panel(number, 2, "", across, "paths"), curves, by_steps)
+        _plot(sheet.panel(number, 2, "", across, "paths"), curves, across)
         entries = [
-            (Line2D([], [], **shade), shortened(f"ε = {written(each.row.epsilon)}", 14))
+            (Line2D([], [], **shade), raised(f"ε = {written(each.row.epsilon)}"))
             for each, shade in zip(group, shades, strict=True)
             if each.row.epsilon
         ]
@@ -72,11 +73,11 @@ def _curve(levels: Sequence[dict[str, float]], across: str, statistic: str) -> d
     return {level[across]: abs(level[statistic]) for level in levels if level.get(statistic)}
 
 
-def _plot(axes: Axes, curves: Sequence[tuple[dict[float, float], dict[str, Any]]], by_steps: bool) -> None:
+def _plot(axes: Axes, curves: Sequence[tuple[dict[float, float], dict[str, Any]]], across: str) -> None:
     for curve, style in curves:
         axes.plot(list(curve), list(curve.values()), **style)
     places = sorted({x for curve, _ in curves for x in curve})
-    if by_steps:
+    if across in _SIZES:
         logarithmic(axes, "x", places, ticks=False)
     ticks = places[:: max(math.ceil(len(places) / 6), 1)]
     axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])

@@ -16,7 +16,8 @@ def logarithmic(axes: Axes, side: Literal["x", "y"], values: Sequence[float], ti
     low, high = math.log10(min(values, default=1)), math.log10(max(values, default=1))
     margin = max(0.06 * (high - low), (0.5 - (high - low)) / 2)
     low, high = max(low - margin, -300), min(high + margin, 300)
-    axes.set(**{f"{side}scale": "log", f"{side}lim": (10**low, 10**high)})
+    axes.set(**{f"{side}lim": (10**low, 10**high)})
+    axes.set(**{f"{side}scale": "log"})
     axis = axes.xaxis if side == "x" else axes.yaxis
     axis.set_minor_locator(NullLocator())
     if ticks:
@@ -27,7 +28,12 @@ def logarithmic(axes: Axes, side: Literal["x", "y"], values: Sequence[float], ti
 
 
 def power_of_ten(mantissa: float, exponent: int) -> str:
-    return ("" if mantissa == 1 else f"{mantissa:g}×") + "10" + str(exponent).translate(_SUPERSCRIPT)
+    return raised(("" if mantissa == 1 else f"{mantissa:g}×") + f"10^{exponent}")
+
+
+def raised(text: str) -> str:
+    base, _, exponent = text.partition("^")
+    return base + exponent.translate(_SUPERSCRIPT)
 
 
 def _round_numbers(low: float, high: float) -> list[tuple[int, int]]:

@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 from matplotlib.artist import Artist
@@ -115,8 +116,9 @@ class Sheet:
 
 def legend_shape(labels: Sequence[str]) -> tuple[int, int]:
     """Lines and columns of a legend that runs across the sheet."""
-    widest = 0.7 + max(map(len, labels)) / _CHARACTERS_PER_INCH
-    lines = math.ceil(len(labels) / max(int((_WIDTH - _LEFT) / widest), 1))
+    widths = sorted((0.6 + len(label) / _CHARACTERS_PER_INCH for label in labels), reverse=True)
+    columns = max(sum(total <= _WIDTH - _LEFT for total in accumulate(widths)), 1)
+    lines = math.ceil(len(labels) / columns)
     return lines, math.ceil(len(labels) / lines)
 
 

@@ -17,7 +17,8 @@ from vrcli.report.wording import shortened
 
 CAPTION = "The estimate with two standard errors either side, and the standard deviation of one path."
 
-_MOST_ROWS, _MOST_TICKS = 6, 10
+_MOST_ROWS = 6
+_CHARACTERS_ACROSS = 46
 _LOG_RANGE = 20
 
 
@@ -31,15 +32,15 @@ def draw(report: Report) -> Sheet | None:
     facets = grouped(rows, lambda row: describe({k: v for k, v in row.sweep.items() if k != name}))
     entries = _legend(report, rows)
     lines, columns = legend_shape([label for _, label in entries])
-    remark = first_of(_MOST_ROWS, len(facets), "rows") or "at the finest ε" * (
-        len(rows) < len(report.rows) and any(row.epsilon for row in rows)
-    )
+    several = len({row.epsilon for row in report.rows} - {None}) > 1
+    remark = first_of(_MOST_ROWS, len(facets), "rows") or "at the finest ε" * several
     shown = list(facets.items())[:_MOST_ROWS]
     sheet = Sheet(report, len(shown), 2, 3.2 if len(shown) == 1 else 2.2, lines, remark=remark)
     for number, (point, own) in enumerate(shown):
         left = sheet.panel(number, 0, point, name, "estimate ± 2 standard errors")
         right = sheet.panel(number, 1, point, name, "standard deviation per path")
-        places = [_place(axes, [row.sweep.get(name) for row in own]) for axes in (left, right)][-1]
+        values = [row.sweep.get(name) for row in own]
+        places, _ = _place(left, values), _place(right, values)
         points = sorted(zip(places, own, strict=True), key=lambda pair: pair[0])
         _plot_estimates(report, left, points)
         _plot_deviations(report, right, points)
@@ -63,17 +64,19 @@ def _place(axes: Axes, values: Sequence[object]) -> list[float]:
     """Set the axis up for these values, and say where each goes. Lists and text are evenly spaced."""
     if not all(map(is_number, values)):
         names = list(dict.fromkeys(map(spelt, values)))
-        axes.set_xticks(range(len(names)), [shortened(name, max(50 // len(names), 5)) for name in names])
+        axes.set_xticks(
+            range(len(names)), [shortened(name, max(_CHARACTERS_ACROSS // len(names), 5)) for name in names]
+        )
         return [names.index(spelt(value)) for value in values]
     places = numbers(values)
     distinct = sorted(set(places))
-    few = len(distinct) <= _MOST_TICKS and sum(len(_tick(value)) + 2 for value in distinct) < 56
+    spaced, labels = distinct, _tick_labels(distinct)
     if distinct[0] > 0 and distinct[-1] > 7 * distinct[0] and _is_geometric(distinct):
-        logarithmic(axes, "x", distinct, ticks=not few)
-    elif few:
-        few = all(b - a > (distinct[-1] - distinct[0]) / 12 for a, b in pairwise(distinct))
-    if few:
-        axes.set_xticks(distinct, [_tick(value) for value in distinct])
+        logarithmic(axes, "x", distinct)
+        spaced = [math.log(value) for value in distinct]
+    needed = (spaced[-1] - spaced[0]) * (max(map(len, labels)) + 2) / _CHARACTERS_ACROSS
+    if all(b - a >= needed for a, b in pairwise(spaced)):
+        axes.set_xticks(distinct, labels)
     return places
 
 
@@ -83,22 +86,33 @@ def _is_geometric(values: Sequence[float]) -> bool:
     return abs(math.log(middle / low, high / low) - 0.5) < abs((middle - low) / (high - low) - 0.5)
 
 
-def _tick(value: float) -> str:
-    mantissa, _, exponent = f"{value:.3e}".partition("e")
-    text = f"{value:.4g}" if -4 <= int(exponent) < 4 else power_of_ten(float(mantissa), int(exponent))
-    return text.replace("-", "−")
+def _tick_labels(values: Sequence[float]) -> list[str]:
+    plain = all(1e-4 <= abs(value) < 1e5 for value in values if value)
+
+    def label(value: float) -> str:
+        mantissa, _, exponent = f"{value:e}".partition("e")
+        return f"{value:g}" if plain or not value else power_of_ten(float(mantissa), int(exponent))
+
+    return [label(value).replace("-", "−") for value in values]
 
 
 def _plot_estimates(report: Report, axes: Axes, points: Sequence[tuple[float, Row]]) -> None:
     marked = [(x, row.estimator, mark) for x, row in points for mark in marks(row)]
-    for own in grouped(marked, lambda each: each[2].label).values():
+    series = list(grouped(marked, lambda each: each[2].label).values())
+    scale = axes.xaxis.get_transform()
+    places = sorted({float(scale.transform([x])[0]) for x, _ in points})
+    # Side by side, so that no error bar hides another.
+    room = min((b - a for a, b in pairwise(places)), default=0.0)
+    apart = min(room / (3 * len(series)), (places[-1] - places[0]) / 70)
+    for number, own in enumerate(series):
         _, estimator, first = own[0]
+        shifted = scale.transform([x for x, _, _ in own]) + apart * (number - (len(series) - 1) / 2)
         axes.errorbar(
-            [x for x, _, _ in own],
+            scale.inverted().transform(shifted),
             [mark.value for _, _, mark in own],
             [mark.margin for _, _, mark in own],
             elinewidth=0.9,
-            capsize=2.5,
+            capsize=2,
             **style_of(report, estimator),
             **first.style,
         )
