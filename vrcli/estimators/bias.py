@@ -22,6 +22,16 @@ class Change:
     def is_clear(self) -> bool:
         return abs(self.mean) > 3 * self.stderr
 
+    def pooled(self, other: "Change") -> "Change":
+        """With an independent measurement of the same change."""
+        if not (both := math.hypot(self.stderr, other.stderr)):
+            return self
+        share = (self.stderr / both) ** 2
+        return Change(self.mean + share * (other.mean - self.mean), self.stderr * (other.stderr / both))
+
+
+UNMEASURED = Change(0.0, 1e140)
+
 
 @dataclass(frozen=True)
 class Decay:
@@ -39,23 +49,32 @@ class Decay:
 
 
 def observed_order(changes: Sequence[Change], refinement: int, order: float, unseen: float) -> float:
-    """The power of the step at which the last clear changes fall, between ½ and the theory's `order`."""
-    clear = [(k, abs(change.mean)) for k, change in enumerate(changes) if change.is_clear][-3:]
+    """The power of the step at which the last clear changes fall, between ½ and the theory's `order`.
+
+    The theory has the benefit of one standard error.
+    """
+    clear = [(k, change) for k, change in enumerate(changes) if change.is_clear][-3:]
     if len(clear) < 2:
         return unseen
     (first, large), (last, small) = clear[0], clear[-1]
-    return min(max(math.log(large / small, refinement) / (last - first), SLOWEST_ORDER), order)
+    doubt = math.hypot(large.stderr / large.mean, small.stderr / small.mean)
+    fall = (math.log(abs(large.mean / small.mean)) + doubt) / math.log(refinement)
+    return min(max(fall / (last - first), SLOWEST_ORDER), order)
 
 
 def tracked(changes: Sequence[Change], factor: float) -> Decay:
-    """Follow the sizes down, trusting the predicted decay as far as each measurement allows.
+    """Follow the sizes down, weighing each measurement against the size that the one before predicts.
 
     A size never falls below half of its prediction, so a change that passes through zero fools nothing.
     """
     size = abs(changes[0].mean) + changes[0].stderr
     for change in changes[1:]:
         predicted, measured = size / factor, abs(change.mean)
-        size = min(max(predicted, measured - change.stderr), max(measured + change.stderr, predicted / 2))
+        if measured >= predicted + 3 * change.stderr:
+            size = measured
+        else:
+            trust = (predicted / math.hypot(predicted, change.stderr)) ** 2
+            size = max(predicted + trust * (measured + change.stderr / 2 - predicted), predicted / 2)
     return Decay(size, factor)
 
 

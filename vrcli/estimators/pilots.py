@@ -51,8 +51,7 @@ class Survey:
 
 def survey(run: Run, dynamics: Dynamics) -> Survey:
     steps = stable_steps(run, dynamics)
-    probed = steps if dynamics.weak_order == math.inf else max(steps, TRUSTED_STEPS)
-    return Survey(steps, _revealing_paths(run.phase("rarity"), Chain.uniform(run.problem, dynamics, probed)))
+    return Survey(steps, revealing_paths(run, dynamics, steps))
 
 
 def stable_steps(run: Run, dynamics: Dynamics) -> int:
@@ -76,16 +75,17 @@ def stable_steps(run: Run, dynamics: Dynamics) -> int:
     raise NonFiniteError(max(int((~np.isfinite(path[-1])).any(axis=0).sum()), 1), LANES)
 
 
-def _revealing_paths(run: Run, chain: Chain) -> int:
+def revealing_paths(run: Run, dynamics: Dynamics, steps: int) -> int:
     """Enough paths that the variance rests on many of them, not on none or on one rare event."""
-    model = run.problem.model
-    if not model.noises or not depends(chain.dynamics.value, chain.dynamics.state):
+    if not (model := run.problem.model).noises or not depends(dynamics.value, dynamics.state):
         return FEWEST_PATHS
+    probed = steps if dynamics.weak_order == math.inf else max(steps, TRUSTED_STEPS)
+    chain, stream = Chain.uniform(run.problem, dynamics, probed), run.stream.child("rarity")
     meter, width = Meter(), min(tile_width(chain.floats_per_path), FEWEST_PATHS)
     centre, paths, squares, fourths = None, 0, 0.0, 0.0
     with np.errstate(all="ignore"):
         while True:
-            values = chain(chain.draw(run.stream, paths, width))[0]
+            values = chain(chain.draw(stream, paths, width))[0]
             centre = np.median(values) if centre is None else centre
             deviations = (values - centre) ** 2
             paths, squares, fourths = (

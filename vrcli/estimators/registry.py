@@ -26,6 +26,7 @@ _BUILT_IN = (
     "control.srcv",
     "control.tsrcv",
     "control.refined",
+    "auto.auto",
     "stopping.longstaff_schwartz",
     "stopping.nested_dual",
     "stopping.regression_dual",

@@ -15,10 +15,10 @@ import numpy as np
 from vrcli.kernels import Array, Kernel, empty, trace_kernel
 from vrcli.kernels.kernel import Position
 from vrcli.kernels.vectors import Vec, muladd, select, sqrt
-from vrcli.meter import derived
+from vrcli.meter import charge, derived
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import Layout
-from vrcli.simulation.sampling import from_gaussian, product
+from vrcli.simulation.sampling import from_gaussian, mapped, product
 from vrcli.symbolic.algebra import evaluate
 
 Partition = tuple[tuple[tuple[int, float], ...], ...]
@@ -105,6 +105,39 @@ class Coupled:
         for number, chain in enumerate(self.chains):
             values[number] = chain(self.noise_for(number, noise))
         return product(self.weights, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Reflected:
+    """A grid and its halving, averaged over a Brownian path and its reflection inside each coarse step.
+
+    That cancels what is odd in the Brownian bridge, the Lévy areas among it, so that a Milstein or Taylor
+    correction has a variance of order h² on any noise (Giles and Szpruch, 2014).
+    """
+
+    coupled: Coupled
+
+    @property
+    def layout(self) -> Layout:
+        return self.coupled.layout
+
+    @property
+    def floats_per_path(self) -> int:
+        return self.coupled.floats_per_path + self.layout.size
+
+    def __call__(self, noise: Sequence[Array]) -> Array:
+        twin = [
+            mapped("mirror", tile) if k and law != "exponential" else _swapped_pairs(tile)
+            for k, ((law, _), tile) in enumerate(zip(self.layout.groups, noise, strict=True))
+        ]
+        return 0.5 * (self.coupled(noise) + self.coupled(twin))
+
+
+def _swapped_pairs(tile: Array) -> Array:
+    swapped = empty(*tile.shape)
+    swapped[::2], swapped[1::2] = tile[1::2], tile[::2]
+    charge(4 * tile.size)
+    return swapped
 
 
 def _intervals(partition: Partition) -> int:

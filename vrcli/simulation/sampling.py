@@ -4,7 +4,6 @@ import functools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import ClassVar
 
 import numpy as np
 
@@ -25,47 +24,51 @@ PRODUCT_SPEEDUP = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Independent paths. Errors come from the spread of samples, or of `scramblings` means if above 1."""
+    """Independent draws. Errors come from the spread of samples, or of `scramblings` means if above 1.
 
-    name: ClassVar[str] = "random"
-    paths_per_sample: ClassVar[int] = 1
+    If `mirrored`, a sample is the mean of a path and its mirror image.
+    """
+
     scramblings: int = 1
+    mirrored: bool = False
+
+    @property
+    def name(self) -> str:
+        return "antithetic" if self.mirrored else "random"
+
+    @property
+    def paths_per_sample(self) -> int:
+        return 1 + self.mirrored
+
+    def noise(self, layout: Layout, stream: Stream, first: int, width: int) -> list[Array]:
+        return layout.draw(stream, first, width)
 
     def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
-        return sampler(sampler.layout.draw(stream, first, width))
-
-
-@dataclass(frozen=True, eq=False)
-class Antithetic(Sampling):
-    """A sample is the mean of a path and its mirror image."""
-
-    name = "antithetic"
-    paths_per_sample = 2
-
-    def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
-        increments, *rest = sampler.layout.draw(stream, first, width)
+        increments, *rest = self.noise(sampler.layout, stream, first, width)
         values = sampler([increments, *rest])
-        return 0.5 * (values + sampler([_mapped("mirror", increments), *rest]))
+        return 0.5 * (values + sampler([mapped("mirror", increments), *rest])) if self.mirrored else values
 
 
 @dataclass(frozen=True, eq=False)
 class Sobol(Sampling):
     """Sobol coordinates drive W_T, then the principal components of the bridge from 0 to W_T.
 
-    On a long grid they drive the leading components and the rest is pseudo-random. `rotation` is an
-    orthogonal matrix applied to the first coordinates, to put the directions that matter most first.
+    On a long grid they drive the leading components and the rest is pseudo-random. `rotation` is a
+    pair U, V such that I + UV is orthogonal. It turns the first coordinates toward what matters most.
     """
 
-    name = "sobol"
     scramblings: int = 32
-    rotation: Array | None = None
+    rotation: tuple[Array, Array] | None = None
 
-    def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
-        layout = sampler.layout
+    @property
+    def name(self) -> str:
+        return "antithetic sobol" if self.mirrored else "sobol"
+
+    def noise(self, layout: Layout, stream: Stream, first: int, width: int) -> list[Array]:
         used = leading_components(layout) * layout.groups[0][1]
         leading = draw_sobol("gaussian", stream, range(used), self.scramblings, first, width)
-        if self.rotation is not None and (size := len(self.rotation)) <= used:
-            leading[:size] = product(self.rotation, leading[:size])
+        if self.rotation and (size := len(self.rotation[0])) <= used:
+            leading[:size] += product(self.rotation[0], product(self.rotation[1], leading[:size]))
         steps, noise = len(layout.durations), [path_increments(layout, leading, stream, first)]
         for k, (law, count) in enumerate(layout.groups[1:], 1):
             if law == "exponential" and steps * count <= _MOST_SOBOL_EXTREMA:
@@ -75,10 +78,10 @@ class Sobol(Sampling):
                 noise.append(tile.reshape(steps, count, width))
             else:
                 noise.append(stream.child(k).draw(law, steps, count, first, width))
-        return sampler(noise)
+        return noise
 
 
-SAMPLINGS = {sampling.name: sampling for sampling in (Sampling(), Antithetic(), Sobol())}
+SAMPLINGS = {sampling.name: sampling for sampling in (Sampling(), Sampling(mirrored=True), Sobol())}
 
 
 def product(matrix: Array, tile: Array, out: Array | None = None) -> Array:
@@ -118,7 +121,7 @@ def path_increments(layout: Layout, leading: Array, stream: Stream, first: int) 
     rest = stream.draw("gaussian", steps, count, first, width)
     missing = by_motion - product(components.T, rest.swapaxes(0, 1))
     product(components, missing, out=increments.swapaxes(0, 1))
-    return from_gaussian(law, _mapped("sum", increments, rest))
+    return from_gaussian(law, mapped("sum", increments, rest))
 
 
 _Y, _Z = fn.internals("y", 2)
@@ -131,7 +134,7 @@ _MAPS = {
 }
 
 
-def _mapped(name: str, *tiles: Array) -> Array:
+def mapped(name: str, *tiles: Array) -> Array:
     """One of the maps above, applied to every value."""
     kernel = compile_kernel((_MAPS[name],), ((_Y,), (_Z,))[: len(tiles)])
     steps, count, width = tiles[0].shape
@@ -140,4 +143,4 @@ def _mapped(name: str, *tiles: Array) -> Array:
 
 def from_gaussian(law: str, increments: Array) -> Array:
     """Increments of another law with the same quantiles."""
-    return increments if law == "gaussian" else _mapped(law, increments)
+    return increments if law == "gaussian" else mapped(law, increments)

@@ -13,6 +13,7 @@ from vrcli.estimators.multilevel.diagnostics import Diagnosed, column, diagnosti
 from vrcli.estimators.pilots import TRUSTED_STEPS, combined
 from vrcli.estimators.run import BIAS_SHARE, Run
 from vrcli.kernels import Array
+from vrcli.simulation.coupling import Reflected
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import Sampling
@@ -27,7 +28,8 @@ _STAGES = (16, 4, 1)
 class Levels:
     """Level 0 samples the value on `coarsest` steps; level l, the change from refining l − 1's grid.
 
-    `earlier` holds changes measured on grids below the coarsest, which still tell how the bias falls.
+    `earlier` and `alongside` hold changes measured elsewhere, on grids up to the coarsest and above it. They
+    tell how the bias falls, and never enter the answer.
     """
 
     run: Run
@@ -37,6 +39,8 @@ class Levels:
     sampling: Sampling
     first_paths: int
     earlier: list[Change] = field(default_factory=list)
+    alongside: list[Change] = field(default_factory=list)
+    reflected: bool = False
     tallies: list[Tally] = field(default_factory=list)
 
     def steps(self, level: int) -> int:
@@ -46,7 +50,8 @@ class Levels:
         """Two quantities: the level's correction, and the value on its fine grid."""
         fine = self.refinement
         rows = ({fine: 1.0, 1: -1.0}, {fine: 1.0}) if level else ({1: 1.0}, {1: 1.0})
-        return combined(self.run, self.dynamics, self.steps(max(level - 1, 0)), *rows)
+        coupled = combined(self.run, self.dynamics, self.steps(max(level - 1, 0)), *rows)
+        return Reflected(coupled) if level and self.reflected else coupled
 
     def sample(self, level: int, sampler: Sampler | None = None, sampling: Sampling | None = None) -> Tally:
         stream = self.run.stream.child("level", self.steps(level), level > 0)
@@ -67,24 +72,36 @@ class Levels:
             self.tallies[:2] = [self.sample(0)]
 
     def changes(self) -> list[Change]:
-        return [*self.earlier, *(Change(float(t.mean[0]), float(t.stderr[0])) for t in self.tallies[1:])]
+        own = [Change(float(tally.mean[0]), float(tally.stderr[0])) for tally in self.tallies[1:]]
+        pooled = [change.pooled(other) for change, other in zip(own, self.alongside, strict=False)]
+        return [*self.earlier, *pooled, *own[len(pooled) :]]
 
     def weights(self, depth: int) -> Array:
         return level_weights(len(self.tallies), depth, self.refinement, self.dynamics.weak_order)
 
-    def decay(self, depth: int) -> Decay:
+    def first_trusted_change(self) -> int:
+        """The coarsest grids can agree by accident, so there only a clear change counts."""
+        below = math.log(TRUSTED_STEPS / self.coarsest, self.refinement) + len(self.earlier) - 1
+        return next(k for k, change in enumerate(self.changes()) if change.is_clear or k > below - 1e-9)
+
+    def decay(self, depth: int, level: int | None = None) -> Decay:
+        """As seen from a level, by default the finest."""
         if self.dynamics.weak_order == math.inf:
             return Decay(0.0, math.inf)
-        return decay(self.changes(), self.refinement, self.dynamics.weak_order, depth)
+        stop = None if level is None else len(self.earlier) + level
+        changes = self.changes()[self.first_trusted_change() : stop]
+        return decay(changes, self.refinement, self.dynamics.weak_order, depth)
 
     def variances(self) -> Array:
         """A chance small sample cannot take one below half of what the level before predicts."""
-        variances = column(self.tallies, "variance")
-        rate = falling_rate(variances, self.refinement) or SLOWEST_ORDER
+        seen = column(self.tallies, "path_variance")
+        rate = falling_rate(seen, self.refinement) or SLOWEST_ORDER
         fall = 2 * self.refinement ** min(max(rate, SLOWEST_ORDER), _FASTEST_VARIANCE_RATE)
-        if self.sampling.scramblings == 1:
-            for level in range(2, len(variances)):
-                variances[level] = max(variances[level], variances[level - 1] / fall)
+        floored = seen.copy()
+        for level in range(2, len(seen)):
+            floored[level] = max(seen[level], floored[level - 1] / fall)
+        kept = np.divide(column(self.tallies, "variance"), seen, out=np.ones_like(seen), where=seen > 0)
+        variances: Array = floored * kept
         return variances
 
     def converge(
@@ -98,12 +115,13 @@ class Levels:
         exact, target = self.dynamics.weak_order == math.inf, BIAS_SHARE * self.run.accuracy
 
         def best_depth() -> int:
-            return min(depths(len(self.tallies)), key=lambda depth: max(self.decay(depth).bias, target))
+            possible = (depth for depth in depths(len(self.tallies)) if depth < len(self.tallies))
+            return min(possible, key=lambda depth: max(self.decay(depth).bias, target))
 
         def so_far() -> Estimate:
             return self.estimate(best_depth())
 
-        while not self.tallies or not (exact or self._is_deep_enough_to_judge()):
+        while not self.tallies or not (exact or self.is_deep_enough_to_judge()):
             deepen()
         for slack in _STAGES:
             while True:
@@ -115,8 +133,9 @@ class Levels:
                     deepen()
         return self.estimate(depth)
 
-    def _is_deep_enough_to_judge(self) -> bool:
-        return len(self.tallies) >= FIRST_LEVELS and self.steps(len(self.tallies) - 1) >= TRUSTED_STEPS
+    def is_deep_enough_to_judge(self, level: int | None = None) -> bool:
+        level = len(self.tallies) - 1 if level is None else level
+        return len(self.earlier) + level + 1 >= FIRST_LEVELS and self.steps(level) >= TRUSTED_STEPS
 
     def fill(
         self, weights: Array, stderr: float, final_stderr: float, so_far: Callable[[], Estimate]

@@ -1,0 +1,145 @@
+"""The race between samplings and control variates on the base grid."""
+
+import math
+from dataclasses import dataclass, replace
+
+from vrcli.errors import ConfigError, NonFiniteError, RunError
+from vrcli.estimators.auto.ladder import STDERR_SHARE, Plan
+from vrcli.estimators.control.refined import RefinedControlVariate
+from vrcli.estimators.run import Run
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.rotation import gradient_rotation, probing_paths, rotated_coordinates
+from vrcli.simulation.sampler import Sampler
+from vrcli.simulation.sampling import SAMPLINGS, Sampling, Sobol
+from vrcli.simulation.tally import Tally
+
+_TRIAL_SHARE = 0.15
+_TRIAL_OVERHEAD = 1e7
+_FEWEST_TRAINING_PATHS, _MOST_TRAINING_PATHS = 512, 1 << 15
+_TRAINING_FLOATS = 1 << 24
+_TRAINING_OVERHEAD = 1e9
+# Fitting costs about this many times as much as simulating its training paths.
+_TRAINING_FACTOR = 60
+# Sobol points gain on the others as the sample grows past the trial's.
+_SOBOL_HEAD_START = 1.5
+
+
+@dataclass(frozen=True)
+class Trial:
+    name: str
+    tally: Tally
+    settings: dict[str, object]
+
+    @property
+    def work(self) -> float:
+        """Variance × cost. A trial that has seen no variance has seen too little."""
+        return float(self.tally.variance[0]) * self.tally.cost_per_path or math.inf
+
+    @property
+    def rank(self) -> float:
+        return self.work / (_SOBOL_HEAD_START if isinstance(self.tally.sampling, Sobol) else 1)
+
+
+class Race:
+    """Each entrant is tried only if its trial costs a small share of what is left to be saved."""
+
+    def __init__(self, run: Run, plan: Plan) -> None:
+        self.run, self.plan, self.paths = run, plan, plan.pilot.first_paths
+        self.chain = Chain.uniform(run.problem, plan.pilot.dynamics, plan.steps)
+        self.trials: list[Trial] = []
+
+    def held(self, sampling: Sampling | None) -> "Race":
+        self._enter(sampling or Sobol())
+        if not sampling or isinstance(sampling, Sobol):
+            self._try_rotation()
+        if not sampling and self._affords(self.paths * self.best.tally.cost_per_path):
+            self._enter(replace(self.best.tally.sampling, mirrored=True))
+            self._enter(SAMPLINGS["antithetic"])
+        self._try_control_variate(sampling)
+        self._lengthen()
+        return self
+
+    @property
+    def gain(self) -> float:
+        """Of the best entrant over the first, which samples as the pilot did."""
+        return self.trials[0].work / self.best.work if self.trials[0].work < math.inf else 1.0
+
+    def verdict(self) -> list[str]:
+        best, first = self.best, self.trials[0].tally
+        if best.work == math.inf:
+            return []
+        gain = float(first.path_variance[0] / best.tally.variance[0])
+        lines = [f"In the pilot, {best.name} cut the variance {gain:,.{int(gain < 10)}f}×."]
+        others = [f"{t.name} {t.work / best.work:,.1f}×" for t in self.trials if t is not best]
+        return lines + [f"Variance × cost of the others against that: {'; '.join(others)}."] * bool(others)
+
+    @property
+    def best(self) -> Trial:
+        return min(self.trials, key=lambda trial: trial.rank)
+
+    @property
+    def cost(self) -> float:
+        """Of the whole run, with the best entrant so far on the base grid."""
+        base = math.sqrt(self.best.work) / (STDERR_SHARE * self.run.accuracy)
+        return (base + self.plan.corrections) ** 2
+
+    @property
+    def _budget(self) -> float:
+        return _TRIAL_SHARE * (self.cost - self.plan.corrections**2) if self.cost < math.inf else 0.0
+
+    def _affords(self, cost: float) -> bool:
+        return cost + _TRIAL_OVERHEAD < self._budget
+
+    def _enter(self, sampling: Sampling, sampler: Sampler | None = None, **settings: object) -> None:
+        name = "a fitted control variate on " * bool(sampler) + _described(sampling)
+        tally = Tally(sampler or self.chain, sampling, self.run.stream.child(name))
+        self.trials.append(Trial(name, tally.extend(self.paths, self.run.workers), settings))
+
+    def _try_rotation(self) -> None:
+        chain, cost = self.chain, self.best.tally.cost_per_path
+        if chain.dynamics.scheme.law != "gaussian" or rotated_coordinates(chain.layout) < 2:
+            return
+        if self._affords((probing_paths(chain.layout) + self.paths) * cost):
+            jumps = chain.problem.model.has_jump_in_payoff
+            if rotation := gradient_rotation(chain, self.run.stream.child("gradient"), jumps):
+                self._enter(Sobol(rotation=rotation))
+
+    def _try_control_variate(self, sampling: Sampling | None) -> None:
+        chain = self.chain
+        affordable = (self._budget - _TRAINING_OVERHEAD) / (
+            _TRAINING_FACTOR * chain.steps * chain.cost_per_step
+        )
+        paths = int(
+            min(affordable, _TRAINING_FLOATS / (chain.floats_per_path + chain.steps * len(chain.origin)))
+        )
+        if chain.steps < 2 or paths < _FEWEST_TRAINING_PATHS:
+            return
+        method = RefinedControlVariate(
+            scheme=chain.dynamics.scheme.name,
+            bridge=bool(chain.dynamics.bridged),
+            training_paths=min(paths, _MOST_TRAINING_PATHS) // 256 * 256,
+        )
+        try:
+            method.check(chain.problem, self.run.accuracy)
+            prepared = method.prepare(self.run.phase("fit"), chain)
+            for each in [sampling] if sampling else [self.best.tally.sampling, SAMPLINGS["random"]]:
+                self._enter(each, prepared.sampler, control_variate="refined_cv", **prepared.settings)
+        except NonFiniteError:
+            raise
+        except (ConfigError, RunError):
+            return  # too large a fit; the other entrants need none
+
+    def _lengthen(self) -> None:
+        """Sobol points are best judged near the size they will run at, so the close ones run on."""
+        while True:
+            close = [trial.tally for trial in self.trials if trial.rank < 8 * self.best.rank]
+            if len(close) < 2 or not self._affords(16 * sum(t.paths * t.cost_per_path for t in close)):
+                return
+            for tally in close:
+                tally.extend(4 * tally.paths, self.run.workers)
+
+
+def _described(sampling: Sampling) -> str:
+    if not isinstance(sampling, Sobol):
+        return "antithetic pairs" if sampling.mirrored else "random paths"
+    return "antithetic " * sampling.mirrored + "rotated " * bool(sampling.rotation) + "Sobol points"
