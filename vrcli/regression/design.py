@@ -46,13 +46,17 @@ class Design:
         """The regions that each have their own fit. Only a piecewise design has more than one."""
         return 1
 
-    @property
+    @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
         return placement_symbols(len(self.chain.problem.model.markov_state))
 
     @cached_property
     def _features(self) -> Kernel:
         return self.chain.kernel(self.functions, self.chain.dynamics.state, scalars=[self.symbols])
+
+    @cached_property
+    def _fused(self) -> dict[int, Kernel]:
+        return {}
 
     @property
     def cost(self) -> int:
@@ -73,8 +77,10 @@ class Design:
         if targets * self.size > _MOST_FUSED_COEFFICIENTS:
             out = empty(*states.shape[:-2], targets, states.shape[-1])
             return product(coefficients, self.features(states, at), out=out)
-        symbols, sums = linear_combinations(self.functions, targets)
-        kernel = self.chain.kernel(sums, self.chain.dynamics.state, scalars=[self.symbols, symbols])
+        if (kernel := self._fused.get(targets)) is None:
+            symbols, sums = linear_combinations(self.functions, targets)
+            kernel = self.chain.kernel(sums, self.chain.dynamics.state, scalars=[self.symbols, symbols])
+            self._fused[targets] = kernel
         flat = coefficients.reshape(*coefficients.shape[:-2], -1)
         return kernel(states, self.chain.parameters, self.chain.table[at], self.placement[at], flat)
 
@@ -110,5 +116,6 @@ def placement_from(sample: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         centre, spread = sample.mean(axis=-1), sample.std(axis=-1)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-12 * abs(centre))
-    low, high = (np.quantile(sample, [_TAIL, 1 - _TAIL], axis=-1) - centre) * scale
+    ordered, tail = np.sort(sample, axis=-1), int(_TAIL * sample.shape[-1])
+    low, high = ((ordered[..., rank] - centre) * scale for rank in (tail, -1 - tail))
     return np.stack([scale, -centre * scale, low, high], axis=-1).reshape(len(sample), -1)

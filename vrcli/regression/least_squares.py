@@ -4,8 +4,9 @@ import numpy as np
 
 from vrcli.errors import RunError
 from vrcli.kernels import Array
+from vrcli.kernels.inner_products import inner_products
 from vrcli.meter import charge
-from vrcli.simulation.sampling import PRODUCT_SPEEDUP, product
+from vrcli.simulation.sampling import PRODUCT_SPEEDUP
 
 _NULL = 1e-12
 
@@ -20,7 +21,8 @@ class NormalEquations:
     def add(self, features: Array, targets: Array) -> None:
         with np.errstate(all="ignore"):
             self.gram = self.gram + gram(features)
-            self.moments = self.moments + product(targets, features.swapaxes(-1, -2))
+            self.moments = self.moments + inner_products(targets, features)
+        charge(features.size * targets.shape[-2] / PRODUCT_SPEEDUP)
 
     def solve(self) -> Array:
         """(…, target, function) coefficients."""
@@ -29,7 +31,7 @@ class NormalEquations:
 
 def gram(features: Array) -> Array:
     charge(features.size * features.shape[-2] / (2 * PRODUCT_SPEEDUP))
-    return features @ features.swapaxes(-1, -2)
+    return inner_products(features, features)
 
 
 def solve(gram: Array, moments: Array) -> Array:
