@@ -70,3 +70,13 @@ def outcomes(noise: Sequence[Noise]) -> tuple[Array, Array]:
     choices = list(itertools.product(*(_OUTCOMES[group.law] for group in noise for _ in group.symbols)))
     table = np.array(choices).reshape(len(choices), len(choices[0]), 2)
     return np.ascontiguousarray(table[..., 0]), table[..., 1].prod(axis=1)
+
+
+def outcome_number(noise: Sequence[Noise]) -> Expr:
+    """The row of `outcomes` that the noise took."""
+    number = fn.ZERO
+    for group in noise:
+        values = len(_OUTCOMES[group.law])
+        for y in group.symbols:
+            number = number * values + (fn.sign(y) + 1) * (values - 1) / 2
+    return number

@@ -1,5 +1,6 @@
 from vrcli.estimators.control.base import ControlVariate, training_tiles
-from vrcli.estimators.control.martingale import STEPS, TOTAL, Controlled
+from vrcli.estimators.control.lookup import controlled
+from vrcli.estimators.control.martingale import STEPS, TOTAL
 from vrcli.estimators.registry import register
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
@@ -15,7 +16,8 @@ class RegressionControlVariate(ControlVariate):
 
     Fits a_jk(x) = E[f φ_k(noise_j) | X_{j−1} = x] for every term of the martingale representation: 2^m − 1
     on ±1 increments, 3^m 2^(m(m−1)/2) − 1 on three-point ones with areas, (hermite_degree + 1)^m − 1 on
-    Gaussian ones. A step costs terms × basis functions. At second order the complexity tends to ε^−1.75.
+    Gaussian ones. A training step costs terms × basis functions. At second order the complexity tends to
+    ε^−1.75.
     """
 
     piecewise = True
@@ -30,7 +32,7 @@ class RegressionControlVariate(ControlVariate):
             regression.add(
                 path[STEPS], targets(path[STEPS], values, *noise, chain.parameters, chain.table[STEPS])
             )
-        return Controlled(design, terms, regression.solve(), self.clip)
+        return controlled(design, terms, regression.solve(), self.clip)
 
 
 @derived

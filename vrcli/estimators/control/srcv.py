@@ -2,7 +2,7 @@ import numpy as np
 
 from vrcli.errors import NonFiniteError
 from vrcli.estimators.control.base import ControlVariate, training_tiles
-from vrcli.estimators.control.martingale import Controlled
+from vrcli.estimators.control.lookup import controlled
 from vrcli.estimators.control.values import Values
 from vrcli.estimators.registry import register
 from vrcli.kernels import Array, padded
@@ -49,7 +49,7 @@ class StratifiedRcv(ControlVariate):
         for j in reversed(range(chain.steps)):
             combined = _over_strata(values, states[j], j, strata, weights)
             values.coefficients[j], coefficients[j] = combined[:1], combined[1:]
-        return Controlled(design, terms, coefficients, self.clip)
+        return controlled(design, terms, coefficients, self.clip)
 
     def _count_strata(self, dynamics: Dynamics) -> int:
         enough = max(_ENUMERATED_STRATA, _STRATA_PER_TERM * self.count_terms(dynamics))
