@@ -2,10 +2,11 @@
 
     target ≈ c(x) + Σ_k a_k(x) φ_k(shock)
 
-Every φ_k has mean zero, so the sum, the *hedge*, is a martingale increment whatever the a_k are. Fitting c
-and the a_k together leaves each with only the noise that the others cannot explain.
+Every φ_k has mean zero given x, so the sum, the *hedge*, is a martingale increment whatever the a_k are.
+Fitting c and the a_k together leaves each with only the noise that the others cannot explain.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -81,13 +82,6 @@ class Expansion:
     terms: Functions
     sizes: tuple[int, ...]
 
-    @classmethod
-    def within(cls, budget: int, functions: Functions, terms: Functions, motions: int) -> Self:
-        """With about `budget` coefficients in the hedge. The first `motions` terms, the linear, get most."""
-        weights = [2.5 if k < motions else 1.0 for k in range(len(terms))]
-        sizes = (min(max(int(budget * weight / sum(weights)), 1), len(functions)) for weight in weights)
-        return cls(functions, terms, tuple(sizes))
-
     @property
     def size(self) -> int:
         return len(self.functions) + sum(self.sizes)
@@ -106,31 +100,31 @@ class Expansion:
         return combination(self.symbols, self.functions)
 
     @cached_property
-    def loadings(self) -> Functions:
-        """The a_k."""
-        starts = np.cumsum([len(self.functions), *self.sizes])
-        return tuple(
-            combination(self.symbols[start:], self.functions[:size])
-            for start, size in zip(starts, self.sizes, strict=False)
-        )
-
-    @cached_property
     def hedge(self) -> Expr:
-        return combination(self.loadings, self.terms)
+        starts = itertools.accumulate(self.sizes, initial=len(self.functions))
+        pairs = zip(starts, self.sizes, strict=False)
+        return combination([combination(self.symbols[k:], self.functions[:n]) for k, n in pairs], self.terms)
 
 
 @derived
-def expansion(budget: int, functions: Functions, terms: Functions, motions: int) -> Expansion:
-    """`Expansion.within`, with its algebra done once."""
-    made = Expansion.within(budget, functions, terms, motions)
-    _ = made.columns, made.mean, made.hedge
+def expansion(family: Family, shock: Functions, degree: int, curved: int, budget: int) -> Expansion:
+    """With about `budget` coefficients in the hedge, of which the terms that explain most get most.
+
+    Its terms are the shock, Hermite products up to a total `degree` in its first `curved` coordinates, and
+    the first two Hermite polynomials of its component along the family's direction.
+    """
+    products = noise_terms((Noise("gaussian", shock[:curved]),), degree, degree)
+    weights = dict.fromkeys(shock, 2.5) | {term: 1.0 for term in products if term not in shock}
+    if direction := family.direction[: len(shock)]:
+        along, share = combination(direction, shock), sum(weights.values()) / 4
+        weights[along] = share
+        if degree > 1:
+            weights[along**2 - combination(direction, direction)] = share / 2
+    total, most = sum(weights.values()), len(family.functions)
+    sizes = tuple(min(max(int(budget * weight / total), 1), most) for weight in weights.values())
+    made = Expansion(family.functions, tuple(weights), sizes)
+    _ = made.columns, made.mean, made.hedge  # the algebra stays off the clock
     return made
-
-
-@derived
-def shock_terms(shock: tuple[Symbol, ...], degree: int, curved: int) -> Functions:
-    """The shock itself, then Hermite products up to a total `degree` in its first `curved` coordinates."""
-    return tuple(dict.fromkeys((*shock, *noise_terms((Noise("gaussian", shock[:curved]),), degree, degree))))
 
 
 def combination(weights: Sequence[Expr], functions: Functions) -> Expr:

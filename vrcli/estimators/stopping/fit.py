@@ -17,7 +17,6 @@ from vrcli.estimators.stopping.expansion import (
     expansion,
     least_squares,
     require_finite,
-    shock_terms,
 )
 from vrcli.estimators.stopping.functions import Family
 from vrcli.estimators.stopping.grid import Grid
@@ -46,7 +45,7 @@ def fit_policy(run: Run, grid: Grid, family: Family, paths: int) -> Policy:
     size, shock = len(family.functions), dynamics.noise[0].symbols
     degree = 3 if len(shock) == 1 and dynamics.scheme.law == "gaussian" else 2
     budget = min(paths // PATHS_PER_COEFFICIENT, size + 8 * len(shock), 300)
-    parts = expansion(budget, family.functions, shock_terms(shock, degree, _CURVED_MOTIONS), len(shock))
+    parts = expansion(family, shock, degree, _CURVED_MOTIONS, budget)
     can_wait = all(never_negative(x, problem) for x in (problem.model.payoff, problem.model.source))
     rule = rule_for(dynamics, parts, can_wait)
     nodes = len(grid.nodes)

@@ -25,10 +25,14 @@ Graded = list[tuple[float, Expr]]
 
 @dataclass(frozen=True)
 class Family:
-    """`functions` are written in the state and in the placement of the state followed by `indices`."""
+    """`functions` are written in the state and in the placement of the state followed by `indices`.
+
+    `direction` is the mix of Brownian motions that moves the payoff, where that is not one of them alone.
+    """
 
     functions: Functions
     indices: Functions = ()
+    direction: Functions = ()
 
 
 @derived
@@ -71,7 +75,9 @@ def automatic(model: Model, classes: Classes, size: int) -> Family:
     graded = heapq.merge(
         _products([*polynomials, *blurred, splines]), sorted(own + linear, key=_grade), key=_grade
     )
-    return Family(distinct(f for _, f in itertools.islice(graded, size)), indices)
+    direction = tuple(map(fn.finite_or_zero, model.volatility(watched[0])))
+    is_mixed = sum(loading != 0 for loading in direction) > 1
+    return Family(distinct(f for _, f in itertools.islice(graded, size)), indices, direction * is_mixed)
 
 
 def _grade(item: tuple[float, Expr]) -> float:

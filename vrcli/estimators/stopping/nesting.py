@@ -13,17 +13,18 @@ from functools import cached_property
 
 import numpy as np
 
-from vrcli.estimators.stopping.expansion import Expansion, Features, combination
+from vrcli.estimators.stopping.expansion import Expansion, Features
 from vrcli.estimators.stopping.inner import nesting_layout, split
 from vrcli.estimators.stopping.policy import ENDS, GOING, NODES, STARTS, TOTAL, Policy
 from vrcli.kernels import Array, Kernel, empty, filled
 from vrcli.kernels.streams import Stream
-from vrcli.meter import charge
+from vrcli.meter import charge, derived
 from vrcli.problem import TIME
-from vrcli.regression.functions import Functions
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Layout, tile_width
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.functions import ZERO, internal, internals
+from vrcli.symbolic.algebra import hoist
+from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
 
 _MARTINGALE, _HIGHEST, _EXPECTED = internal("martingale"), internal("highest"), internal("expected")
 
@@ -37,14 +38,24 @@ class InnerControl:
     coefficients: Array
 
     @cached_property
+    def parts(self) -> tuple[dict[Symbol, Expr], Expr]:
+        """What an outer path fixes, by name, and the discounted control in those names and the shock."""
+        return _split_hedge(self.features.grid.dynamics, self.expansion)
+
+    @cached_property
     def _loadings(self) -> Kernel:
-        dynamics = self.features.grid.dynamics
-        outputs = [dynamics.discount * a for a in self.expansion.loadings]
-        return self.features.kernel(outputs, dynamics.state, fitted=self.expansion.symbols)
+        state = self.features.grid.dynamics.state
+        return self.features.kernel(list(self.parts[0].values()), state, fitted=self.expansion.symbols)
 
     def loadings(self, starts: Array) -> Array:
-        """The (period, term, path) values of the a_k, in the money of time 0."""
+        """The (period, part, path) values of what the outer paths fix."""
         return self._loadings(starts, *self.features.at(STARTS), self.coefficients)
+
+
+@derived
+def _split_hedge(dynamics: Dynamics, expansion: Expansion) -> tuple[dict[Symbol, Expr], Expr]:
+    fixed, (rest,) = hoist([dynamics.discount * expansion.hedge], dynamics.noise[0].symbols)
+    return fixed, rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +72,13 @@ class Nested:
         return nesting_layout(self.policy.grid)
 
     @property
-    def _terms(self) -> Functions:
-        return self.control.expansion.terms if self.control else ()
+    def _parts(self) -> tuple[dict[Symbol, Expr], Expr]:
+        return self.control.parts if self.control else ({}, ZERO)
 
     @property
     def _floats_per_draw(self) -> int:
         grid = self.policy.grid
-        return (grid.floats_per_path + grid.periods * (grid.rows + len(self._terms))) // 4
+        return (grid.floats_per_path + grid.periods * (grid.rows + len(self._parts[0]))) // 4
 
     @property
     def floats_per_path(self) -> int:
@@ -75,9 +86,9 @@ class Nested:
 
     @cached_property
     def _add_draw(self) -> Kernel:
-        dynamics, a = self.policy.grid.dynamics, internals("a", len(self._terms))
-        total = TOTAL + self.policy.rule.value - combination(a, self._terms)
-        control = (dynamics.noise[0].symbols, a) if a else ()
+        dynamics, (fixed, hedge) = self.policy.grid.dynamics, self._parts
+        total = TOTAL + self.policy.rule.value - hedge
+        control = (dynamics.noise[0].symbols, tuple(fixed)) if self.control else ()
         return self.policy.kernel([total], [TOTAL], dynamics.state, *control)
 
     @cached_property

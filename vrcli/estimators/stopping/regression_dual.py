@@ -15,7 +15,6 @@ from vrcli.estimators.stopping.expansion import (
     expansion,
     least_squares,
     require_finite,
-    shock_terms,
 )
 from vrcli.estimators.stopping.grid import Grid
 from vrcli.estimators.stopping.nesting import InnerControl
@@ -55,9 +54,9 @@ class RegressionDual(ValueDual):
         return self.hermite_degree or (2 if grid.motions <= _MOST_CURVED else 1)
 
     def _expansion(self, grid: Grid, paths: int) -> Expansion:
-        terms = shock_terms(grid.dynamics.noise[0].symbols, self._degree(grid), grid.motions)
+        family, shock = family_for(self.basis, grid, paths), grid.dynamics.noise[0].symbols
         budget = min(paths // PATHS_PER_COEFFICIENT, _MOST_COEFFICIENTS)
-        return expansion(budget, family_for(self.basis, grid, paths).functions, terms, grid.motions)
+        return expansion(family, shock, self._degree(grid), grid.motions, budget)
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
         super().check(problem, epsilon)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def family_for(basis: Basis, grid: Grid, paths: int) -> Family:
     size = round((8 + 4 * min(len(model.markov_state), 3)) * _BASIS_GROWTH ** min(rung, _TOP_RUNG))
     own = automatic(model, grid.classes, size)
     extra = Basis(kind="custom", functions=basis.extra).candidates(grid.problem)[0] if basis.extra else ()
-    return Family(distinct(own.functions[:2], extra, own.functions), own.indices)
+    return replace(own, functions=distinct(own.functions[:2], extra, own.functions))
 
 
 def train(run: Run, grid: Grid, basis: Basis, paths: int) -> Policy:
