@@ -21,7 +21,8 @@ from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 PATHS_PER_FUNCTION = 4
 """A fit on fewer than this many paths for each function mostly follows their noise."""
 
-_RESTRAINT = 0.02  # in paths
+_RESTRAINT = 0.1  # in paths
+_OVERHANG = 0.5  # how far a cube with no end is taken to reach, as a share of the whole range
 _CELLS = internal("cells")
 
 
@@ -67,8 +68,10 @@ class PiecewiseDesign(Design):
         """The functions at points all over each cube, with `typical` values on axes of no length."""
         slopes, offsets = np.split(self._grid[times, 1:, None], 2, axis=1)
         dimension, count = slopes.shape[1], padded(2 * self.size)
-        corners = cubes[:, None] // self.cells ** np.arange(dimension) % self.cells
-        positions = corners[..., None] + Stream("cube").generator().random((dimension, count))
+        corners = (cubes[:, None] // self.cells ** np.arange(dimension) % self.cells)[..., None]
+        beyond = 0 if self.radius else _OVERHANG * self.cells
+        low, high = corners - beyond * (corners == 0), corners + 1 + beyond * (corners == self.cells - 1)
+        positions = low + (high - low) * Stream("cube").generator().random((dimension, count))
         states = np.repeat(typical[..., None], count, axis=-1)
         np.divide(positions - offsets, slopes, out=states[:, :dimension], where=slopes != 0)
         values = self._features(states, self.chain.parameters, self.chain.table[times], self.placement[times])
