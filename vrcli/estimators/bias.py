@@ -53,13 +53,28 @@ def observed_order(changes: Sequence[Change], refinement: int, order: float, uns
 
     The theory has the benefit of one standard error.
     """
-    clear = [(k, change) for k, change in enumerate(changes) if change.is_clear][-3:]
+    clear = [k for k, change in enumerate(changes) if change.is_clear][-3:]
     if len(clear) < 2:
         return unseen
-    (first, large), (last, small) = clear[0], clear[-1]
+    first, last = clear[0], clear[-1]
+    large, small = changes[first], changes[last]
     doubt = math.hypot(large.stderr / large.mean, small.stderr / small.mean)
-    fall = (math.log(abs(large.mean / small.mean)) + doubt) / math.log(refinement)
-    return min(max(fall / (last - first), SLOWEST_ORDER), order)
+    falls = [(math.log(abs(large.mean / small.mean)) + doubt) / (last - first)]
+    # A later change that is lost in its noise still shows that the fall has been at least so fast.
+    falls += [
+        math.log(abs(large.mean) / bound) / (k - first)
+        for k, change in enumerate(changes[last + 1 :], last + 1)
+        if (bound := abs(change.mean) + 2 * change.stderr)
+    ]
+    return min(max(max(falls) / math.log(refinement), SLOWEST_ORDER), order)
+
+
+def is_stalled(changes: Sequence[Change], refinement: int) -> bool:
+    """Whether the last three changes are clear, and fall more slowly than `decay` is prepared to assume."""
+    if len(changes) < 3 or not all(change.is_clear for change in changes[-3:]):
+        return False
+    first, _, last = changes[-3:]
+    return (abs(first.mean) + first.stderr) / (abs(last.mean) - last.stderr) < refinement**SLOWEST_ORDER
 
 
 def tracked(changes: Sequence[Change], factor: float) -> Decay:

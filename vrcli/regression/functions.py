@@ -17,6 +17,7 @@ Functions = tuple[Expr, ...]
 _MOST_PIECES = 12
 _MOST_SWITCHES = 3
 _MOST_MOTIONS = 5
+_MOST_DIFFUSED = 4
 
 
 def placement_symbols(dimension: int) -> tuple[Symbol, ...]:
@@ -50,14 +51,13 @@ def automatic(model: Model) -> tuple[Functions, ...]:
     """Candidate bases made from the problem's own expressions, the smallest first."""
     z = standardised(model, clamped=True)
     dimension = len(z)
-    sensitivities = [
-        x for x in model.volatility(model.payoff)[:_MOST_MOTIONS] if depends(x, model.markov_state)
-    ]
+    rewards = (model.payoff, model.discount, model.source)
+    sensitivities = [x for reward in rewards for x in model.volatility(reward)[:_MOST_MOTIONS]]
     own = [fn.finite_or_zero(f) for f in (model.payoff, *sensitivities) if depends(f, model.markov_state)]
     small = distinct(monomials(z, 3 if dimension == 1 else 2 if dimension <= 3 else 1), own)
     powers = [x**k for k in range(2, min(6, 40 // dimension) + 1) for x in z]
     mixed = monomials(z, 4 if dimension <= 2 else 3 if dimension <= 3 else 2 if dimension <= 8 else 1)
-    pieces = [fn.finite_or_zero(f) for f in (*_pieces(model), *_smoothed(model))]
+    pieces = [fn.finite_or_zero(f) for f in (*_pieces(model), *_smoothed(model), *_diffused(model, z))]
     return tuple(
         dict.fromkeys((small, distinct(small, powers, pieces), distinct(small, powers, pieces, mixed)))
     )
@@ -66,6 +66,13 @@ def automatic(model: Model) -> tuple[Functions, ...]:
 def _pieces(model: Model) -> list[Expr]:
     found = (node for node in nodes(model.payoff, model.source) if isinstance(node, fn.Primitive))
     return [node for node in found if depends(node, model.markov_state)][-_MOST_PIECES:]
+
+
+def _diffused(model: Model, z: Functions) -> list[Expr]:
+    """A martingale's coefficients are σᵀ∇u, so they carry the shape of σ, such as a root at zero."""
+    entries = [(x, entry) for x, row in zip(z, model.diffusion, strict=False) for entry in row]
+    varying = [(x, entry) for x, entry in entries if depends(entry, model.states)]
+    return [entry * x**k for x, entry in varying for k in range(3)] if len(varying) <= _MOST_DIFFUSED else []
 
 
 def _smoothed(model: Model) -> list[Expr]:

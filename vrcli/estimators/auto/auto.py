@@ -1,13 +1,13 @@
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 from vrcli.errors import RunError
-from vrcli.estimators.auto.ladder import DEPTHS, STDERR_SHARE, Plan, cheapest_plan, forecasts, is_affordable
+from vrcli.estimators.auto.pilot import Pilot, grow
+from vrcli.estimators.auto.plan import DEPTHS, STDERR_SHARE, Plan, cheapest_plan
 from vrcli.estimators.auto.schemes import contenders, sound
 from vrcli.estimators.auto.trials import Race
 from vrcli.estimators.base import Estimator, SamplingName, SchemeName
 from vrcli.estimators.estimate import Estimate
+from vrcli.estimators.multilevel.doubts import doubts
 from vrcli.estimators.pilots import refining, revealing_paths, stable_steps
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
@@ -20,7 +20,8 @@ from vrcli.simulation.sampling import SAMPLINGS, Sobol
 
 # A further scheme is tried only if the run would cost this many times as much as the pilots so far.
 _WORTH_ANOTHER_SCHEME = 6
-_WORTH_MOVING = 0.6
+_WORTH_MOVING = 0.7
+_FIRST_PILOT_SHARE, _PILOT_SHARE = 0.06, 0.3
 
 
 @register("auto")
@@ -55,69 +56,54 @@ class Auto(Estimator):
         return refining(1, lambda refinement: self._attempt(run, names, refinement, [why] if why else []))
 
     def _attempt(self, run: Run, names: list[str], refinement: int, reasons: list[str]) -> Estimate:
-        plan, *others = sorted(self._plans(run.phase("pilot"), names, refinement), key=lambda each: each.cost)
-        reasons += [
-            f"{other.pilot.dynamics.scheme.name} was forecast to cost {other.cost / plan.cost:,.1f}× as much."
-            for other in others
-            if plan.cost
-        ]
-        race = self._race(run.phase("trial"), plan)
-        plan, winner, dynamics = race.plan, race.best, plan.pilot.dynamics
-        reasons += race.verdict()
-
-        sampling = winner.tally.sampling
-        if not self.sampling and not isinstance(sampling, Sobol):
-            sampling = Sobol(mirrored=sampling.mirrored)
-        levels = plan.levels(run, sampling)
-        levels.tallies.append(levels.sample(0, winner.tally.sampler, winner.tally.sampling))
+        pilot, *others = self._pilots(run.phase("pilot"), names, refinement)
+        for other in others if pilot.plan.cost else ():
+            ratio = other.plan.cost / pilot.plan.cost
+            reasons.append(f"{other.levels.dynamics.scheme.name} was forecast to cost {ratio:,.1f}× as much.")
+        plan, race = self._settled(run.phase("trial"), pilot)
+        winner, dynamics = race.best.tally, pilot.levels.dynamics
+        corrections = winner.sampling
+        if not self.sampling and not isinstance(corrections, Sobol):
+            corrections = Sobol(mirrored=corrections.mirrored)
+        levels = plan.levels(run, corrections)
+        levels.tallies.append(levels.sample(0, winner.sampler, winner.sampling))
         result = levels.converge(STDERR_SHARE * run.accuracy, lambda _: DEPTHS, levels.deepen)
-        settings = {"scheme": dynamics.scheme.name, **result.settings, **winner.settings}
+        settings = {"scheme": dynamics.scheme.name, **result.settings, **race.best.settings}
         if run.problem.model.has_extrema:
             settings["bridge"] = bool(dynamics.bridged)
+        details = {"reason": [*reasons, *race.verdict(), *_grids(result)], **result.details}
         return replace(
-            result, settings=settings, details={"reason": reasons + _grids(result), **result.details}
+            result, settings=settings, details=details, warnings=(*result.warnings, *doubts(levels))
         )
 
-    def _race(self, run: Run, plan: Plan) -> Race:
-        """A base that has become much cheaper may be worth a finer grid, in place of corrections."""
-        sampling = SAMPLINGS[self.sampling] if self.sampling else None
-        race = Race(run, plan).held(sampling)
-        moved = cheapest_plan(plan.pilot, race.gain)
-        if moved.first > plan.first and moved.cost < _WORTH_MOVING * race.cost:
-            return min(race, Race(run, moved).held(sampling), key=lambda each: each.cost)
-        return race
-
-    def _plans(self, run: Run, names: list[str], refinement: int) -> list[Plan]:
-        """The pilots take turns, the one that has spent least first, until none can afford another."""
+    def _pilots(self, run: Run, names: list[str], refinement: int) -> list[Pilot]:
+        """One for each scheme that is worth it, the most promising first."""
         meter, paths = Meter(), 0
-        pilots: dict[str, Iterator[tuple[Plan, float]]] = {}
-        latest: dict[str, tuple[Plan, float]] = {}
-        waiting = names.copy()
-        while True:
-            cheapest = min((plan.cost for plan, _ in latest.values()), default=math.inf)
-            affordable = [
-                name
-                for name, (plan, cost) in latest.items()
-                if is_affordable(cost * min(plan.cost / cheapest if cheapest else 1, 8) ** 2, cheapest)
-            ]
-            if waiting and cheapest > _WORTH_ANOTHER_SCHEME * meter.cost:
-                name = waiting.pop(0)
-            elif affordable:
-                name = min(affordable, key=lambda name: latest[name][1])
-                run.report(cheapest)
-            else:
-                return [plan for plan, _ in latest.values()]
+        pilots: list[Pilot] = []
+        for name in names:
+            if pilots and pilots[0].plan.cost < _WORTH_ANOTHER_SCHEME * meter.cost:
+                break
             try:
-                if name not in pilots and (dynamics := sound(run.problem, name, self.bridge)):
+                if dynamics := sound(run.problem, name, self.bridge):
                     steps = refinement * stable_steps(run, dynamics)
                     paths = paths or revealing_paths(run, dynamics, steps)
-                    pilots[name] = forecasts(run.phase(name), dynamics, steps, paths)
-                if name in pilots:
-                    latest[name] = next(pilots[name])
+                    pilots.append(Pilot(run.phase(name), dynamics, steps, paths))
             except RunError:
-                latest.pop(name, None)
-                if not latest:
+                if not pilots:
                     raise
+        grow(pilots, _FIRST_PILOT_SHARE)
+        return pilots
+
+    def _settled(self, run: Run, pilot: Pilot) -> tuple[Plan, Race]:
+        """The race comes early, since a cheaper base changes both the plan and what the pilot may spend."""
+        sampling = SAMPLINGS[self.sampling] if self.sampling else None
+        race = Race(run, pilot.plan).held(sampling)
+        pilot.replan(race.gain)
+        grow([pilot], _PILOT_SHARE)
+        staying = cheapest_plan(pilot.levels, race.gain, race.plan.first)
+        if pilot.plan.cost < _WORTH_MOVING * staying.cost and pilot.plan.first != staying.first:
+            return pilot.plan, race.rerun(pilot.plan)
+        return staying, race
 
 
 def _grids(result: Estimate) -> list[str]:

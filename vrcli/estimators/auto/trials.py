@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from vrcli.errors import ConfigError, NonFiniteError, RunError
-from vrcli.estimators.auto.ladder import STDERR_SHARE, Plan
+from vrcli.estimators.auto.plan import STDERR_SHARE, Plan
 from vrcli.estimators.control.refined import RefinedControlVariate
 from vrcli.estimators.run import Run
 from vrcli.simulation.chain import Chain
@@ -47,6 +47,7 @@ class Race:
         self.run, self.plan, self.paths = run, plan, plan.pilot.first_paths
         self.chain = Chain.uniform(run.problem, plan.pilot.dynamics, plan.steps)
         self.trials: list[Trial] = []
+        self.earlier: list[str] = []
 
     def held(self, sampling: Sampling | None) -> "Race":
         self._enter(sampling or Sobol())
@@ -59,19 +60,29 @@ class Race:
         self._lengthen()
         return self
 
+    def rerun(self, plan: Plan) -> "Race":
+        """On another grid, between this winner's sampling with and without a control variate."""
+        race, sampling = Race(self.run.phase("again"), plan), self.best.tally.sampling
+        race._enter(sampling)
+        race.earlier = self.verdict()
+        if self.best.settings or not any(trial.settings for trial in self.trials):
+            race._try_control_variate(sampling)
+        return race
+
     @property
     def gain(self) -> float:
         """Of the best entrant over the first, which samples as the pilot did."""
         return self.trials[0].work / self.best.work if self.trials[0].work < math.inf else 1.0
 
     def verdict(self) -> list[str]:
-        best, first = self.best, self.trials[0].tally
-        if best.work == math.inf:
-            return []
-        gain = float(first.path_variance[0] / best.tally.variance[0])
-        lines = [f"In the pilot, {best.name} cut the variance {gain:,.{int(gain < 10)}f}×."]
-        others = [f"{t.name} {t.work / best.work:,.1f}×" for t in self.trials if t is not best]
-        return lines + [f"Variance × cost of the others against that: {'; '.join(others)}."] * bool(others)
+        best = self.best
+        if best.work == math.inf or (self.earlier and len(self.trials) == 1):
+            return self.earlier
+        gain = float(self.plan.pilot.tallies[-1].path_variance[1] / best.tally.variance[0])
+        grid = f"{self.chain.steps:,} step{'s' * (self.chain.steps > 1)}"
+        line = f"On {grid}, {best.name} cut the variance {gain:,.{int(gain < 10)}f}×"
+        others = ", ".join(f"{t.name} {t.work / best.work:,.1f}×" for t in self.trials if t is not best)
+        return [*self.earlier, f"{line}; variance × cost against that: {others}." if others else f"{line}."]
 
     @property
     def best(self) -> Trial:

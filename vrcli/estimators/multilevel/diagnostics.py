@@ -63,7 +63,7 @@ def diagnostics(
             "weight": float(weights[level]),
             "mean": float(tally.mean[0]),
             "variance": float(tally.variance[0]),
-            "kurtosis": _kurtosis(tally),
+            "kurtosis": kurtosis(tally),
             "cost": tally.cost_per_path,
             "check": _telescoping_check(tallies[level - 1], tally) if level else 0.0,
             "fine_mean": float(tally.mean[1]),
@@ -79,11 +79,11 @@ def diagnostics(
     }
 
 
-def _kurtosis(tally: Tally) -> float | None:
-    """None where the raw moments have cancelled, and for antithetic pairs, which hide single paths."""
+def kurtosis(tally: Tally) -> float | None:
+    """None where the raw moments have cancelled. Antithetic pairs understate it."""
     mean, _, third, second = tally.mean.tolist()
     fourth, variance = float(tally.path_variance[3]) + second**2, second - mean**2
-    if variance <= 1e-5 * second or tally.sampling.paths_per_sample > 1:
+    if variance <= 1e-5 * second:
         return None
     return float((fourth - 4 * third * mean + 6 * second * mean**2 - 3 * mean**4) / variance**2)
 

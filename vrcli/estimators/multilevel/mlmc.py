@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
@@ -6,6 +7,7 @@ from pydantic import Field
 from vrcli.errors import ConfigError, RunError
 from vrcli.estimators.base import Estimator, SamplingName
 from vrcli.estimators.estimate import Estimate
+from vrcli.estimators.multilevel.doubts import doubts
 from vrcli.estimators.multilevel.levels import Levels
 from vrcli.estimators.pilots import refining, survey
 from vrcli.estimators.registry import register
@@ -72,6 +74,7 @@ class Multilevel(Estimator):
                 if not self.steps:
                     levels.drop_coarsest_unless_it_pays()
 
-            return levels.converge(STDERR_SHARE * run.accuracy, self.depths, deepen)
+            result = levels.converge(STDERR_SHARE * run.accuracy, self.depths, deepen)
+            return replace(result, warnings=(*result.warnings, *doubts(levels)))
 
         return from_grid(self.steps) if self.steps else refining(start.steps, from_grid)

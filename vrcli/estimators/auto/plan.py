@@ -1,4 +1,4 @@
-"""A pilot on ever finer grids, and from it the cheapest levels whose bias is within its share of ε."""
+"""From a pilot's levels, the cheapest ones whose bias is within its share of ε."""
 
 import math
 from collections.abc import Iterator
@@ -12,16 +12,12 @@ from vrcli.estimators.multilevel.diagnostics import falling_rate
 from vrcli.estimators.multilevel.levels import Levels
 from vrcli.estimators.run import BIAS_SHARE, Run
 from vrcli.kernels import Array
-from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.sampling import Sampling, Sobol
-from vrcli.simulation.tally import Tally
+from vrcli.simulation.sampling import Sampling
 
 STDERR_SHARE = 0.8
 DEPTHS = (0, 1)
 """Deeper extrapolation leans on an expansion of the bias that a pilot cannot confirm."""
 
-_PILOT_SHARE = 0.3
-_SHARPENED_AT_ONCE = 2
 _FURTHEST_FORECAST = 30
 
 
@@ -59,57 +55,11 @@ class Plan:
         )
 
 
-def cheapest_plan(pilot: Levels, base_gain: float = 1.0) -> Plan:
-    """If the base grid's variance × cost is `base_gain` times less than the pilot's."""
+def cheapest_plan(pilot: Levels, base_gain: float, first: int | None = None) -> Plan:
+    """With a base whose variance × cost is `base_gain` times under the pilot's. `first` fixes its grid."""
     if pilot.dynamics.weak_order == math.inf:
         return Plan(pilot, 0, 0, float(_root_costs(pilot, 0)[0]) / math.sqrt(base_gain), 0.0)
-    return min(_plans(pilot, base_gain), key=lambda plan: plan.cost)
-
-
-def forecasts(run: Run, dynamics: Dynamics, steps: int, paths: int) -> Iterator[tuple[Plan, float]]:
-    """Ever better plans, each with what the pilot will have cost once it has made the next."""
-    # Euler's leading error is even in the Brownian bridge, so reflection would gain it nothing.
-    levels = Levels(run, dynamics, steps, 2, Sobol(), paths, reflected=dynamics.scheme.name != "euler")
-    levels.deepen()
-    if dynamics.weak_order == math.inf:
-        yield cheapest_plan(levels), math.inf
-        return
-    while not levels.is_deep_enough_to_judge():
-        levels.deepen()
-    while True:
-        best, tallies = cheapest_plan(levels), levels.tallies
-        spent, blurred = sum(map(_spent, tallies)), _blurred(levels, best.finest)
-        if len(tallies) <= best.finest and (len(blurred) < _SHARPENED_AT_ONCE or _is_cheap_to_deepen(levels)):
-            yield best, spent + 2 * paths * tallies[-1].cost_per_path
-            levels.deepen()
-        else:
-            yield best, spent + sum(map(_spent, blurred)) if blurred else math.inf
-            for tally in blurred:
-                tally.extend(2 * tally.paths, run.workers)
-
-
-def is_affordable(pilot_cost: float, run_cost: float) -> bool:
-    return pilot_cost < _PILOT_SHARE * run_cost
-
-
-def _spent(tally: Tally) -> float:
-    return tally.paths * tally.cost_per_path
-
-
-def _is_cheap_to_deepen(levels: Levels) -> bool:
-    return 8 * levels.first_paths * levels.tallies[-1].cost_per_path < sum(map(_spent, levels.tallies))
-
-
-def _blurred(levels: Levels, finest: int) -> list[Tally]:
-    """The first corrections whose noise blurs the bias of the finest level."""
-    target, factor = BIAS_SHARE * levels.run.accuracy, levels.decay(0).factor
-    blurred = [
-        tally
-        for level, tally in enumerate(levels.tallies)
-        if level > levels.first_trusted_change()
-        and tally.stderr[0] > max(abs(tally.mean[0]) / 16, target * min(factor ** (finest - level), 2) / 2)
-    ]
-    return blurred[:_SHARPENED_AT_ONCE]
+    return min(_plans(pilot, base_gain, first), key=lambda plan: plan.cost)
 
 
 def _root_costs(levels: Levels, quantity: int) -> Array:
@@ -118,9 +68,9 @@ def _root_costs(levels: Levels, quantity: int) -> Array:
     return np.sqrt(work / (STDERR_SHARE * levels.run.accuracy) ** 2, dtype=float)
 
 
-def _plans(levels: Levels, base_gain: float) -> Iterator[Plan]:
+def _plans(levels: Levels, base_gain: float, first: int | None) -> Iterator[Plan]:
     """Every base grid, under the levels that each depth of extrapolation needs."""
-    corrections, bases, last = _root_costs(levels, 0), _root_costs(levels, 1), len(levels.tallies) - 1
+    corrections, bases = _root_costs(levels, 0), _root_costs(levels, 1)
     # A level's cost includes its coarse grid and any reflection, which a base does without.
     bases[1:] /= math.sqrt(2 if levels.reflected else 1.3)
     beyond = np.arange(1, _FURTHEST_FORECAST + 1)
@@ -128,9 +78,9 @@ def _plans(levels: Levels, base_gain: float) -> Iterator[Plan]:
     corrections = np.append(corrections, corrections[-1] * growth**beyond)
     bases = np.append(bases, bases[-1] * math.sqrt(2) ** beyond) / math.sqrt(base_gain)
     for depth in DEPTHS:
-        finest = min(_finest_needed(levels, depth), last + _FURTHEST_FORECAST)
+        finest = min(max(_finest_needed(levels, depth), (first or 0) + depth), len(bases) - 1)
         weighted = corrections[: finest + 1] * level_weights(finest + 1, depth, 2, levels.dynamics.weak_order)
-        for k in range(finest - depth + 1):
+        for k in range(finest - depth + 1) if first is None else [first]:
             yield Plan(levels, k, finest, float(bases[k]), float(weighted[k + 1 :].sum()))
 
 
