@@ -6,7 +6,7 @@ from vrcli.estimators.registry import register
 from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
 from vrcli.estimators.stopping.base import Dual, Setting, extend
 from vrcli.estimators.stopping.bracket import Bracket
-from vrcli.estimators.stopping.gap import Gap
+from vrcli.estimators.stopping.gap import Gap, fewest_outer
 from vrcli.estimators.stopping.inner import enough_inner
 from vrcli.estimators.stopping.policy import Policy
 from vrcli.estimators.stopping.training import USUAL_PATHS, climb, train
@@ -32,11 +32,12 @@ class AndersenBroadie(Dual):
 
     def bound(self, run: Run, setting: Setting) -> Estimate:
         policy, inner = self._policy(run, setting), self.inner_paths
+        outer = fewest_outer(policy, setting.outer)
         if inner is None:
             sampler, target = functools.partial(Gap, policy), BIAS_SHARE * run.accuracy
-            inner = enough_inner(run, sampler, setting.outer, lambda _: target, order=1).inner
+            inner = enough_inner(run, sampler, outer, lambda _: target, order=1).inner
         bracket = Bracket(run, policy, inner, SAMPLINGS[self.sampling], **self.described(setting, policy))
-        bracket.start(4 * setting.outer, self.paths or 2 * setting.outer)
+        bracket.start(4 * setting.outer, self.paths or 2 * outer)
         if self.paths is None:
             bracket.narrow(STDERR_SHARE * run.accuracy)
         else:

@@ -24,10 +24,16 @@ from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
 from vrcli.simulation.sampler import Layout, tile_width
 
+_FEW_DATES = 20
 _SPREADS = 3.0
 _LEAST_SHARE = 1 / 32
 _COPY_COST = 12
 _BOOKKEEPING_COST = 150
+
+
+def fewest_outer(policy: Policy, revealing: int) -> int:
+    """With many dates an outer path tries the policy many times, at a cost that grows as their square."""
+    return max(revealing * min(_FEW_DATES, policy.grid.periods) // policy.grid.periods, revealing // 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +69,8 @@ class Gap:
     def _half_counts(self, margin: Array) -> Array:
         """Noise matters only where it could change the sign of A, so clear decisions get fewer paths."""
         noise = np.sqrt(np.cumsum(self.policy.noise[::-1] ** 2))[::-1, None]
-        share = np.fmax(np.fmin(_SPREADS * noise / (margin * math.sqrt(self.inner)), 1), _LEAST_SHARE)
+        with np.errstate(all="ignore"):
+            share = np.fmax(np.fmin(_SPREADS * noise / (margin * math.sqrt(self.inner)), 1), _LEAST_SHARE)
         counts: Array = np.ceil(share * self.inner / 2)
         return counts
 

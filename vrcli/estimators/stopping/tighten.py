@@ -1,5 +1,6 @@
 """What `auto` does on a problem with `exercise`: an interval for the price whose half-width is about 2ε."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.andersen_broadie import AndersenBroadie
 from vrcli.estimators.stopping.base import Setting
 from vrcli.estimators.stopping.bracket import Bracket
+from vrcli.estimators.stopping.gap import fewest_outer
 from vrcli.estimators.stopping.policy import Policy, Rollout
 from vrcli.estimators.stopping.stepping import with_small_bias
 from vrcli.estimators.stopping.training import climb, revealing_paths
@@ -41,7 +43,7 @@ def tighten(run: Run) -> Estimate:
     sampling = _sampling(run.phase("sampling"), policy, stderr, reason)
     known = method.described(setting, policy, scheme=method.scheme)
     bracket = Bracket(run, policy, inner, sampling, **known)
-    bracket.start(4 * setting.outer, 2 * setting.outer)
+    bracket.start(4 * setting.outer, 2 * fewest_outer(policy, setting.outer))
     bracket.narrow(stderr)
     result = bracket.estimate()
     reason.append(
@@ -61,34 +63,36 @@ def tighten(run: Run) -> Estimate:
 def _discretisation(run: Run, reason: list[str]) -> tuple[AndersenBroadie, Setting]:
     """The exact scheme if it applies; else the one whose small enough bias costs least."""
     problem, target = run.problem, _BIAS_SHARE * run.accuracy
-    found: list[tuple[AndersenBroadie, Setting]] = []
-    for scheme in ("exact", "euler", "gaussian_taylor2"):
-        method = AndersenBroadie(scheme=scheme, bridge=problem.model.has_extrema)
-        if found and (found[0][0].scheme == "exact" or found[0][1].grid.steps <= 2):
-            break
-        if scheme == "gaussian_taylor2" and problem.model.noises > _TAYLOR_MOTIONS:
-            break
-        try:
-            method.check(problem, run.epsilon)
-            grid = method.grid(problem)
-            if found and grid.dynamics.weak_order <= found[0][1].grid.dynamics.weak_order:
-                break
-            grid, bias = with_small_bias(run.phase("steps"), grid, target)
-        except (ConfigError, RunError) as error:
-            if scheme == "euler" or (scheme == "exact" and isinstance(error, RunError)):
-                raise
-            continue
-        found.append((method, Setting(grid, bias, revealing_paths(run, grid))))
-    method, setting = min(found, key=lambda pair: pair[1].grid.steps * pair[1].grid.chain.cost_per_step)
-    if setting.grid.dynamics.weak_order == math.inf:
+    method = _if_it_applies(run, "exact") or _with_scheme(run, "euler")
+    grid, bias = with_small_bias(run.phase("steps"), method.grid(problem), target)
+    may_gain = method.scheme == "euler" and grid.steps > 2 and grid.motions <= _TAYLOR_MOTIONS
+    taylor = _if_it_applies(run, "gaussian_taylor2") if may_gain else None
+    if taylor and taylor.dynamics(problem).weak_order > grid.dynamics.weak_order:
+        with contextlib.suppress(RunError):
+            other, other_bias = with_small_bias(run.phase("steps"), taylor.grid(problem), target)
+            if other.steps * other.chain.cost_per_step < grid.steps * grid.chain.cost_per_step:
+                method, grid, bias = taylor, other, other_bias
+    if grid.dynamics.weak_order == math.inf:
         reason.append("The exact scheme applies, and steps from date to date with no bias.")
     else:
-        steps = setting.grid.steps
         reason.append(
-            f"The {method.scheme} scheme with {steps:,} step{'s' * (steps > 1)} between dates is the "
-            f"cheapest tried whose bias, about {setting.bias:.2g} by coupled refinements, is small enough."
+            f"The {method.scheme} scheme with {grid.steps:,} step{'s' * (grid.steps > 1)} between dates is "
+            f"the cheapest tried whose bias, about {bias:.2g} by coupled refinements, is small enough."
         )
-    return method, setting
+    return method, Setting(grid, bias, revealing_paths(run, grid))
+
+
+def _with_scheme(run: Run, scheme: str) -> AndersenBroadie:
+    method = AndersenBroadie(scheme=scheme, bridge=run.problem.model.has_extrema)
+    method.check(run.problem, run.epsilon)
+    return method
+
+
+def _if_it_applies(run: Run, scheme: str) -> AndersenBroadie | None:
+    try:
+        return _with_scheme(run, scheme)
+    except ConfigError:
+        return None
 
 
 def _sampling(run: Run, policy: Policy, stderr: float, reason: list[str]) -> Sampling:

@@ -11,7 +11,7 @@ from vrcli.errors import ConfigError, RunError
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.fit import fit_policy, training_floats
 from vrcli.estimators.stopping.functions import Family, automatic
-from vrcli.estimators.stopping.gap import Gap
+from vrcli.estimators.stopping.gap import Gap, fewest_outer
 from vrcli.estimators.stopping.grid import Grid
 from vrcli.estimators.stopping.inner import InnerPilot, enough_inner
 from vrcli.estimators.stopping.policy import Policy
@@ -45,7 +45,7 @@ def family_for(basis: Basis, grid: Grid, paths: int) -> Family:
     rung = max(math.floor(math.log(1.2 * paths / FIRST_PATHS, _GROWTH)), 0)
     size = round((8 + 4 * min(len(model.markov_state), 3)) * _BASIS_GROWTH ** min(rung, _TOP_RUNG))
     own = automatic(model, grid.classes, size)
-    extra = Basis(kind="custom", functions=basis.extra).candidates(grid.problem)[0] if basis.extra else ()
+    extra = Basis(kind="custom", functions=[1], extra=basis.extra).candidates(grid.problem)[0]
     return replace(own, functions=distinct(own.functions[:2], extra, own.functions))
 
 
@@ -123,7 +123,7 @@ def _measure(run: Run, policy: Policy, outer: int, target: float) -> InnerPilot:
         gap, error = float(tally.mean[0]), float(tally.stderr[0])
         return math.inf if gap + error <= target else max(target / 2, gap / 3)
 
-    pilot = enough_inner(run, functools.partial(Gap, policy), outer, tolerance, order=1)
+    pilot = enough_inner(run, functools.partial(Gap, policy), fewest_outer(policy, outer), tolerance, order=1)
     while pilot.tally.stderr[0] > max(pilot.tally.mean[0] / 6, target / 3):
         pilot.tally.extend(2 * pilot.tally.paths, run.workers)
     return pilot
