@@ -163,13 +163,18 @@ def _merge_increments(partition: Partition, count: int, summed: bool) -> Kernel:
 def _merge_extrema(partition: Partition, motions: int, count: int) -> Kernel:
     """The exponential variable that gives a step the Brownian maximum M that its intervals have together.
 
-    Given the step's rise b, 2M(M − b) is exactly exponential, so each chain keeps its own law.
+    Given the step's rise b, 2M(M − b) is exactly exponential, so each chain keeps its own law. That holds for
+    one extremum: two such variables would be dependent, and a chain on its own draws them independently. So
+    any others take their first interval's.
     """
 
     def body(
         _: Position, increments: list[Vec], exponentials: list[Vec], directions: list[Vec]
     ) -> Iterator[Vec]:
         for pieces, row in itertools.product(partition, range(count)):
+            if row:
+                yield exponentials[pieces[0][0] * count + row]
+                continue
             level = highest = exponentials[0].like(0.0)
             for k, share in pieces:
                 rise = level.like(0.0)
