@@ -120,19 +120,19 @@ def _why_no_slope(series: Sequence[Row]) -> str:
 
 
 def _doubts(rows: Sequence[Row], time: Line | None, cost: Line | None) -> Iterator[str]:
-    errors = [row.rmse or 0.0 for row in rows]
+    errors, costs = [row.rmse or 0.0 for row in rows], [row.cost or 0.0 for row in rows]
     repetitions, target = min(row.repetitions for row in rows), rows[-1].target
     if len(rows) < _FEWEST_POINTS:
         yield f"too few points ({len(rows)}) to trust a line"
     if repetitions == 1:
         yield "noise dominates: one repetition gives no interval"
+    elif max(errors) < 2 * min(errors) and max(costs) > 30 * min(costs):
+        yield "the RMSE hardly falls: a fixed bias or a wrong reference may dominate"
     elif repetitions < _FEWEST_REPETITIONS or _is_vague(cost or time):
         yield "noise dominates: add repetitions or widen the range of epsilon"
-    elif max(errors) < 2 * min(errors):
-        yield "the RMSE hardly falls: a fixed bias or a wrong reference may dominate"
     if time and _has_overhead(rows):
         yield "fixed overhead flattens the time slope" + (": read the cost slope" if cost else "")
-    if cost and (rows[1].cost or 0) < 1.2 * (rows[0].cost or 0) and rows[1].epsilon:
+    if cost and costs[1] < 1.2 * costs[0]:
         yield "the coarsest runs all cost about the same (smallest sizes or pilots), which bends both slopes"
     if target and target.kind == "finest epsilon":
         yield "no reference: errors are against the finest epsilon's mean, which hides its bias"

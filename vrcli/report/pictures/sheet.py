@@ -19,7 +19,6 @@ SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,
     "font.size": 9,
     "axes.titlesize": 9.5,
-    "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": FAINT,
@@ -80,7 +79,7 @@ class Sheet:
             (left / _WIDTH, bottom / sheet_height, width / _WIDTH, self.height / sheet_height)
         )
         # Given places spare Matplotlib from measuring every tick to find them.
-        axes.set_title(shortened(title, int(width * _CHARACTERS_PER_INCH)), y=1)
+        axes.set_title(shortened(title, int(width * _CHARACTERS_PER_INCH)), loc="left", y=1)
         axes.set_xlabel(shortened(x, int(width * _CHARACTERS_PER_INCH * 1.1)))
         axes.xaxis.set_label_coords(0.5, -0.3 / self.height)
         axes.set_ylabel(y)

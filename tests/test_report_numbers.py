@@ -1,0 +1,209 @@
+"""summary.csv and slopes.csv, against hand-computed statistics and invented runs with known slopes."""
+
+import csv
+import math
+
+import numpy as np
+import pytest
+from synthetic import power_law, run, stored
+
+from vrcli.report import Report
+from vrcli.report.csv_files import slopes_csv, summary_csv
+from vrcli.report.wording import duration, figures, to_error
+from vrcli.study.folder import read_study
+
+GRID = [2.0**-k for k in range(2, 8)]
+
+
+@pytest.fixture
+def tabulate(tmp_path):
+    """The lines of summary.csv and of slopes.csv."""
+
+    def tables(runs, **about):
+        report = Report.of(read_study(stored(tmp_path, runs, **about)), tmp_path)
+        files = summary_csv(report.rows, report.swept), slopes_csv(report.slopes, report.swept)
+        return [list(csv.DictReader(data.decode().splitlines(keepends=True))) for data in files]
+
+    return tables
+
+
+def values(line, *names):
+    return [float(line[name]) for name in names]
+
+
+def exactly(estimator, slope, epsilons=GRID, repetitions=6, **fields):
+    """Errors of ±ε, so that the RMSE is ε however the runs are drawn."""
+    runs = power_law(estimator, slope, epsilons, repetitions, **fields)
+    return [each | {"estimate": 1 + (-1) ** k * each["epsilon"]} for k, each in enumerate(runs)]
+
+
+def test_a_summary_computed_by_hand(tabulate):
+    cell = {"epsilon": 0.5, "sweep": {"n": 2}}
+    runs = [
+        run("a", 1.0, variance=4.0, seconds=1.0, cost=10, stderr=1.0, **cell),
+        run("a", error="overflow", seconds=99.0, **cell),
+        run("a", 2.0, variance=5.0, seconds=2.0, cost=20, stderr=1.0, **cell),
+        run("a", 6.0, variance=9.0, seconds=6.0, cost=60, stderr=5.0, **cell),
+    ]
+    (line,), (slope,) = tabulate(runs, reference=4.0)
+    expected = {"epsilon": 0.5, "n": 2, "repetitions": 3, "mean": 3, "stderr": math.sqrt(7 / 3), "bias": -1}
+    expected |= {"rmse": math.sqrt(17 / 3), "variance": 6, "seconds": 3, "cost": 30, "failed": 1}
+    assert list(line)[:12] == ["estimator", *expected]
+    assert values(line, *expected, "run_stderr") == pytest.approx([*expected.values(), 3], rel=1e-15)
+    assert (line["against"], line["reference"]) == ("reference", "4")
+    assert (
+        ",".join(slope)
+        == "estimator,n,time_slope,time_low,time_high,cost_slope,cost_low,cost_high,points,note"
+    )
+
+
+def test_one_repetition_has_the_runs_own_error(tabulate):
+    (line,), _ = tabulate([run("a", 1.5, stderr=0.25)], reference=2.0)
+    assert values(line, "stderr", "bias", "rmse") == [0.25, -0.5, 0.5]
+
+
+def test_runs_that_all_missed_an_event_keep_their_error(tabulate):
+    (line,), _ = tabulate([run("a", 0.0, stderr=0.5)] * 4)
+    assert float(line["stderr"]) == 0.25
+
+
+def test_without_a_reference_errors_are_against_the_finest_mean(tabulate):
+    estimates = {("a", 0.1): (1, 3), ("a", 0.5): (5, 9), ("b", 0.5): (10, 14)}
+    runs = [run(label, x, epsilon=epsilon) for (label, epsilon), own in estimates.items() for x in own]
+    lines, slopes = tabulate([*runs, run("a", epsilon=0.01, error="overflow")])
+    assert [line["epsilon"] for line in lines] == ["0.5", "0.1", "0.01", "0.5"]
+    assert values(lines[0], "bias", "rmse", "reference") == pytest.approx([5, math.sqrt(29), 2])
+    assert values(lines[1], "bias", "rmse") == pytest.approx([0, 1])
+    assert float(lines[3]["reference"]) == 12
+    assert {line["against"] for line in lines} == {"finest epsilon"}
+    assert "finest epsilon" in slopes[0]["note"]
+
+
+def test_with_neither_reference_nor_epsilon_no_error_is_invented(tabulate):
+    (line,), _ = tabulate([run("a", 1.0), run("a", 2.0)])
+    assert (line["bias"], line["rmse"], line["against"]) == ("", "", "")
+
+
+def test_bounds_are_labelled(tabulate):
+    duals = [
+        run(
+            "dual", upper, details={"bound": "upper", "lower": lower, "lower_stderr": 9, "gap": upper - lower}
+        )
+        for lower, upper in ((1.0, 4.0), (2.0, 6.0))
+    ]
+    (dual, policy), _ = tabulate([*duals, run("policy", 1.0, details={"bound": "lower"})])
+    assert (dual["bound"], policy["bound"], policy["gap"]) == ("upper", "lower", "")
+    assert values(dual, "mean", "lower", "lower_stderr", "gap") == pytest.approx([5, 1.5, 0.5, 3.5])
+
+
+def test_slopes_of_exact_power_laws(tabulate):
+    laws = {("a", 2): -2.5, ("a", 5): -3, ("b", 2): -1.5}
+    runs = [each for (label, d), slope in laws.items() for each in exactly(label, slope, sweep={"d": d})]
+    _, lines = tabulate(runs, reference=1.0)
+    for line, ((label, d), slope) in zip(lines, laws.items(), strict=True):
+        assert (line["estimator"], line["d"], line["points"]) == (label, str(d), "6")
+        assert values(line, "time_slope", "cost_slope") == pytest.approx([slope] * 2, abs=1e-6)
+
+
+def test_a_slope_is_the_least_squares_fit_of_the_summary(tabulate):
+    runs = power_law("a", -2, GRID, 20)
+    cells, (line,) = tabulate(runs, reference=1.0)
+    errors, seconds = np.log([values(cell, "rmse", "seconds") for cell in cells]).T
+    assert float(line["time_slope"]) == pytest.approx(np.polyfit(errors, seconds, 1)[0])
+    assert line["note"] == ""
+    assert tabulate(runs, reference=1.0)[1] == [line]
+
+
+def test_intervals_cover_the_true_slope(tabulate):
+    runs = [each for seed in range(120) for each in power_law(f"e{seed}", -2.5, GRID[:5], 20, seed)]
+    low, high = np.array(
+        [values(line, "cost_low", "cost_high") for line in tabulate(runs, reference=1.0)[1]]
+    ).T
+    # A rate of 95% over 120 trials has a standard error of 2%.
+    assert np.mean((low < -2.5) & (high > -2.5)) > 0.95 - 3 * 0.02
+    # Each log RMSE has a variance of 1/40, which the delta method turns into a width of 0.7.
+    assert np.mean(high - low) == pytest.approx(0.7, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("runs", "about", "note"),
+    [
+        (power_law("a", -2, GRID, 20, overhead=0.5), {}, "fixed overhead"),
+        (power_law("a", -2, GRID, 3), {}, "noise dominates"),
+        (power_law("a", -2, GRID, 1), {}, "one repetition"),
+        (power_law("a", -2, GRID[::5], 20), {}, "too few points"),
+        (power_law("a", -2, GRID, 20), {"reference_stderr": 0.01}, "noisy reference"),
+        (power_law("a", -2, GRID, 20), {"reference": 3.0}, "wrong reference"),
+        (
+            [each | {"cost": max(each["cost"], 10**8)} for each in power_law("a", -2, GRID, 20)],
+            {},
+            "the same",
+        ),
+    ],
+)
+def test_a_note_says_what_dominates(tabulate, runs, about, note):
+    _, (line,) = tabulate(runs, **{"reference": 1.0} | about)
+    assert note in line["note"]
+    assert math.isfinite(float(line["time_slope"]))
+
+
+def test_a_noisy_reference_widens_the_interval(tabulate):
+    runs = power_law("a", -2, GRID, 50)
+    exact, noisy = (tabulate(runs, reference=1.0, reference_stderr=error)[1][0] for error in (0.0, 0.02))
+    assert float(noisy["cost_low"]) < float(exact["cost_low"]) - 0.1
+
+
+def test_cells_with_no_run_or_no_error_are_left_out_of_the_fit(tabulate):
+    gaps = [run("a", epsilon=0.001, error="overflow"), run("a", 1.0, epsilon=0.002)]
+    others = [run("dead", epsilon=0.1, error="overflow"), *(run("exact", 1.0, epsilon=e) for e in GRID)]
+    cells, (fitted, dead, exact) = tabulate([*exactly("a", -2), *gaps, *others], reference=1.0)
+    assert float(fitted["time_slope"]) == pytest.approx(-2)
+    assert "left out 2 of 8" in fitted["note"]
+    assert (dead["time_slope"], dead["points"], dead["note"]) == ("", "0", "no slope: no run finished")
+    assert (exact["cost_slope"], exact["points"]) == ("", "0")
+    assert [cells[7][name] for name in ("repetitions", "failed", "mean", "rmse")] == ["0", "1", "", ""]
+
+
+@pytest.mark.parametrize("label", ["=1+1", "+cmd", "-2+3", "@SUM(A1)", "\t=1", "\r=1", "  =1"])
+def test_formulas_stay_text_and_numbers_stay_numbers(tabulate, label):
+    (line,), (slope,) = tabulate([run(label, -1e-7 / 3, sweep={"rho": -0.5})])
+    assert line["estimator"] == slope["estimator"] == f"'{label}"
+    assert values(line, "rho", "mean") == [-0.5, -1e-7 / 3]
+
+
+def test_other_labels_are_kept_as_they_are(tabulate):
+    label = 'σ, "quoted"\r\nline = 2'
+    assert tabulate([run(label, 1.0)])[0][0]["estimator"] == label
+
+
+def test_a_swept_name_does_not_replace_a_column(tabulate):
+    (line,), _ = tabulate([run("a", 1.0, variance=7.0, sweep={"variance": 0.04})])
+    assert values(line, "variance", "sweep.variance") == [7, 0.04]
+
+
+@pytest.mark.parametrize(
+    ("value", "stderr", "text"),
+    [
+        (42.957113, 0.0123, "42.957"),
+        (42.957113, 0.0999, "42.96"),
+        (0.002069305, 3.1e-6, "0.0020693"),
+        (-0.00004, 0.2, "0.00"),
+        (123456.7, 12, "123457"),
+        (1.234567e9, 2e5, "1.23457e9"),
+        (3.21456e-9, 4e-12, "3.2146e-9"),
+        (10.459672, 0, "10.459672"),
+    ],
+)
+def test_digits_follow_the_error(value, stderr, text):
+    assert to_error(value, stderr) == text
+
+
+def test_short_forms():
+    assert [figures(x, 2) for x in (0.000996, 9.96, 5.4e-5, 2.5e10, None)] == [
+        "0.0010",
+        "10",
+        "5.4e-5",
+        "2.5e10",
+        "-",
+    ]
+    assert [duration(x) for x in (0.00042, 0.25, 12.34)] == ["0.42 ms", "250 ms", "12.3 s"]
