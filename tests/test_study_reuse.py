@@ -175,13 +175,13 @@ def test_a_short_run_that_compiled_is_timed_again(monkeypatch):
     def timed(compilation, *seconds):
         times = iter(seconds)
 
-        def execute():
+        def execute(observer):
             with meter.compiling():
                 clock[0] += compilation
             clock[0] += (spent := next(times))
             return Estimate(1.0, 0.0, 0.0, seconds=spent)
 
-        return runs._warm(execute).seconds
+        return runs._well_timed(execute, None).seconds
 
     assert timed(1.0, 0.03, 0.001) == 0.001
     assert timed(0.0, 0.03, 0.001) == 0.03

@@ -23,7 +23,7 @@ _MOST_CELLS = 3
 
 
 def run(
-    configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="YAML files, one study each.")],
+    configs: Annotated[list[Path], typer.Argument(metavar="CONFIG", help="YAML files, one study each.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="A study goes to DIR/<name>/.")] = Path("results"),
     overrides: Overrides = None,
     only: Annotated[
@@ -69,7 +69,8 @@ def run(
             if counts.failures:
                 failed = True
                 how_many = "1 run" if len(counts.failures) == 1 else f"{len(counts.failures):,} runs"
-                output.complain(f"{how_many} of {name} failed. The first: {counts.failures[0].error}")
+                cells = list(dict.fromkeys(record.cell for record in counts.failures))
+                output.complain(f"{how_many} of {name} failed, in {_some(cells)}")
     if failed:
         raise typer.Exit(output.FAILED)
 
@@ -94,9 +95,12 @@ def _show(folder: Path, already_said: Sequence[str] = (), failures: bool = True)
         _list(written.failures, " failed")
 
 
+def _some(cells: Sequence[str]) -> str:
+    return ", ".join(cells[:_MOST_CELLS]) + ", …" * (len(cells) > _MOST_CELLS)
+
+
 def _list(remarks: "list[Remark]", verb: str) -> None:
     for remark in remarks[:_MOST_REMARKS]:
-        cells = ", ".join(remark.cells[:_MOST_CELLS]) + ", …" * (len(remark.cells) > _MOST_CELLS)
-        output.warn(f"{cells}{verb}: {remark.message}")
+        output.warn(f"{_some(remark.cells)}{verb}: {remark.message}")
     if len(remarks) > _MOST_REMARKS:
         output.warn(f"{len(remarks) - _MOST_REMARKS:,} more are in report.html")

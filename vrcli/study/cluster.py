@@ -18,6 +18,7 @@ CONNECT_SECONDS = 3.0
 FIRST_WORKER_SECONDS = 8.0
 NO_WORKER_SECONDS = 120.0
 _COUNTING_SECONDS = 1.0
+_ANSWER_SECONDS = 3.0
 _CLIENT_LOG = "distributed.client"
 
 
@@ -53,7 +54,7 @@ class Cluster(Executor):
         self._address = address
         self._pool = client.get_executor(pure=False)
         self._call = _worker_entry(code_version())
-        self._counted = self._manned = time.monotonic()
+        self._counted = self._alive = time.monotonic()
         self.size = 1
         logging.getLogger(_CLIENT_LOG).addFilter(_without_traceback)
 
@@ -91,27 +92,28 @@ class Cluster(Executor):
             raise self._lost() from error
 
     def wait(self, pending: Collection[Pending]) -> set[Pending]:
+        """Results that have arrived are handed over before any loss of the cluster is raised."""
         done = super().wait(pending)
-        if time.monotonic() - self._counted >= _COUNTING_SECONDS and (
-            self._client.status == "running" or not done
-        ):
-            self._count_workers(patient=bool(done))
-        return done
+        if time.monotonic() - self._counted >= _COUNTING_SECONDS:
+            self._count_workers()
+        if done:
+            self._alive = time.monotonic()
+        elif self._client.status != "running":
+            raise self._lost()
+        elif time.monotonic() - self._alive > NO_WORKER_SECONDS:
+            raise ClusterLost(
+                f"the Dask scheduler at {self._address} has no workers left, or is not answering"
+            )
+        return {each for each in done if not each.cancelled()} or done
 
-    def _count_workers(self, patient: bool = False) -> None:
-        """Workers come and go. While there are results to collect, nothing is an error yet."""
+    def _count_workers(self) -> None:
+        """Workers come and go. A scheduler that is too busy to answer is asked again later."""
+        with contextlib.suppress(Exception):
+            threads = self._client.sync(self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS)
+            self.size = max(sum(threads.values()), 1)
+            if threads:
+                self._alive = time.monotonic()
         self._counted = time.monotonic()
-        try:
-            threads = sum(self._client.sync(self._client.scheduler.ncores, callback_timeout=60).values())
-        except Exception as error:
-            if patient:
-                return
-            raise self._lost() from error
-        self.size = max(threads, 1)
-        if threads or patient:
-            self._manned = self._counted
-        elif self._counted - self._manned > NO_WORKER_SECONDS:
-            raise ClusterLost(f"the Dask scheduler at {self._address} has no workers left")
 
     def collect(self, done: Pending) -> Outcome[Any] | None:
         from distributed import KilledWorker

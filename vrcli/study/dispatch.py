@@ -12,11 +12,13 @@ from vrcli.study.executor import Executor, Pending, WorkerLost
 from vrcli.study.ledger import Ledger
 from vrcli.study.plan import Job
 from vrcli.study.record import Record
+from vrcli.study.remote import Outcome
 from vrcli.study.runs import Recipe, perform
 from vrcli.study.spreading import HandBack, HandingBack, Summed
 
 _BATCH_SECONDS = 0.1
 _LARGEST_BATCH = 200
+_WORTH_FOLLOWING = 2.0
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,7 @@ def _run_here(batches: Iterator[_Batch], executor: Executor | None, ledger: Ledg
     for batch in batches:
         job = batch.job
         for repetition in batch.repetitions:
-            # Among many repetitions, following each one would only add to its time.
-            observer = ledger.follow(job) if executor or job.repetitions == 1 else None
+            observer = ledger.follow(job) if (job.pace or math.inf) > _WORTH_FOLLOWING else None
             meter = Meter()
             record = perform(job.problem, job.recipe, repetition, workers, observer)
             ledger.enter(job, [record], meter.seconds)
@@ -91,20 +92,18 @@ def _run_in_workers(batches: Iterator[_Batch], executor: Executor, ledger: Ledge
             return handed_back
         ledger.tell()
         for done in executor.wait(flying):
-            batch, outcome = flying.pop(done), executor.collect(done)
-            if outcome and (records := outcome.result()):
-                ledger.enter(batch.job, records, outcome.seconds)
-            elif outcome:
-                handed_back.append(batch)
-            elif batch.losses + 1 < executor.attempts:
+            batch = flying.pop(done)
+            outcome = executor.collect(done) or Outcome(WorkerLost(), 0.0, 0)
+            job, result, losses = batch.job, outcome.value, batch.losses + 1
+            if isinstance(result, WorkerLost) and losses < executor.attempts:
                 # One at a time, in case one of them is the cause.
-                retries += [
-                    replace(batch, repetitions=[n], losses=batch.losses + 1) for n in batch.repetitions
-                ]
+                retries += [replace(batch, repetitions=[n], losses=losses) for n in batch.repetitions]
+            elif isinstance(result, Exception):
+                ledger.enter(job, [job.recipe.failure(n, result) for n in batch.repetitions])
+            elif result:
+                ledger.enter(job, result, outcome.seconds)
             else:
-                ledger.enter(
-                    batch.job, [batch.job.recipe.failure(n, WorkerLost()) for n in batch.repetitions]
-                )
+                handed_back.append(batch)
 
 
 def _perform_batch(problem: Problem, task: tuple[Recipe, Sequence[int], int]) -> list[Record]:

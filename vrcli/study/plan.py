@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vrcli.config import Cell
-from vrcli.config.smoke import Eased
 from vrcli.problem import Problem
 from vrcli.study.journal import Journal
 from vrcli.study.record import Record, plain
@@ -34,8 +33,7 @@ class Job:
 
 
 def key_of(cell: Cell) -> str:
-    estimator = cell.estimator.inner if isinstance(cell.estimator, Eased) else cell.estimator
-    return digest(cell.identity, method_version(type(estimator)))
+    return digest(cell.identity, method_version(type(cell.as_configured)))
 
 
 def recipe_of(cell: Cell) -> Recipe:

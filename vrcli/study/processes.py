@@ -35,7 +35,8 @@ class Processes(Executor):
         return min(self._workers, key=lambda worker: worker.load).submit(function, task)
 
     def offer(self, shared: Callable[[], bytes], block: Any) -> "Pending | None":
-        while len(self._workers) < self.size - 1:
+        # A few more with each block, so that a run of a second does not start a hundred.
+        for _ in range(min(1 + len(self._workers) // 4, self.size - 1 - len(self._workers))):
             self._add_worker()
         ready = (worker for worker in self._workers[: self.size - 1] if worker.started.done())
         worker = min(ready, key=lambda worker: worker.load, default=None)

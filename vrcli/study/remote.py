@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from vrcli.meter import Meter, charge
+from vrcli.meter import Meter, charge, compiling
 from vrcli.study import GC_THRESHOLD
 
 Task = TypeVar("Task")
@@ -48,10 +48,16 @@ def attempt(function: Callable[[Task], Result], task: Task) -> Outcome[Result]:
 
 
 def call(function: bytes, task: bytes) -> Outcome[Any]:
-    outcome = attempt(_unpickled(function), pickle.loads(task))
+    outcome = attempt(lambda _: _loaded_and_called(function, task), None)
     if isinstance(outcome.value, Exception):
         outcome.value.add_note("In a worker:\n" + "".join(traceback.format_tb(outcome.value.__traceback__)))
     return outcome
+
+
+def _loaded_and_called(function: bytes, task: bytes) -> Any:
+    with compiling():
+        loaded, argument = _unpickled(function), pickle.loads(task)
+    return loaded(argument)
 
 
 @functools.lru_cache(maxsize=16)

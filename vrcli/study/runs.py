@@ -32,11 +32,6 @@ class Recipe:
     shared: Stream
     blank: Record
 
-    def run(
-        self, problem: Problem, repetition: int, workers: Workers | None, observer: Observer | None
-    ) -> Run:
-        return Run(problem, self.epsilon, self.stream.child(repetition), self.shared, workers, observer)
-
     def failure(self, repetition: int, error: BaseException) -> Record:
         expected = isinstance(error, RunError | ConfigError)
         details = {} if expected else {"traceback": "".join(traceback.format_exception(error))}
@@ -65,8 +60,14 @@ def perform(
     workers: Workers | None = None,
     observer: Observer | None = None,
 ) -> Record:
+    def execute(observer: Observer | None) -> Estimate:
+        stream = recipe.stream.child(repetition)
+        return recipe.estimator.execute(
+            Run(problem, recipe.epsilon, stream, recipe.shared, workers, observer)
+        )
+
     try:
-        result = _warm(lambda: recipe.estimator.execute(recipe.run(problem, repetition, workers, observer)))
+        result = _well_timed(execute, observer)
         numbers = ("estimate", "stderr", "variance", "bias", "low", "high", "seconds", "cost")
         found = {name: plain(getattr(result, name)) for name in (*numbers, "settings", "details", "warnings")}
         return replace(recipe.blank, repetition=repetition, **found)
@@ -76,14 +77,15 @@ def perform(
         return recipe.failure(repetition, error)
 
 
-def _warm(execute: Callable[[], Estimate]) -> Estimate:
-    """Compilation is off the clock, but the first calls around it are slow too. A short run that met any
-    is made again, with the same numbers and a true time.
+def _well_timed(execute: Callable[[Observer | None], Estimate], observer: Observer | None) -> Estimate:
+    """Compilation is off the clock, but the first calls around it are slow too, and so is being observed.
+
+    A short run that met either is made again, with the same numbers and a true time.
     """
     modules, start, meter = len(sys.modules), time.perf_counter(), Meter()
-    result = execute()
+    result = execute(observer)
     off_the_clock = time.perf_counter() - start - meter.seconds
-    was_cold = off_the_clock > _NO_COMPILATION or len(sys.modules) > modules
-    if was_cold and result.seconds < _WORTH_TIMING_AGAIN:
-        return replace(result, seconds=execute().seconds)
+    disturbed = observer or off_the_clock > _NO_COMPILATION or len(sys.modules) > modules
+    if disturbed and result.seconds < _WORTH_TIMING_AGAIN:
+        return replace(result, seconds=execute(None).seconds)
     return result

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import sys
+import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -35,10 +36,8 @@ def _of_class(plugin: type) -> str:
         return _of_files(file for folder in folders for file in Path(folder).rglob("*.py"))
     if (file := Path(getattr(package, "__file__", None) or "")).is_file():
         return _of_files([file])
-    # A class from a notebook has no file. Its pickle holds its code, and lasts for the session.
-    import cloudpickle
-
-    return digest(cloudpickle.dumps(plugin).hex())
+    # A class from a notebook has no source to compare, so its runs are reused only while it lives.
+    return uuid.uuid4().hex
 
 
 def _of_files(files: Iterable[Path]) -> str:
