@@ -38,8 +38,6 @@ def inner_products(a: Array, b: Array) -> Array:
     layout += (out.ctypes.data, out.strides[1], out.strides[0])
     function(struct.pack(f"{len(layout)}q", *layout))
     out = out[:, : left.shape[1], : right.shape[1]]
-    if a is b:
-        out = np.where(np.tri(left.shape[1], dtype=bool), out, out.mT)
     if width < a.shape[-1]:
         out += left[..., width:] @ right[..., width:].mT
     return out if a.ndim == 3 else out[0]
@@ -87,7 +85,7 @@ def _row_addresses(array: str, first: str, side: int, limit: str) -> list[str]:
 
 def _source(side: int) -> str:
     muladd, total = f"{_VECTOR} @llvm.fmuladd.v<N>f64", "double @llvm.vector.reduce.fadd.v<N>f64"
-    stream, store = [], []
+    stream, add, store = [], [], []
     for row in (f"%{array}{k}" for array in "ab" for k in range(side)):
         stream += [
             f"{row}.at = getelementptr double, ptr {row}, i64 %path",
@@ -96,15 +94,22 @@ def _source(side: int) -> str:
     for k, (i, j) in enumerate(itertools.product(range(side), repeat=2)):
         operands = ", ".join(f"{_VECTOR} {name}" for name in (f"%a{i}.value", f"%b{j}.value", f"%sum{k}"))
         stream.append(f"%sum{k}.next = call {muladd}({operands})")
-        store += [
+        add += [
             f"%sum{k}.at = getelementptr [1 x double], ptr %out{i}, i64 %j, i64 {j}",
             f"%sum{k}.old = load double, ptr %sum{k}.at",
             f"%sum{k}.new = call reassoc {total}(double %sum{k}.old, {_VECTOR} %sum{k}.next)",
-            f"store double %sum{k}.new, ptr %sum{k}.at",
+        ]
+        store += [
+            f"%sum{k}.down = mul i64 %b{j}.wanted, %out.row",
+            f"%sum{k}.row = getelementptr i8, ptr %corner, i64 %sum{k}.down",
+            f"%sum{k}.mirror = getelementptr double, ptr %sum{k}.row, i64 %a{i}.wanted",
+            f"%sum{k}.also = select i1 %whole, ptr %sum{k}.at, ptr %sum{k}.mirror",
+            f"store double %sum{k}.new, ptr %sum{k}.at\nstore double %sum{k}.new, ptr %sum{k}.also",
         ]
     square = [
         *_row_addresses("b", "%j", side, "%b.rows"),
         *_loop("path", "%first", "%last", "<N>", stream, range(side * side)),
+        *add,
         *store,
     ]
     band = [
@@ -112,6 +117,7 @@ def _source(side: int) -> str:
         "%columns = select i1 %whole, i64 %b.rows, i64 %diagonal",
         *_row_addresses("a", "%i", side, "%a.rows"),
         *_row_addresses("out", "%i", side, "%diagonal"),
+        "%corner = getelementptr i8, ptr %out, i64 %out.skip",
         *_loop("j", "0", "%columns", side, square),
     ]
     stretch = [
