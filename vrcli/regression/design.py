@@ -21,7 +21,7 @@ from vrcli.symbolic.functions import Expr, Symbol, internals
 
 At = int | slice
 
-_MOST_FUSED_COEFFICIENTS = 256
+MOST_FUSED_COEFFICIENTS = 256
 _TAIL = 0.001
 
 
@@ -74,7 +74,7 @@ class Design:
     def predict(self, coefficients: Array, states: Array, at: At) -> Array:
         """(target, path) tiles from (target, function) coefficients. A few are applied in registers."""
         targets = coefficients.shape[-2]
-        if targets * self.size > _MOST_FUSED_COEFFICIENTS:
+        if targets * self.size > MOST_FUSED_COEFFICIENTS:
             out = empty(*states.shape[:-2], targets, states.shape[-1])
             return product(coefficients, self.features(states, at), out=out)
         if (kernel := self._fused.get(targets)) is None:

@@ -1,0 +1,92 @@
+"""Rerun the experiments of the two regression papers, and set the slopes beside the published ones."""
+
+import shutil
+from pathlib import Path
+
+from common import CONFIGS, ROOT, Page, parser
+
+import vrcli
+
+# For each study: its title, then what to compare with, and those slopes of log time on log RMSE.
+STUDIES = {
+    "paper1_1d": (
+        "One dimension (section 7.1)",
+        "published",
+        {"smc": -2.53, "mlmc": -1.99, "rcv": -1.66, "rrcv": -1.41},
+    ),
+    "paper1_5d": (
+        "Five dimensions (section 7.2)",
+        "published",
+        {"smc": -2.67, "mlmc": -2.01, "rcv": -1.80, "rrcv": -1.70},
+    ),
+    "paper2_5d": ("The truncation paper's comparison (its section 6)", None, {}),
+    "paper1_piecewise": (
+        "Piecewise polynomials, p = 3 and ν = 64 (Theorems 6.1 and 6.2)",
+        "theory",
+        {"smc": -2.5, "rcv": -4352 / 2192, "rrcv": -4376 / 2192},
+    ),
+    "paper1_weak_euler": ("Weak Euler (section 6.3)", "theory", {"smc": -3.0, "rcv": -2.5, "rrcv": -2.5}),
+}
+KEPT_FILES = ("summary.csv", "slopes.csv", "complexity.png")
+
+
+def shown(line):
+    if line is None:
+        return ""
+    return f"{line.slope:.2f}" + ("" if line.low is None else f" ({line.low:.2f} to {line.high:.2f})")
+
+
+def tabulate(page, report, title, source, theirs):
+    header = [
+        "method",
+        *[source] * bool(source),
+        "time slope",
+        "cost slope",
+        "finest RMSE",
+        "its seconds",
+        "note",
+    ]
+    rows = []
+    for slope in report.slopes:
+        known = [f"{theirs[slope.estimator]:.2f}" if slope.estimator in theirs else ""] * bool(source)
+        finest = min(slope.rows, key=lambda row: row.epsilon, default=None)
+        reached = (finest.rmse, finest.seconds) if finest else (None, None)
+        rows.append(
+            [slope.estimator, *known, shown(slope.time), shown(slope.cost), *reached, "; ".join(slope.notes)]
+        )
+    repetitions = max(len(cell.runs) for cell in report.study.cells)
+    page.table(title, header, rows, f"`{report.folder.name}`, {repetitions} repetitions, 95% intervals.")
+    for failure in report.failures:
+        page.text(f"{failure.runs} runs failed: {failure.message}")
+
+
+def main():
+    options = parser(__doc__)
+    options.add_argument("--repetitions", type=int, default=100, help="the papers use 100")
+    options.add_argument("--study", action="append", choices=STUDIES, help="only this one (repeatable)")
+    options.add_argument(
+        "--runs", type=Path, default=ROOT / "results", help="where runs are kept and resumed"
+    )
+    options.add_argument("--workers", type=int, help="default: the usable cores")
+    given = options.parse_args()
+    page = Page(given.out, "belomestny", "Regression control variates: the papers' experiments")
+    failed = False
+    for name in given.study or STUDIES:
+        report = vrcli.run(
+            CONFIGS / f"{name}.yaml",
+            out=given.out / "smoke" if given.quick else given.runs,
+            set={"repetitions": given.repetitions},
+            workers=given.workers or (1 if given.quick else None),
+            smoke=given.quick,
+        )
+        tabulate(page, report, *STUDIES[name])
+        failed |= bool(report.failures)
+        (kept := given.out / name).mkdir(exist_ok=True)
+        for file in KEPT_FILES:
+            if (report.folder / file).exists() and kept.resolve() != report.folder.resolve():
+                shutil.copy(report.folder / file, kept)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
