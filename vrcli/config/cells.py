@@ -130,7 +130,7 @@ class Point:
                 )
             estimator = validated(block.method, block.inherited | block.own, context, COMMON_KEYS)
             if self.is_smoke:
-                estimator = smoke.with_few_inner_paths(estimator)
+                estimator = smoke.with_few_paths(estimator)
             estimator.check(problem, epsilon)
             advice = tuple(estimator.advice(problem))
         options = estimator.model_dump(mode="json", exclude_none=True)

@@ -19,6 +19,9 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", "")
     | dict.fromkeys("\r\x85\u2028\u2029", "\n")
 )
+_DECLARATION = re.compile(rb"#[^\r\n]{0,40}coding[:=] *([-\w]{1,40})")
+_STRAY = re.compile("[\udc80-\udcff]")
+_MARKDOWN_FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 _TYPOGRAPHIC_BULLET = re.compile(r"^( *)[−–—](?= )", re.MULTILINE)
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -44,15 +47,30 @@ def read_bytes(path: Path) -> bytes:
 def decode(data: bytes) -> tuple[str, list[str]]:
     """The text, and a warning if its encoding had to be guessed."""
     encoding = _wide_encoding(data)
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if not encoding:
+        try:
+            return data.decode(), []
+        except UnicodeDecodeError as error:
+            if not (declared := _DECLARATION.match(data)):
+                return _guessed(data, line=data.count(b"\n", 0, error.start) + 1)
+            encoding = declared[1].decode()
     try:
-        return data.decode(encoding or "utf-8"), []
-    except UnicodeDecodeError:
-        if encoding:
-            raise ConfigError(f"the file is not valid {encoding.upper()}", "Save it as UTF-8.") from None
-    guess = (
-        "the file is not UTF-8, so it was read as Windows-1252; save it as UTF-8 if any letter looks wrong"
-    )
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), [guess]
+        return data.decode(encoding), []
+    except (ValueError, LookupError):
+        raise ConfigError(f"the file cannot be read as {encoding}", "Save it as UTF-8.") from None
+
+
+def _guessed(data: bytes, line: int) -> tuple[str, list[str]]:
+    """Windows-1252, or UTF-8 with some bytes of that pasted in if most of its accents are UTF-8."""
+    text = data.decode(errors="surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if sum(not letter.isascii() for letter in text) > 2 * strays:
+        text = _STRAY.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
+    else:
+        text = data.decode("cp1252", "replace")
+    fix = "if a letter looks wrong, save the file as UTF-8 or start it with a line such as `# coding: cp1251`"
+    return text, [f"line {line} is not UTF-8, so it was read as Windows-1252; {fix}"]
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -67,11 +85,11 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def tidy(text: str) -> str:
-    """One kind of space, line break and list bullet. Blank space at a line's end is dropped."""
+    """One kind of space, line break and list bullet. Markdown fences and trailing blanks are dropped."""
     text = re.sub("\r\r?\n", "\n", text).translate(_PLAIN).rstrip("\x1a\x00")
     text = "\n".join(line.rstrip(" \t\f") for line in text.split("\n"))
     if found := _CONTROL.search(text):
         cause = f"the control character U+{ord(found.group()):04X} is not text"
         line = text.count("\n", 0, found.start()) + 1
         raise ConfigError(cause, "A config is a plain YAML file.", line=line)
-    return _TYPOGRAPHIC_BULLET.sub(r"\1-", text)
+    return _TYPOGRAPHIC_BULLET.sub(r"\1-", _MARKDOWN_FENCE.sub("", text))

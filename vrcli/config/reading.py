@@ -43,6 +43,8 @@ def read_yaml(text: str) -> Item:
     try:
         return _Composer(text).document()
     except yaml.MarkedYAMLError as error:
+        if "nesting" in str(error.problem) and error.problem_mark:
+            raise too_deep(error.problem_mark.line + 1) from None
         raise explain(error, text) from None
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from vrcli.config.spec import ASIDE_PREFIXES, Shared, StudySpec
@@ -13,7 +14,7 @@ _PYDANTIC_ONLY = ("ge", "gt", "le", "lt")
 
 def config_schema() -> dict[str, Any]:
     known = methods()
-    models = (StudySpec, Shared, Basis, *known.values())
+    models: tuple[type[BaseModel], ...] = (StudySpec, Shared, Basis, *known.values())
     pointers, collected = models_json_schema([(model, "validation") for model in models])
     definitions = _cleaned(collected["$defs"])
     pointer = {model: pointers[model, "validation"] for model in models}

@@ -94,5 +94,5 @@ def explain(error: yaml.MarkedYAMLError, text: str) -> ConfigError:
         return at(found, "this key is indented too far, or follows a line that is not `key: value`", fix)
     if "block" in context and not before.strip():
         return at(found, "the indentation does not match the lines before", "Line up the keys of one block.")
-    fix = "Put a value in quotes if it starts with one of * & ! | > % @ ` [ { or holds a quote."
+    fix = "Put a value in quotes if it starts with one of - * & ! | > % @ ` [ { or holds a quote."
     return at(found, f"not valid YAML: {problem}", fix)

@@ -20,6 +20,7 @@ SWEEP_POINTS = 6
 MOST_PATHS = 4096
 MOST_INNER_PATHS = 32
 
+_MOST_PATH_STEPS, _FEWEST_PATHS = 1 << 23, 64
 _PILOT_PATHS = 256
 _SHARE_OF_SPREAD, _SHARE_WITH_EXERCISE, _SHARE_OF_MEAN = 1 / 64, 1 / 16, 1 / 512
 
@@ -36,11 +37,19 @@ def shortened(sweep: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
     return lists
 
 
-def with_few_inner_paths(estimator: Estimator) -> Estimator:
-    """Inner paths multiply the outer ones, so the cap on paths is not enough for them."""
-    inner = getattr(estimator, "inner_paths", None)
-    is_many = isinstance(inner, int) and inner > MOST_INNER_PATHS
-    return estimator.model_copy(update={"inner_paths": MOST_INNER_PATHS}) if is_many else estimator
+def with_few_paths(estimator: Estimator) -> Estimator:
+    """Inner paths and steps multiply the paths, so MOST_PATHS alone is not enough where they are many."""
+    steps = getattr(estimator, "steps", None)
+    on_grid = (
+        max(_MOST_PATH_STEPS >> steps.bit_length(), _FEWEST_PATHS) if isinstance(steps, int) else MOST_PATHS
+    )
+    caps = {"inner_paths": MOST_INNER_PATHS, "paths": on_grid, "training_paths": on_grid}
+    over = {
+        name: caps[name]
+        for name, value in estimator
+        if isinstance(value, int) and value > caps.get(name, value)
+    }
+    return estimator.model_copy(update=over)
 
 
 class Eased(Estimator):

@@ -20,7 +20,7 @@ _EXPECTED = {
     **dict.fromkeys(("float_type", "float_parsing"), "a number"),
     "string_type": "text",
 }
-_BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most the limit of"}
+_BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
 def validated(
@@ -63,14 +63,15 @@ def _explained(error: ErrorDetails) -> tuple[str, str]:
             "Put it in quotes if it holds a colon." * colon,
         )
     for name in context.keys() & _BOUNDS.keys():
-        return f"it must be {_BOUNDS[name]} {context[name]:,}, not {_shown(given)}", ""
+        fix = "That is the limit." * (name == "le")
+        return f"it must be {_BOUNDS[name]} {context[name]:,}, not {_shown(given)}", fix
     return error["msg"][0].lower() + error["msg"][1:], ""
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, dict | list) or value is None:
         return "an empty value" if value is None else "a list" if isinstance(value, list) else "a block"
-    return repr(value)[:60]
+    return f"{value:.6g}" if isinstance(value, int) and 1e9 < abs(value) < 1e308 else repr(value)[:60]
 
 
 def _within(data: Any, location: Key) -> Key:

@@ -9,6 +9,7 @@ import sympy as sp
 from vrcli import limits
 from vrcli.errors import ConfigError, at
 from vrcli.problem.model import HORIZON
+from vrcli.symbolic.budget import current_budget
 from vrcli.symbolic.scope import Meaning, Scope, Text
 from vrcli.symbolic.syntax import free_names, normalise, parse
 
@@ -83,6 +84,7 @@ def read_definitions(definitions: Mapping[str, Any], scope: Scope) -> Scope:
 def _in_dependency_order(texts: Mapping[str, Any]) -> list[str]:
     if sum(len(given) if isinstance(given, list) else 1 for given in texts.values()) > limits.NAMES:
         raise ConfigError(f"these are over the limit of {limits.NAMES:,} values")
+    current_budget().foresee(sum(len(str(given)) for given in texts.values()) // 4)
     keys = {normalise(key): key for key in texts}
     needs = {}
     for key, given in texts.items():

@@ -13,6 +13,7 @@ POSITIVE_PART = "Write the positive part of x as max(x, 0)."
 _FOR_TOKEN = {
     "=": "Compare with ==.",
     "|": "Write |x| as abs(x), and 'a or b' as max(a, b).",
+    ",": "A list goes in square brackets, and a name takes one index.",
     "√": "Write sqrt(x).",
     "∘": "Write * and set `calculus: stratonovich`.",
     "\\": "Write it as plain text, not as LaTeX.",
@@ -41,7 +42,7 @@ def unexpected(before: Token, found: Token, after: Token, wanted: str, excerpt: 
     if kind == "end":
         cause = f"'{excerpt}' ends where {wanted} should follow" if excerpt else "the expression is empty"
         return ConfigError(cause, fix)
-    if text == "," and before_kind == after_kind == "number" and wanted != "']'":
+    if text == "," and left.isdigit() and after_kind == "number" and wanted != "']'":
         return decimal_comma(left, right, excerpt)
     if not fix and (kind != "mark" or text == "(") and (before_kind in ("number", "name") or left in ")]"):
         fix = "Write a number with no spaces in it." if before_kind == kind == "number" else ""
