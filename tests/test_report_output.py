@@ -116,6 +116,11 @@ def test_a_sweep_shows_estimates_and_deviations_for_each_other_value(tmp_path):
     assert right.lines[0].get_xydata().tolist() == [[1, 2], [4, 4], [9, 6]]
 
 
+def test_runs_that_agree_by_chance_keep_their_error_bar(tmp_path):
+    (row,) = unwritten(tmp_path, [run("a", 1 + k * 1e-9, stderr=0.5) for k in range(4)]).rows
+    assert [mark.margin for mark in estimates.marks(row)] == [0.5]
+
+
 def test_bounds_are_called_bounds(tmp_path):
     report = unwritten(
         tmp_path, [run("dual", 13.97, details=DUAL), run("policy", 13.88, details={"bound": "lower"})]

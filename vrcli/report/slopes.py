@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vrcli.report.summary import Row, describe, grouped
+from vrcli.report.summary import FEWEST_REPETITIONS, Row, describe, grouped
 
 Array = NDArray[np.float64]
 
 _RESAMPLES = 1000
-_FEWEST_POINTS, _FEWEST_REPETITIONS = 3, 5
+_FEWEST_POINTS = 3
 _OVERHEAD = 2.0
 """Overhead dominates where a unit of cost takes this many times as long as it does in the dearest cell."""
 
@@ -128,7 +128,7 @@ def _doubts(rows: Sequence[Row], time: Line | None, cost: Line | None) -> Iterat
         yield "noise dominates: one repetition gives no interval"
     elif max(errors) < 2 * min(errors) and max(costs) > 30 * min(costs):
         yield "the RMSE hardly falls: a fixed bias or a wrong reference may dominate"
-    elif repetitions < _FEWEST_REPETITIONS or _is_vague(cost or time):
+    elif repetitions < FEWEST_REPETITIONS or _is_vague(cost or time):
         yield "noise dominates: add repetitions or widen the range of epsilon"
     if time and _has_overhead(rows):
         yield "fixed overhead flattens the time slope" + (": read the cost slope" if cost else "")

@@ -8,6 +8,9 @@ from typing import Any, Literal, TypeVar
 
 from vrcli.study.folder import Record, StoredCell
 
+FEWEST_REPETITIONS = 5
+"""Fewer say little about their own spread."""
+
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 

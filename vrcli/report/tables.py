@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from vrcli.report.levels import Ladder
 from vrcli.report.slopes import Slope
-from vrcli.report.summary import Row, Target, grouped, spelt
+from vrcli.report.summary import FEWEST_REPETITIONS, Row, Target, grouped, spelt
 from vrcli.report.wording import (
     MISSING,
     accuracies,
@@ -61,6 +61,8 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         notes.append("Each line is one run: stderr is its own, and variance is per path.")
         del values["RMSE"]
         values = {"error" if name == "bias" else name: cells for name, cells in values.items()}
+    if any(1 < row.repetitions < FEWEST_REPETITIONS for row in rows):
+        notes.append("From so few runs, stderr and RMSE can be far too small.")
     labels = column(lambda row: printable(row.estimator) + (f" ({row.bound} bound)" if row.bound else ""))
     return Table("Results", labels, _keys(rows, swept), _filled(values), notes)
 
@@ -178,6 +180,6 @@ def _target_name(target: Target | None) -> str:
     if target is None:
         return ""
     if target.kind == "finest epsilon":
-        return "the estimator's own mean at its finest ε, as no reference is given"
+        return "the estimator's own mean at its finest ε, for want of a reference"
     error = f" ± {figures(target.stderr, 2)}" if target.stderr else ""
     return f"the {target.kind} {to_error(target.value, target.stderr)}{error}"

@@ -1,5 +1,6 @@
 """Each estimator's best answer on one axis, for a study that sweeps nothing."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,12 +8,14 @@ from matplotlib.lines import Line2D
 
 from vrcli.report.contents import Report
 from vrcli.report.pictures.sheet import INK, Sheet, style_of
-from vrcli.report.summary import Row, finest
+from vrcli.report.summary import Row, finest, numbers
 from vrcli.report.wording import shortened
 
-CAPTION = (
-    "Each estimator's mean, with two standard errors either side. Discretisation bias is not in the bars."
+BARS = (
+    "A bar is two standard errors either side, by the spread of the runs or by their own errors, whichever "
+    "is larger. It leaves out the bias."
 )
+CAPTION = f"Each estimator's mean. {BARS}"
 REFERENCE: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1, "zorder": 1.8}
 
 
@@ -29,11 +32,17 @@ class Mark:
 def marks(row: Row) -> list[Mark]:
     assert row.mean is not None
     label = f"{row.estimator}, {row.bound} bound" if row.bound else row.estimator
-    found = [Mark(label, row.mean, 2 * abs(row.stderr or 0))]
+    found = [Mark(label, row.mean, _margin(row.stderr, [run.stderr for run in row.runs]))]
     if row.bound == "upper" and row.lower is not None:
         hollow = {"markerfacecolor": "white", "linestyle": ":"}
-        found.append(Mark(f"{row.estimator}, lower bound", row.lower, 2 * abs(row.lower_stderr or 0), hollow))
+        margin = _margin(row.lower_stderr, [run.details.get("lower_stderr") for run in row.runs])
+        found.append(Mark(f"{row.estimator}, lower bound", row.lower, margin, hollow))
     return found
+
+
+def _margin(stderr: float | None, claimed: list[Any]) -> float:
+    """A few runs can agree by chance, so a bar is no shorter than their own errors make it."""
+    return 2 * max(stderr or 0.0, math.hypot(*numbers(claimed)) / len(claimed))
 
 
 def stated_reference(row: Row) -> float | None:

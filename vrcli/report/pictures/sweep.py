@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from vrcli.report.contents import Report
-from vrcli.report.pictures.estimates import REFERENCE, marks, stated_reference
+from vrcli.report.pictures.estimates import BARS, REFERENCE, marks, stated_reference
 from vrcli.report.pictures.scales import logarithmic, power_of_ten
 from vrcli.report.pictures.sheet import Sheet, first_of, legend_shape, style_of
 from vrcli.report.summary import Row, describe, finest, grouped, is_number, numbers, spelt
 from vrcli.report.wording import shortened
 
-CAPTION = "The estimate with two standard errors either side, and the standard deviation of one path."
+CAPTION = f"The estimate, and the standard deviation of one path. {BARS}"
 
 _MOST_ROWS = 6
 _CHARACTERS_ACROSS = 46
