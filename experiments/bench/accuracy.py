@@ -23,17 +23,17 @@ _QMCPY = {
     "heston": (32, 600),
     "basket": (1, 16000),
     "pages_call": (1, 600),
-    "asian": (13, 4000),
-    "pages_barrier": (1, 1500),
-    "paper1_5d": (8, 400),
-    "shifted_5d": (64, 100),
+    "asian": (13, 6000),
+    "pages_barrier": (1, 2500),
+    "paper1_5d": (8, 800),
+    "shifted_5d": (64, 160),
 }
 _QUANTLIB = {
     "heston": (8, 2**19),
     "pages_call": (1, 2**22),
     "asian": (13, 2**19),
     "pages_barrier": (1, 2**22),
-    "bermudan_put": (50, 2**16),
+    "bermudan_put": (50, 2**17),
 }
 _DIFFRAX = {
     "heston": (8, 2**18),
@@ -49,7 +49,7 @@ _SECONDS_FOR_OUR_SEEDS = 8
 
 _NOTE = """\
 Seconds to reach an RMSE of ε, warmed up, with Monte Carlo engines only: several of these problems have far \
-quicker formulas or grids. vrmc is given the config and ε, and its time covers its pilots and its error bar.
+quicker formulas or grids. vrmc is given the config and ε, and its mean time covers pilots and an error bar.
 
 Peers get their choices for free: log-prices, the steps (the best power of two), and the paths or the \
 tolerance at which the realised error is just ε. QMCPy (`CubQMCNetG`, principal components) and QuantLib \
@@ -111,18 +111,24 @@ def _rms(values):
 
 
 def _ours(one, two, problem, epsilon):
-    task = Task("with_vrmc.solver", (problem,))
-    warm_up = one.time(task, epsilon, 0)
-    seeds = min(max(int(_SECONDS_FOR_OUR_SEEDS / warm_up.seconds), 4), 32)
-    runs = [one.time(task, epsilon, seed + 1) for seed in range(seeds)]
-    rmse = _rms(run.answer[0] - reference(problem) for run in runs)
-    seconds = statistics.fmean(run.seconds for run in runs)
-    # One seed on both, since the work varies with the seed.
-    on_two = seconds * min(two.time(task, epsilon, 1).seconds for _ in range(2)) / runs[0].seconds
+    def solve(process, seed):
+        # A new seed may choose a method whose kernels the warm-up did not compile.
+        (estimate, method, not_compiling), seconds, _ = process.time(
+            Task("with_vrmc.solver", (problem,)), epsilon, seed
+        )
+        return estimate - reference(problem), method, seconds * not_compiling
+
+    seeds = min(max(int(_SECONDS_FOR_OUR_SEEDS / solve(one, 0)[-1]), 4), 32)
+    errors, methods, times = zip(*(solve(one, seed + 1) for seed in range(seeds)), strict=True)
+    rmse, seconds = _rms(errors), statistics.fmean(times)
+    # The work varies with the seed, so the gain from a second core is that of a typical one.
+    typical = times.index(statistics.median_low(times))
+    on_two = seconds * min(solve(two, typical + 1)[-1] for _ in range(2)) / times[typical]
     # Three standard errors of an RMSE that is measured on so few seeds.
     right = rmse <= epsilon * (1 + 3 / math.sqrt(2 * seeds))
-    method = statistics.mode(run.answer[1] for run in runs)
-    return Result(f"vrmc ({method})", seeds, rmse, seconds, seconds if right else None), on_two
+    return Result(
+        f"vrmc ({statistics.mode(methods)})", seeds, rmse, seconds, seconds if right else None
+    ), on_two
 
 
 def _qmcpy(processes, problem, epsilon, steps, size):

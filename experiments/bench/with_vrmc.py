@@ -3,6 +3,7 @@
 import functools
 import multiprocessing.util
 import re
+import time
 from unittest import mock
 
 from bench.cases import config
@@ -40,12 +41,16 @@ def stepper(problem, steps, method="smc", changes=()):
 
 
 def solver(problem):
+    """Gives the estimate, the method, and the share of the time that was not spent compiling."""
     source = config(problem)
 
     def run(epsilon, seed):
-        result = answer(load_request(source | {"seed": seed}, epsilon), _workers(), Watcher())
-        chosen = [result.settings.get(name) for name in ("scheme", "sampling")]
-        return result.estimate, ", ".join(filter(None, [result.method, *chosen]))
+        cell = load_request(source | {"seed": seed}, epsilon)
+        start = time.perf_counter()
+        result = answer(cell, _workers(), Watcher())
+        share = result.seconds / (time.perf_counter() - start)
+        chosen = [result.settings.get(name) for name in ("scheme", "sampling", "control_variate")]
+        return result.estimate, ", ".join(filter(None, [result.method, *chosen])), share
 
     return run
 
