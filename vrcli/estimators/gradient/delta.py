@@ -1,3 +1,4 @@
+import itertools
 import math
 from dataclasses import replace
 from typing import Annotated, Literal
@@ -5,8 +6,9 @@ from typing import Annotated, Literal
 import sympy as sp
 
 from vrcli.errors import ConfigError, at, did_you_mean
-from vrcli.estimators.gradient import variations
-from vrcli.estimators.gradient.variations import along, slope, without_noise
+from vrcli.estimators.estimate import Estimate
+from vrcli.estimators.gradient import malliavin, variations
+from vrcli.estimators.gradient.variations import along, can_blow_up, slope, without_noise
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared, SingleGrid
@@ -17,11 +19,15 @@ from vrcli.schemes import STEP
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import LOG_DISCOUNT, Dynamics
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends
+from vrcli.symbolic.algebra import depends, derivative, nodes
 from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
 from vrcli.symbolic.syntax import normalise
 
 _WEIGHT, _REST = internal("malliavin_weight"), internal("malliavin_rest")
+_OWN_REFERENCE = (
+    "this estimates a derivative, so its `reference` must be the derivative's; if the study's is the price, "
+    "give this estimator its own, or `reference: null`"
+)
 
 
 @register("delta")
@@ -75,20 +81,53 @@ class Delta(SingleGrid):
 
     def dynamics(self, problem: Problem) -> Dynamics:
         """Its value is the delta, so that is what pilots and error bars are about."""
-        formula = _pathwise if self.via == "pathwise" else _malliavin
         dynamics = super().dynamics(problem)
-        return dynamics if problem.exercise else formula(dynamics, self._state(problem))
+        if self.via == "pathwise":
+            return _pathwise(dynamics, self._state(problem))
+        return _malliavin(dynamics, self._state(problem), malliavin.score(problem, dynamics))
+
+    def advice(self, problem: Problem) -> list[str]:
+        rough = [
+            f"the variational equation divides by {x}, which can reach zero: if it does so often, the "
+            "variance may be infinite and the error bar too narrow"
+            for x in _poles(self.dynamics(problem))
+        ]
+        return [*super().advice(problem), *rough, _OWN_REFERENCE]
+
+    def execute(self, run: Run) -> Estimate:
+        """The note on references is for whoever plans a study, and says nothing about an answer."""
+        result = super().execute(run)
+        return replace(result, warnings=tuple(w for w in result.warnings if w != _OWN_REFERENCE))
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:
         return Prepared(chain, {"wrt": str(self._state(run.problem)), "via": self.via})
 
 
 def _require_weights(problem: Problem, instead: str) -> None:
-    variations.require_malliavin(problem, instead)
+    malliavin.require_regular_diffusion(problem, instead)
     for functional in problem.model.functionals:
         if functional.kind != "average":
             cause = f"{functional.kind} looks at the path from time 0, which Malliavin weights cannot move"
             raise ConfigError(cause, f"Use {instead}.")
+
+
+def _poles(dynamics: Dynamics) -> list[Symbol]:
+    """The nonnegative states that variations reach, and at whose zero a coefficient is infinitely steep."""
+    model = dynamics.model
+    coefficients = (*model.drift, *itertools.chain(*model.diffusion))
+    return [
+        x
+        for x in model.nonnegative
+        if _variation(dynamics, x) in dynamics.state
+        and any(
+            can_blow_up(node) and depends(node, [x])
+            for node in nodes(*(derivative(c, x) for c in coefficients))
+        )
+    ]
+
+
+def _variation(dynamics: Dynamics, x: Symbol) -> Symbol:
+    return internal("variation", dynamics.state.index(x))
 
 
 def _with_variations(dynamics: Dynamics, wrt: Symbol) -> tuple[Dynamics, dict[Symbol, Symbol]]:
@@ -99,7 +138,7 @@ def _with_variations(dynamics: Dynamics, wrt: Symbol) -> tuple[Dynamics, dict[Sy
     reached = [x for x in dynamics.state if depends(starts[x], [wrt])]
     while more := [x for x in dynamics.state if x not in reached and depends(updates[x], reached)]:
         reached += more
-    variation = {x: internal("variation", k) for k, x in enumerate(reached)}
+    variation = {x: _variation(dynamics, x) for x in reached}
     model = dynamics.model
     carried = {
         variation[x]: (slope(model, starts[x], wrt), along(model, updates[x], variation)) for x in reached
@@ -117,14 +156,14 @@ def _pathwise(dynamics: Dynamics, wrt: Symbol) -> Dynamics:
 
 
 @derived
-def _malliavin(dynamics: Dynamics, wrt: Symbol) -> Dynamics:
+def _malliavin(dynamics: Dynamics, wrt: Symbol, score: tuple[Expr, ...]) -> Dynamics:
     """(3.20): the mean over steps of (value − accrued)·(w·δX̄ + δ log D) + δ accrued.
 
     An average must not have seen the path yet, so only the steps up to the first date take part.
     """
     model, (varied, variation) = dynamics.model, _with_variations(dynamics, wrt)
     after = dict(zip(varied.state, varied.updates, strict=True))
-    scores = {x: w for x, w in zip(model.states, variations.score(dynamics), strict=True) if x in variation}
+    scores = {x: w for x, w in zip(model.states, score, strict=True) if x in variation}
     moved = without_noise(dynamics, (after[variation[x]] for x in scores))
     weight = sp.Add(*(w * v for w, v in zip(scores.values(), moved, strict=True)))
 

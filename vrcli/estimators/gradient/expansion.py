@@ -89,7 +89,7 @@ def expand(
     updates = dict(zip(dynamics.state, dynamics.updates, strict=True))
     step = {(x, y): slope(model, updates[x], y) for x in states for y in noise}
     curvature = {(x, y, z): slope(model, step[x, y], z) for x in states for y, z in pairs}
-    derivatives: dict[tuple[Symbol, ...], Expr] = {**step, **curvature}  # type: ignore[dict-item]
+    derivatives: dict[tuple[Symbol, ...], Expr] = {**step, **curvature}
 
     coefficients, sums = linear_combinations(functions, len(targets.outputs))
     if targets.slopes:

@@ -3,8 +3,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from vrcli.errors import ConfigError, NonFiniteError, RunError, at
-from vrcli.estimators.control.base import Fitted
-from vrcli.estimators.gradient import variations
+from vrcli.estimators.control.fitted import Fitted
+from vrcli.estimators.gradient import malliavin, variations
+from vrcli.estimators.gradient.bases import differentiable
 from vrcli.estimators.gradient.reduced import Reduced
 from vrcli.estimators.gradient.schedule import Schedule, ScheduledDesign, most_fits
 from vrcli.estimators.gradient.targets import targets_of
@@ -50,10 +51,11 @@ class MilsteinTretyakov(Fitted):
             if self.gradient == "pathwise":
                 variations.require_pathwise(problem.model, "`gradient: value`")
             elif self.gradient == "malliavin":
-                variations.require_malliavin(problem, "`gradient: value`")
+                malliavin.require_regular_diffusion(problem, "`gradient: value`")
                 if problem.model.functionals:
                     cause = "a path functional has no noise of its own, so the diffusion is singular"
                     raise ConfigError(cause, "Use `gradient: value`.")
+                malliavin.score(problem, self.dynamics(problem))
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
         fits = min(self.training_steps or steps, steps, most_fits(functions))
@@ -61,6 +63,8 @@ class MilsteinTretyakov(Fitted):
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:
         candidates = self.basis.candidates(run.problem)
+        if self.basis.kind == "auto" and self.gradient == "value":
+            candidates = differentiable(run.problem.model, candidates)
         schedule = Schedule.planned(
             chain,
             self.training_steps or chain.steps,
@@ -93,6 +97,8 @@ class MilsteinTretyakov(Fitted):
 
     def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
         assert isinstance(design, ScheduledDesign)
-        targets = targets_of(design.chain.dynamics, self.gradient, self.variate != "control")
+        problem, dynamics = design.chain.problem, design.chain.dynamics
+        score = malliavin.score(problem, dynamics) if self.gradient == "malliavin" else ()
+        targets = targets_of(dynamics, self.gradient, self.variate != "control", score)
         fit = train(design, targets, stream, paths)
         return Reduced(design, targets, fit, self.variate, lazy=self.sampling == "random")

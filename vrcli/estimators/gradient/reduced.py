@@ -46,8 +46,9 @@ class Reduced:
 
     @property
     def floats_per_path(self) -> int:
-        noise = min(self.layout.size, _NOISE_ROWS) if self.lazy else self.layout.size
-        return noise + len(self.chain.origin) + 2
+        """Stretches are understated: a tile beyond the cache costs less than twice as many kernel calls."""
+        state = len(self.chain.origin) + 2
+        return max(_NOISE_ROWS // 2, 2 * state) if self.lazy else self.layout.size + state
 
     @cached_property
     def _kernel(self) -> Kernel:

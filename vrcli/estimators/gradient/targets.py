@@ -6,7 +6,7 @@ adjoint of the variational step. That carries d numbers, not d², and inverts no
 
 from dataclasses import dataclass
 
-from vrcli.estimators.gradient.variations import pulled_back, score, slope, without_noise
+from vrcli.estimators.gradient.variations import pulled_back, slope, without_noise
 from vrcli.meter import derived
 from vrcli.problem import HORIZON, TIME
 from vrcli.schemes import STEP
@@ -17,6 +17,8 @@ from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal, internals
 
 WORTH = internal("worth")
 """The value of the whole path."""
+
+_Recursion = tuple[tuple[Symbol, ...], list[Expr], list[Expr]]
 
 
 @dataclass(frozen=True)
@@ -41,19 +43,19 @@ def shaken(dynamics: Dynamics) -> tuple[Symbol, ...]:
 
 
 @derived
-def targets_of(dynamics: Dynamics, gradient: str, with_value: bool) -> Targets:
+def targets_of(dynamics: Dynamics, gradient: str, with_value: bool, score: tuple[Expr, ...] = ()) -> Targets:
+    """`score` is for Malliavin weights."""
     value = (dynamics.to_come(WORTH),)
     if gradient == "value":
         return Targets(value)
-    recursion, scale = (_pathwise, 1) if gradient == "pathwise" else (_malliavin, HORIZON - TIME)
-    adjoint, final, earlier = recursion(dynamics)
-    slopes = shaken(dynamics)
+    adjoint, final, earlier = _pathwise(dynamics) if gradient == "pathwise" else _malliavin(dynamics, score)
+    slopes, scale = shaken(dynamics), 1 if gradient == "pathwise" else HORIZON - TIME
     gradients = (adjoint[dynamics.state.index(x)] / (scale * dynamics.discount) for x in slopes)
     outputs = (*(value if with_value else ()), *map(fn.finite_or_zero, gradients))
     return Targets(outputs, slopes, adjoint, tuple(final), tuple(earlier))
 
 
-def _pathwise(dynamics: Dynamics) -> tuple[tuple[Symbol, ...], list[Expr], list[Expr]]:
+def _pathwise(dynamics: Dynamics) -> _Recursion:
     """(3.17): the derivative of the path's worth in each state, the discount and the accrued source too."""
     model, state = dynamics.model, dynamics.state
     adjoint = internals("adjoint", len(state))
@@ -61,11 +63,11 @@ def _pathwise(dynamics: Dynamics) -> tuple[tuple[Symbol, ...], list[Expr], list[
     return adjoint, final, pulled_back(model, zip(adjoint, dynamics.updates, strict=True), state)
 
 
-def _malliavin(dynamics: Dynamics) -> tuple[tuple[Symbol, ...], list[Expr], list[Expr]]:
+def _malliavin(dynamics: Dynamics, score: tuple[Expr, ...]) -> _Recursion:
     """(3.20) times T − s. The weights have mean zero, so the present payoff is taken off what they weigh."""
     model, updates = dynamics.model, dynamics.step.updates
     adjoint = internals("adjoint", len(model.states))
-    weights = (STEP * (WORTH - dynamics.value) * w for w in score(dynamics))
+    weights = (STEP * (WORTH - dynamics.value) * w for w in score)
     lasting = STEP * (HORIZON - TIME)
     weighted = [
         *zip(adjoint, updates, strict=True),

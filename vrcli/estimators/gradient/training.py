@@ -22,8 +22,8 @@ from vrcli.simulation.chain import Chain
 from vrcli.simulation.moments import Moments
 from vrcli.simulation.sampler import tiles
 
-_WIDTH = 1024
-_STRETCH_FLOATS = 1 << 18
+_WIDTH = 512
+_STRETCH_FLOATS = 1 << 19
 _PLACEMENT_FLOATS = 1 << 17
 
 
@@ -39,7 +39,7 @@ class Fit:
 def placement(schedule: Schedule, stream: Stream) -> Array:
     """`Design.placement` at the nodes."""
     chain, dimension = schedule.training, len(schedule.chain.problem.model.markov_state)
-    width = padded(min(max(_PLACEMENT_FLOATS // (len(schedule.nodes) * dimension), 256), _WIDTH))
+    width = padded(min(max(_PLACEMENT_FLOATS // (len(schedule.nodes) * dimension), 256), 2 * _WIDTH))
     noise, state, rows = _noise(chain, stream, 0, width), None, []
     for steps in _stretches(chain, 0):
         path = chain.record(stretch(noise, steps), state, steps.start)
@@ -54,14 +54,14 @@ def train(design: ScheduledDesign, targets: Targets, stream: Stream, paths: int)
     outputs = chain.kernel(targets.outputs, chain.dynamics.state, [WORTH], targets.adjoint or [WORTH])
     spans = _stretches(chain, len(targets.adjoint) + design.size / schedule.nodes.step)
     equations: defaultdict[int, NormalEquations] = defaultdict(NormalEquations)
-    worths, lowest = [], np.inf
+    worths, lowest = Moments(0, np.zeros(1), np.zeros(1)), np.inf
     for first, width, wanted in tiles(range(paths), _WIDTH):
         for steps, path, worth, adjoint in _replay(
             chain, targets, spans, _noise(chain, stream, first, width)
         ):
             if steps.stop == chain.steps:
                 _require_finite(worth[0, wanted])
-                worths = [sum(worths, Moments.of(worth[:, wanted]))]
+                worths += Moments.of(worth[:, wanted])
                 lowest = min(lowest, worth[0, wanted].min())
             nodes, on_path = schedule.nodes_in(steps, schedule.first_fit)
             if len(states := path[on_path]):
@@ -74,7 +74,7 @@ def train(design: ScheduledDesign, targets: Targets, stream: Stream, paths: int)
             if nodes.start == schedule.first_fit and len(states):
                 break
     coefficients = np.concatenate([equations.pop(node).solve() for node in sorted(equations)])
-    return Fit(coefficients, float(lowest), float(np.sqrt(worths[0].squares[0] / paths)))
+    return Fit(coefficients, float(lowest), float(np.sqrt(worths.variance[0])))
 
 
 def _replay(

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
 import sympy as sp
 
 from vrcli.errors import ConfigError
-from vrcli.problem import Model, Problem
+from vrcli.problem import Model
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import (
     contains,
     depends,
     derivative,
-    evaluate,
     nodes,
     substitute,
     substitute_all,
@@ -52,32 +50,6 @@ def without_noise(dynamics: Dynamics, exprs: Iterable[Expr]) -> tuple[Expr, ...]
     return substitute_all(exprs, means)
 
 
-def score(dynamics: Dynamics) -> tuple[Expr, ...]:
-    """w = (BBᵀ)⁻¹By for the step X' ≈ X̄ + By, so that moving X̄ by v moves E f(X') by E[f(X') w·v]."""
-    model, y = dynamics.model, dynamics.noise[0].symbols
-    rows = [without_noise(dynamics, (slope(model, x, v) for v in y)) for x in dynamics.step.updates]
-    occupied = {i - j for i, row in enumerate(rows) for j, entry in enumerate(row) if entry != 0}
-    if len(rows) == len(y) and (min(occupied) == 0 or max(occupied) == 0):
-        return _solved([[*column, v] for column, v in zip(zip(*rows, strict=True), y, strict=True)])
-    return _solved([[_dot(row, other) for other in (*rows, y)] for row in rows])
-
-
-def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
-    return sp.Add(*(a * b for a, b in zip(first, second, strict=True) if a != 0 and b != 0))
-
-
-def _solved(augmented: list[list[Expr]]) -> tuple[Expr, ...]:
-    """Gaussian elimination. A triangular or positive definite matrix needs no pivoting."""
-    for k, pivot in enumerate(augmented):
-        for row in augmented[k + 1 :]:
-            if (ratio := row[k] / pivot[k]) != 0:
-                row[k + 1 :] = [a - ratio * b for a, b in zip(row[k + 1 :], pivot[k + 1 :], strict=True)]
-    solution: list[Expr] = []
-    for k, row in reversed(list(enumerate(augmented))):
-        solution.insert(0, (row[-1] - _dot(row[k + 1 : -1], solution)) / row[k])
-    return tuple(solution)
-
-
 def require_pathwise(model: Model, instead: str) -> None:
     require_continuous_rates(model)
     if model.has_jump_in_payoff:
@@ -101,26 +73,4 @@ def require_continuous_rates(model: Model) -> None:
             raise ConfigError(
                 f"the {name} is discontinuous in the state, and the variational equations miss its jump",
                 "Smooth the jump, with tanh for instance. If there is none, write it with max, min or abs.",
-            )
-
-
-def require_malliavin(problem: Problem, instead: str) -> None:
-    """σ must have a right inverse at the start, and where each nonnegative state reaches zero."""
-    model = problem.model
-    require_continuous_rates(model)
-    factor = np.array([[evaluate(entry, problem.start) for entry in row] for row in model.factor])
-    places = {"at the start": {}, **{f"where {x} reaches zero": {x: 0.0} for x in model.nonnegative}}
-    for place, changes in places.items():
-        point = {**problem.start, **changes}
-        rank = 0
-        if model.noises:
-            matrix = np.array([[evaluate(entry, point) for entry in row] for row in model.diffusion]) @ factor
-            lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
-            usable = np.isfinite(lengths[:, 0]) & (lengths[:, 0] > 0)
-            rank = int(np.linalg.matrix_rank(matrix[usable] / lengths[usable], 1e-7)) if usable.any() else 0
-        if rank < len(model.states):
-            raise ConfigError(
-                f"the diffusion is singular {place} (rank {rank} for {len(model.states)} "
-                f"state{'s' * (len(model.states) > 1)}), and Malliavin weights need its inverse",
-                f"Use {instead}.",
             )
