@@ -45,17 +45,17 @@ class _Block:
 
     def columns(self, problem: Problem, times: Array) -> Array:
         """For each step: the entries of Φ − I in reach, then c, then the noisy states' rows of F."""
-        moves, size = self.system.transitions(problem, times), len(self.noisy)
+        (moves, taken), size = self.system.transitions(problem, times), len(self.noisy)
         columns = [moves[..., :size][:, self.reach], moves[..., size]]
         if self.noisy.any():
             rows = moves[:, self.noisy]
             factor = noise_factor(rows[..., -size:][..., self.noisy], rows[..., size + 1 : -size])
             columns.append(factor.reshape(len(moves), -1))
-        return np.hstack(columns)
+        return np.hstack(columns).take(taken, axis=0)
 
 
 def exact_step(model: Model, law: str) -> Step:
-    logarithmic = tuple(x for i, x in enumerate(model.states) if _is_logarithmic(model, i))
+    logarithmic = frozenset(x for i, x in enumerate(model.states) if _is_logarithmic(model, i))
     equations = [_equation(model, i, logarithmic) for i in range(len(model.states))]
     coordinates = [fn.log(fn.absolute(x)) if x in logarithmic else x for x in model.states]
     loadings = [_on_independent_motions(model, equation) for equation in equations]
@@ -90,7 +90,7 @@ def exact_step(model: Model, law: str) -> Step:
         (noise, Noise(law, tuple(further))) if further else (noise,),
         tuple(table),
         functools.partial(_tabulate, tuple(blocks)) if blocks else None,
-        logarithmic,
+        tuple(x for x in model.states if x in logarithmic),
     )
 
 
@@ -102,7 +102,7 @@ def _is_logarithmic(model: Model, state: int) -> bool:
     """A state without noise could be either, and is linear if it and the drifts that use it can be."""
     x, drift, row = model.states[state], model.drift[state], model.diffusion[state]
     if any(c != 0 for c in row) or drift == 0:
-        return any(depends(c, model.states) for c in row)
+        return depends(sp.Tuple(*row), model.states)
     used = any(depends(other, [x]) for i, other in enumerate(model.drift) if i != state)
     if used and not any(depends(simplified(derivative(other, x)), model.states) for other in model.drift):
         return False
@@ -110,10 +110,10 @@ def _is_logarithmic(model: Model, state: int) -> bool:
     return not depends(simplified(x * derivative(growth, x)), model.states)
 
 
-def _equation(model: Model, state: int, logarithmic: Sequence[Symbol]) -> _Equation:
+def _equation(model: Model, state: int, logarithmic: frozenset[Symbol]) -> _Equation:
     x = model.states[state]
     # A geometric state keeps its sign, so `nonnegative` changes nothing for it.
-    positive = {fn.maximum(y, ZERO): y for y in logarithmic if y in model.nonnegative}
+    positive = {fn.maximum(y, ZERO): y for y in model.nonnegative if y in logarithmic}
     drift, *row = substitute_all((model.drift[state], *model.diffusion[state]), positive)
 
     def refusal(reason: str) -> ConfigError:
@@ -121,8 +121,8 @@ def _equation(model: Model, state: int, logarithmic: Sequence[Symbol]) -> _Equat
         return ConfigError(cause, "Use euler, or another scheme that takes steps.")
 
     if x in logarithmic:
-        drift, *row = (simplified(c / x) for c in (drift, *row))
-        if any(depends(c, model.states) for c in row):
+        drift, *row = (c if c is ZERO else simplified(c / x) for c in (drift, *row))
+        if depends(sp.Tuple(*row), model.states):
             raise refusal(f"its noise is neither free of the state nor proportional to {x}")
         own = {k: c for k, c in enumerate(row) if c != 0}
         drift -= model.covariation(own, own) / 2

@@ -31,14 +31,17 @@ class LinearSystem:
 
     rows: tuple[tuple[Expr, ...], ...]
 
-    def transitions(self, problem: Problem, times: Array) -> Array:
-        """One for each step. The relative error is under 1e-8, and of rounding size for constant rows."""
+    def transitions(self, problem: Problem, times: Array) -> tuple[Array, np.ndarray]:
+        """The distinct transitions, and which each step takes. Good to 1e-8, or to rounding if constant."""
         with np.errstate(all="ignore"):
-            varying = any(depends(entry, [TIME]) for entry in self._entries)
-            moves = self._by_pieces(problem, times) if varying else self._by_doubling(problem, np.diff(times))
+            if any(depends(entry, [TIME]) for entry in self._entries):
+                moves, taken = self._by_pieces(problem, times), np.arange(len(times) - 1)
+            else:
+                lengths, taken = np.unique(np.diff(times), return_inverse=True)
+                moves = self._by_doubling(problem, lengths)
         if not np.isfinite(moves).all():
             raise ConfigError("the exact transition overflows", "Check the signs and sizes of the rates.")
-        return moves
+        return moves, taken
 
     @cached_property
     def _entries(self) -> dict[Expr, int]:
@@ -57,13 +60,12 @@ class LinearSystem:
     def _by_doubling(self, problem: Problem, lengths: Array) -> Array:
         values = np.array([evaluate(entry, problem.start) for entry in self._entries])
         _require_finite(values[None], np.zeros(1))
-        distinct, step = np.unique(lengths, return_inverse=True)
-        doublings = 12 + math.ceil(math.log2(1 + self._rate(values)) + math.log2(1 + distinct[-1]))
-        rows = np.broadcast_to(values[self._places], (3, len(distinct), *self._places.shape))
-        moves = _runge_kutta(rows, np.ldexp(distinct, -doublings))
+        doublings = 12 + math.ceil(math.log2(1 + self._rate(values)) + math.log2(1 + lengths.max()))
+        rows = np.broadcast_to(values[self._places], (3, len(lengths), *self._places.shape))
+        moves = _runge_kutta(rows, np.ldexp(lengths, -doublings))
         for _ in range(doublings):
             moves = _composed(moves, moves)
-        return moves[step]
+        return moves
 
     def _by_pieces(self, problem: Problem, times: Array) -> Array:
         points = self._mesh(problem, times)
