@@ -1,0 +1,94 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+from support import reference, sde, shipped, solve
+
+from vrcli.errors import RunError
+
+SEEDS = 20
+HARD = {
+    **{"heston": 0.02, "cir_bond": 3e-3, "rare_digital": 1e-5, "cubic_drift": 0.01, "basket": 2e-3},
+    **{"pages_barrier": 0.01, "pages_lookback": 0.02, "asian": 3e-3, "shifted_5d": 0.03, "levy_area": 3e-3},
+}
+
+
+def assert_meets(problem, value, epsilon, seeds=SEEDS, **options):
+    """The RMSE has a relative standard error of 1/√(2·seeds), and 95% coverage one of 0.22/√seeds."""
+    results = [solve("auto", problem, epsilon, seed, **options) for seed in range(seeds)]
+    rmse = math.sqrt(np.mean([(result.estimate - value) ** 2 for result in results]))
+    assert rmse < epsilon * (1 + 2 / math.sqrt(2 * seeds))
+    assert np.mean([result.low <= value <= result.high for result in results]) > 0.95 - 0.66 / math.sqrt(
+        seeds
+    )
+    return results
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_it_meets_epsilon_on_hard_problems(name):
+    results = assert_meets(shipped(name), reference(name), HARD[name])
+    assert all(result.stderr > 0 and not result.warnings for result in results)
+
+
+def test_fifty_assets():
+    variance = 0.09 * (1 + 49 * 0.4) / 50
+    forward, deviation = 100 * math.exp(0.03 - 0.045 + variance / 2), math.sqrt(variance)
+    above = math.log(forward / 100) / deviation + deviation / 2
+    price = math.exp(-0.03) * (forward * ndtr(above) - 100 * ndtr(above - deviation))
+    assert_meets(shipped("basket", {"d": 50}), price, 5e-3, seeds=8)
+
+
+def test_a_drift_that_jumps():
+    # The stationary density is exp(−2|x|), and by T = 12 what is left of the start is far below ε.
+    assert_meets(
+        sde(["dX = -sign(X) * dt + dW"], {"X": 0}, "min(abs(X), 1)", 12), (1 - math.exp(-2)) / 2, 0.01, 8
+    )
+
+
+def test_a_fast_oscillation_is_not_taken_for_convergence():
+    problem = sde(
+        ["dX = 8*cos(16*pi*t)^2 * dt + cos(X - X) * dW", "dY = sin(X)*0.01 * dt"], {"X": 0, "Y": 0}, "X"
+    )
+    assert_meets(problem, 4, 0.01, seeds=4)
+
+
+def test_a_rare_event_under_a_loose_epsilon_is_not_zero():
+    result = solve("auto", shipped("rare_digital"), 0.01)
+    assert result.estimate > 0 and result.low <= reference("rare_digital") <= result.high
+
+
+def test_an_event_that_is_never_seen_draws_a_warning():
+    result = solve("auto", shipped("rare_digital", {"K": 2000}), 0.01)
+    assert result.stderr > 0 and "may have been missed" in " ".join(result.warnings)
+
+
+def test_a_heavy_tail_draws_a_warning():
+    assert "heavy tail" in " ".join(solve("auto", sde(["dX = dW"], {"X": 0}, "exp(4*X)"), 1000).warnings)
+
+
+def test_an_explosion_is_an_error():
+    with pytest.raises(RunError):
+        solve("auto", sde(["dX = X^2 * dt + dW"], {"X": 2}, "X"), 0.1)
+
+
+def test_it_says_what_it_chose_and_why():
+    result = solve("auto", shipped("cir_bond"), 3e-3)
+    assert result.settings["scheme"] == "euler"
+    assert "rules out Taylor steps" in result.details["reason"][0]
+    assert solve("auto", shipped("shifted_5d"), 0.01).settings["scheme"] == "gaussian_taylor2"
+
+
+def test_a_long_run_gets_a_control_variate():
+    (result,) = assert_meets(shipped("cubic_drift"), reference("cubic_drift"), 3e-4, seeds=1)
+    assert result.settings["control_variate"] == "refined_cv"
+
+
+def test_the_users_choices_are_kept():
+    settings = solve("auto", shipped("heston"), 0.05, scheme="euler", sampling="antithetic").settings
+    assert (settings["scheme"], settings["sampling"]) == ("euler", "antithetic")
+
+
+def test_it_counts_far_less_arithmetic_than_smc():
+    costs = [solve(m, shipped("shifted_5d"), 0.03, scheme="gaussian_taylor2").cost for m in ("auto", "smc")]
+    assert costs[0] < costs[1] / 20

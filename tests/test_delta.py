@@ -1,0 +1,121 @@
+import math
+from statistics import NormalDist
+
+import pytest
+from manufactured import SLOPES, manufactured
+from support import sde, shipped, solve, within
+
+from vrcli.errors import ConfigError
+from vrcli.estimators.gradient.delta import Delta
+
+NORMAL = NormalDist()
+D1, D2 = 0.35, 0.15
+CALL_DELTA, DIGITAL_DELTA = NORMAL.cdf(D1), math.exp(-0.05) * NORMAL.pdf(D2) / 20
+
+
+def black_scholes(payoff, spot=100):
+    return sde("dS = 0.05*S * dt + 0.2*S * dW", {"S": spot}, payoff, discount=0.05)
+
+
+@pytest.mark.parametrize(("scheme", "steps"), [("exact", 1), ("exact", 5), ("euler", 64)])
+@pytest.mark.parametrize(
+    ("payoff", "via", "delta"),
+    [
+        ("max(S - 100, 0)", "pathwise", CALL_DELTA),
+        ("max(S - 100, 0)", "malliavin", CALL_DELTA),
+        ("S > 100", "malliavin", DIGITAL_DELTA),
+    ],
+)
+def test_black_scholes(payoff, via, delta, scheme, steps):
+    result = solve("delta", black_scholes(payoff), wrt="S", via=via, scheme=scheme, steps=steps, paths=4e5)
+    assert within(result, delta, slack=0.002 * delta * (scheme == "euler"))
+    assert result.stderr < 0.005 * delta
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("wrt", SLOPES)
+@pytest.mark.parametrize("via", ["pathwise", "malliavin"])
+def test_discount_source_and_correlation(via, wrt):
+    result = solve("delta", manufactured(), wrt=wrt, via=via, scheme="gaussian_taylor2", steps=16, paths=1e6)
+    assert within(result, SLOPES[wrt], slack=0.002)
+    assert result.stderr < 0.015
+
+
+def test_malliavin_weights_are_exact_on_one_exact_step_of_a_linear_system():
+    equations = ["dX = (Y - 2*X) * dt + dW1 + dW2", "dY = -Y * dt + dW2 - dW3"]
+    problem = sde(equations, {"X": 0, "Y": 0}, "X")
+    result = solve("delta", problem, wrt="Y", via="malliavin", scheme="exact", paths=1e6)
+    assert within(result, math.exp(-1) - math.exp(-2))
+    assert result.bias == 0
+
+
+@pytest.mark.parametrize("via", ["pathwise", "malliavin"])
+def test_one_of_many_correlated_states(via):
+    """The geometric mean of ten assets is one asset, of lower volatility and with a dividend."""
+    variance = 0.09 * (0.1 + 0.9 * 0.4)
+    dividend = (0.09 - variance) / 2
+    delta = math.exp(-dividend) * NORMAL.cdf((0.03 - dividend + variance / 2) / math.sqrt(variance)) / 10
+    assert within(
+        solve("delta", shipped("basket"), wrt="S[d - 1]", via=via, scheme="exact", paths=1e6), delta
+    )
+
+
+@pytest.mark.parametrize(
+    ("payoff", "via"),
+    [
+        ("max(average(S, 4) - 100, 0)", "pathwise"),
+        ("average(S, 4) > 100", "malliavin"),
+        ("max(integral(S) - 100, 0)", "pathwise"),
+        ("max(running_max(S) - 110, 0)", "pathwise"),
+    ],
+)
+def test_path_functionals_against_a_difference_of_prices(payoff, via):
+    grid = {"scheme": "exact", "steps": 8, "bridge": "running" in payoff}
+    up, down = (
+        solve("smc", black_scholes(payoff, spot), sampling="sobol", paths=2**18, **grid).estimate
+        for spot in (100.5, 99.5)
+    )
+    result = solve("delta", black_scholes(payoff), via=via, paths=4e5, **grid)
+    assert within(result, up - down, slack=0.005 * (up - down))
+
+
+def test_the_bias_that_is_controlled_is_the_deltas():
+    """Started at zero, Euler has the price exactly on any grid, and the delta e² only in the limit."""
+    result = solve("delta", sde("dX = 2*X * dt + dW", {"X": 0}, "X"), epsilon=0.02)
+    assert abs(result.estimate - math.exp(2)) < 0.02
+    assert result.settings["steps"] > 500
+
+
+def test_a_root_at_zero_is_finite_and_is_flagged_only_where_the_variation_meets_it():
+    assert "divides by r" in solve("delta", shipped("cir_bond"), steps=20, paths=1e4).warnings[0]
+    assert not solve("delta", shipped("heston"), wrt="S", steps=20, paths=1e4).warnings
+
+
+def test_a_study_is_told_whose_reference_it_needs():
+    assert "`reference`" in Delta().advice(black_scholes("S"))[-1]
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "key", "reason"),
+    [
+        (lambda: black_scholes("S > 100"), {}, "via", "discontinuous.*Use `via: malliavin`"),
+        (lambda: shipped("pages_barrier"), {}, "via", "discontinuous.*do not apply"),
+        (lambda: sde("dX = -sign(X) * dt + dW", {"X": 0}, "X"), {}, "via", "drift is discontinuous"),
+        (lambda: shipped("oscillators"), {"wrt": "P[1]", "via": "malliavin"}, "via", "rank 3 for 6"),
+        (lambda: shipped("heston"), {"wrt": "S", "via": "malliavin"}, "via", "singular where v reaches zero"),
+        (
+            lambda: sde(["dX = dW1", "dY = dW2"], {"X": 0, "Y": 0}, "X", correlation=1),
+            {"wrt": "X", "via": "malliavin"},
+            "via",
+            "singular at the start",
+        ),
+        (lambda: black_scholes("running_max(S)"), {"via": "malliavin"}, "via", "from time 0"),
+        (lambda: shipped("heston"), {}, "wrt", "needs `wrt`"),
+        (lambda: shipped("heston"), {"wrt": "kappa"}, "wrt", "not a state"),
+        (lambda: shipped("oscillators"), {"wrt": "Q"}, "wrt", r"such as Q\[1\]"),
+    ],
+)
+def test_refusals(problem, options, key, reason):
+    with pytest.raises(ConfigError, match=reason) as caught:
+        solve("delta", problem(), steps=4, paths=10, **options)
+    assert caught.value.key == (key,)
