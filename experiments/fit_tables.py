@@ -20,7 +20,11 @@ def scaled_erfc(t):
 
 def quantile_ratio(s):
     q = mp.sqrt(1 - mp.exp(4 - (s + 4) ** 2))
-    return mp.sqrt(2) * mp.erfinv(q) / q
+    return mp.sqrt(2) * mp.erfinv(q) / q if q else mp.sqrt(mp.pi / 2)
+
+
+def central_quantile_ratio(w):
+    return quantile_ratio(mp.sqrt(7.25 - w) - 4)
 
 
 TABLES = {
@@ -32,8 +36,14 @@ TABLES = {
         (-1, 0.75),
         24,
     ),
+    "CENTRAL_QUANTILE_RATIO": (
+        "Φ⁻¹((1 + q)/2)/q in log(1 − q²) + 3.25, where that is within 3.25 of zero, to 2e-11.",
+        central_quantile_ratio,
+        (-3.25, 3.25),
+        16,
+    ),
     "QUANTILE_RATIO": (
-        "Φ⁻¹((1 + q)/2)/q in √(4 − log(1 − q²)) − 4, to 2e-13.",
+        "Φ⁻¹((1 + q)/2)/q in √(4 − log(1 − q²)) − 4, to 1e-11.",
         quantile_ratio,
         (-2, 2.33),
         32,

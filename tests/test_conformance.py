@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
 import numpy as np
@@ -50,7 +51,8 @@ class Copying:
 
     def map(self, function, tasks):
         copy = pickle.loads(cloudpickle.dumps(function))
-        return iter([copy(task) for task in reversed(list(tasks))][::-1])
+        with ThreadPoolExecutor(1) as elsewhere:  # each thread counts its own cost
+            return reversed(list(elsewhere.map(copy, reversed(list(tasks)))))
 
 
 @pytest.fixture(params=METHODS, scope="module")

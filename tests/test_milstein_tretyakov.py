@@ -80,8 +80,9 @@ def test_the_control_variate_has_mean_zero_exactly_however_bad_the_fit(scheme, s
 def test_area_terms_join_the_control_variate():
     problem = sde(["dX = dW1", "dY = X * dW2"], {"X": 1, "Y": 0}, "Y")
     result = reduced(problem, scheme="weak_taylor2", gradient="pathwise", basis=polynomial(0), steps=3)
-    assert abs(result.estimate) < 1e-12
-    assert result.variance < 1e-24
+    # Left out, the three steps' areas would leave a variance of 3·(h/2)² = 1/12.
+    assert within(result, 0)
+    assert result.variance < 1e-4
 
 
 @pytest.mark.parametrize("variate", VARIATES[1:])

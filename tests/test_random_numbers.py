@@ -73,13 +73,13 @@ def test_sobol_directions_give_scipys_points():
 
 
 def test_each_scrambling_is_a_net():
-    uniforms = ndtr(draw_sobol("gaussian", Stream("net"), range(6), 32, 32 * 256, 32 * 256))
+    uniforms = ndtr(draw_sobol("gaussian", Stream("net"), range(6), 32 * 256, 32 * 256))
     for points in uniforms.reshape(6, 256, 32).transpose(2, 0, 1):
         assert (np.sort((points * 256).astype(int)) == np.arange(256)).all()
         assert len({*zip(*(points[:2] * 16).astype(int), strict=True)}) == 256
 
 
 def test_a_sobol_point_is_uniform_over_scramblings():
-    first = [draw_sobol("gaussian", Stream(f"seed {k}"), range(3), 32, 0, 32) for k in range(100)]
+    first = [draw_sobol("gaussian", Stream(f"seed {k}"), range(3), 0, 32) for k in range(100)]
     for coordinate in np.concatenate(first, axis=1):
         assert stats.kstest(coordinate, "norm").pvalue > 1e-3

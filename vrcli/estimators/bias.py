@@ -74,7 +74,8 @@ def is_stalled(changes: Sequence[Change], refinement: int) -> bool:
     if len(changes) < 3 or not all(change.is_clear for change in changes[-3:]):
         return False
     first, _, last = changes[-3:]
-    return (abs(first.mean) + first.stderr) / (abs(last.mean) - last.stderr) < refinement**SLOWEST_ORDER
+    fall = (abs(first.mean) + first.stderr) / (abs(last.mean) - last.stderr)
+    return fall < math.pow(refinement, SLOWEST_ORDER)
 
 
 def tracked(changes: Sequence[Change], factor: float) -> Decay:

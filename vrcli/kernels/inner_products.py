@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vrcli.kernels import native
-from vrcli.kernels.tiles import LANES, Array
+from vrcli.kernels.tiles import LANES, Array, address
 from vrcli.kernels.vectors import vector_type
 from vrcli.meter import derived
 
@@ -34,8 +34,8 @@ def inner_products(a: Array, b: Array) -> Array:
     out = np.zeros((len(left), *(-(-tile.shape[1] // side) * side for tile in (left, right))))
     layout = [len(left), width, a is b]
     for tile in (left, right):
-        layout += (tile.ctypes.data, tile.shape[1], tile.strides[1], tile.strides[0])
-    layout += (out.ctypes.data, out.strides[1], out.strides[0])
+        layout += (address(tile), tile.shape[1], tile.strides[1], tile.strides[0])
+    layout += (address(out), out.strides[1], out.strides[0])
     function(struct.pack(f"{len(layout)}q", *layout))
     out = out[:, : left.shape[1], : right.shape[1]]
     if width < a.shape[-1]:

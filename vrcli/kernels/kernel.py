@@ -11,13 +11,14 @@ import numpy as np
 from vrcli import limits
 from vrcli.errors import ConfigError
 from vrcli.kernels import native
-from vrcli.kernels.tiles import LANES, Array, empty, padded
+from vrcli.kernels.tiles import LANES, Array, address, empty, padded
 from vrcli.kernels.vectors import Program, Section, Vec, vector_type
 from vrcli.meter import charge
 
 # Paths go through all their steps in blocks of this many, so that the state stays in the first-level cache.
 _BLOCK = 256
 _DOUBLES = vector_type("double")
+_FLOAT = np.dtype(np.float64)
 
 _FRAME = """\
 define void @<NAME>(ptr %layout) nounwind {{
@@ -79,28 +80,31 @@ class Kernel:
 
     def __call__(self, *arrays: Array, out: Array | None = None) -> Array:
         tiles, tables = arrays[: len(self.rows)], arrays[len(self.rows) :]
-        counts = {len(a) for a in (*tiles, out) if a is not None and a.ndim == 3}
-        counts.update(len(table) for table in tables if table.ndim == 2)
-        width = (tiles[0] if out is None else out).shape[-1]
+        counts = {len(tile) for tile in tiles if tile.ndim == 3} | {len(t) for t in tables if t.ndim == 2}
         if out is None:
-            out = empty(*counts, self.outputs, width)
+            out = empty(*counts, self.outputs, tiles[0].shape[-1])
+        elif out.ndim == 3:
+            counts.add(len(out))
         if len(counts) > 1:
             raise ValueError(f"the arrays disagree on the number of steps: {sorted(counts)}")
-        steps = counts.pop() if counts else 1
+        steps, width = counts.pop() if counts else 1, out.shape[-1]
         if not steps * width * self.outputs:
             return out
         if width % LANES or out.strides[-1] != 8:
             return self._through_copies(tiles, tables, out)
-        tiles = tuple(tile if tile.strides[-1] == 8 else np.ascontiguousarray(tile) for tile in tiles)
-        layout = [width, steps]
+        layout, copies = [width, steps], []
         for tile, rows in zip((*tiles, out), (*self.rows, self.outputs), strict=True):
-            if tile.shape[-2:] != (rows, width) or tile.dtype != np.float64:
+            if tile.shape[-2:] != (rows, width) or tile.dtype != _FLOAT:
                 raise ValueError(f"expected float64 ({rows}, {width}), got {tile.dtype} {tile.shape}")
-            layout += (tile.ctypes.data, tile.strides[-2], tile.strides[0] if tile.ndim == 3 else 0)
+            if (strides := tile.strides)[-1] != 8:
+                copies.append(tile := np.ascontiguousarray(tile))
+                strides = tile.strides
+            layout += (address(tile), strides[-2], strides[0] if len(strides) == 3 else 0)
         for table, size in zip(tables, self.scalars, strict=True):
-            if table.shape[-1] != size or table.dtype != np.float64:
+            if table.shape[-1] != size or table.dtype != _FLOAT:
                 raise ValueError(f"expected {size} float64 scalars, got {table.dtype} {table.shape}")
-            layout += (table.ctypes.data, table.strides[-1], table.strides[0] if table.ndim == 2 else 0)
+            strides = table.strides
+            layout += (address(table), strides[-1], strides[0] if len(strides) == 2 else 0)
         self._function(struct.pack(f"{len(layout)}q", *layout))
         charge(self.cost * steps * width)
         return out
@@ -110,7 +114,7 @@ class Kernel:
         wide = [_widened(tile) for tile in tiles]
         if not tiles or not np.may_share_memory(tiles[0], out):
             result = empty(*out.shape[:-1], padded(width))
-        elif tiles[0].ctypes.data == out.ctypes.data:
+        elif address(tiles[0]) == address(out):
             result = wide[0]
         else:
             record = _widened(np.concatenate([tiles[0][:1], out]))
@@ -133,13 +137,13 @@ class _Input(Vec):
     row: int = 0
 
     def register(self, section: Section) -> str:
-        address = _address(section, self.name, self.row, self.varies)
+        pointer = _pointer(section, self.name, self.row, self.varies)
         if self.varies:
-            return section.emit(f"load {_DOUBLES}, ptr {address}, align 8", 1)
-        return section.splat(section.emit(f"load double, ptr {address}, align 8"), "double")
+            return section.emit(f"load {_DOUBLES}, ptr {pointer}, align 8", 1)
+        return section.splat(section.emit(f"load double, ptr {pointer}, align 8"), "double")
 
 
-def _address(section: Section, array: str, row: int, by_path: bool) -> str:
+def _pointer(section: Section, array: str, row: int, by_path: bool) -> str:
     start = section.emit(f"getelementptr double, ptr {array}, i64 %i") if by_path else array
     offset = section.emit(f"mul i64 {array}.row, {row}")
     return section.emit(f"getelementptr i8, ptr {start}, i64 {offset}")
@@ -160,6 +164,22 @@ class Position:
         first = Vec(self.program, self.program.per_path.splat("%i", "i64"), "i64", varies=True)
         return first + Vec(self.program, "<LANE_NUMBERS>", "i64", varies=False)
 
+    def by_lane(self, scalars: Sequence[Vec]) -> Vec:
+        """scalars[path % LANES], from a group of scalars that lie side by side."""
+        pointer = self._element(scalars, f"and i64 %i, {LANES - 1}")
+        name = self.program.per_path.emit(f"load {_DOUBLES}, ptr {pointer}, align 8", 1)
+        return Vec(self.program, name, "double", varies=True)
+
+    def by_run(self, scalars: Sequence[Vec]) -> Vec:
+        """scalars[path // LANES], likewise."""
+        section, pointer = self.program.per_path, self._element(scalars, f"udiv i64 %i, {LANES}")
+        name = section.splat(section.emit(f"load double, ptr {pointer}, align 8", 1), "double")
+        return Vec(self.program, name, "double", varies=True)
+
+    def _element(self, scalars: Sequence[Vec], index: str) -> str:
+        section = self.program.per_path
+        return section.emit(f"getelementptr double, ptr {scalars[0].name}, i64 {section.emit(index)}")
+
 
 def trace_kernel(
     body: Callable[..., Iterable[Vec]], rows: Sequence[int] = (), scalars: Sequence[int] = ()
@@ -175,8 +195,8 @@ def trace_kernel(
     for row, result in enumerate(body(Position(program), *groups)):
         if rows and row < rows[0]:
             _load_before_overwriting(groups[0][row], section)
-        value, address = result.register(section), _address(section, "%out", row, by_path=True)
-        section.lines.append(f"store {_DOUBLES} {value}, ptr {address}, align 8")
+        value, pointer = result.register(section), _pointer(section, "%out", row, by_path=True)
+        section.lines.append(f"store {_DOUBLES} {value}, ptr {pointer}, align 8")
         outputs += 1
         if len(section.lines) > limits.KERNEL_OPERATIONS:
             raise ConfigError(

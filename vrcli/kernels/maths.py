@@ -3,7 +3,7 @@
 import math
 
 from vrcli.kernels import tables
-from vrcli.kernels.vectors import Operand, Vec, fma, muladd, polynomial, repaired, select, sqrt
+from vrcli.kernels.vectors import Operand, Vec, fma, muladd, polynomial, rarely, select, sqrt
 
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)  # the first part has 32 bits, so its multiples are exact
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
@@ -15,12 +15,11 @@ _SINE_TAIL = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
 _HUGE_ANGLE = 2.0**45
 
-_WRAP_ANGLE = f"""\
+_WRAP_ANGLE = """\
 declare double @sin(double)
 declare double @cos(double)
 declare double @atan2(double, double)
-declare double @llvm.fabs.f64(double)
-define internal <<N> x double> @wrap_angle(<<N> x double> %angles) noinline cold nounwind {{
+define internal <<N> x double> @wrap_angle(<<N> x double> %angles) noinline cold nounwind {
 entry:
 br label %lane
 lane:
@@ -30,16 +29,13 @@ lane:
 %sine = call double @sin(double %x)
 %cosine = call double @cos(double %x)
 %wrapped = call double @atan2(double %sine, double %cosine)
-%size = call double @llvm.fabs.f64(double %x)
-%huge = fcmp ogt double %size, {_HUGE_ANGLE}
-%kept = select i1 %huge, double %wrapped, double %x
-%after = insertelement <<N> x double> %before, double %kept, i32 %k
+%after = insertelement <<N> x double> %before, double %wrapped, i32 %k
 %next = add i32 %k, 1
 %more = icmp ult i32 %next, <N>
 br i1 %more, label %lane, label %done
 done:
 ret <<N> x double> %after
-}}"""
+}"""
 
 
 def at_least(x: Vec, bound: Operand) -> Vec:
@@ -128,7 +124,8 @@ def small_sincos(r: Vec) -> tuple[Vec, Vec]:
 
 def _sincos(x: Vec) -> tuple[Vec, Vec]:
     x.program.declarations[_WRAP_ANGLE] = None
-    r = repaired(x, abs(x) > _HUGE_ANGLE, "wrap_angle")
+    call = "call {t} @wrap_angle({t} {0})"
+    r = rarely(abs(x) > _HUGE_ANGLE, lambda: x.program.apply("call", call, x.kind, x), x)
     shifted = fma(r, 2 / math.pi, _ROUNDER)
     turns, quadrant = shifted - _ROUNDER, shifted.bits()
     for part in _HALF_PI:
@@ -216,4 +213,6 @@ def normcdf(x: Vec) -> Vec:
 
 def normal_quantile(q: Vec) -> Vec:
     """Φ⁻¹((1 + q)/2), for |q| ≤ 1 − 2⁻⁵²."""
-    return q * polynomial(sqrt(4.0 - log_of_uniform(fma(-q, q, 1.0))) - 4.0, tables.QUANTILE_RATIO)
+    w = log_of_uniform(fma(-q, q, 1.0))
+    centre = polynomial(w + 3.25, tables.CENTRAL_QUANTILE_RATIO)
+    return q * rarely(w < -6.5, lambda: polynomial(sqrt(4.0 - w) - 4.0, tables.QUANTILE_RATIO), centre)

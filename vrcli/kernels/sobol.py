@@ -1,11 +1,12 @@
 """Owen-scrambled Sobol points, as normal or exponential variables.
 
-Neighbouring paths belong to different scramblings: path p is point p // scramblings of scrambling
-p % scramblings. The scramble is Laine and Karras's hash, in which each digit is flipped by a function of the
+Neighbouring paths belong to different scramblings: path p is point p // 32 of scrambling
+p % 32. The scramble is Laine and Karras's hash, in which each digit is flipped by a function of the
 digits before it; the additive seed makes every point exactly uniform.
 """
 
 import functools
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,13 +16,13 @@ from numpy.typing import NDArray
 from vrcli.kernels import maths
 from vrcli.kernels.kernel import Kernel, Position, trace_kernel
 from vrcli.kernels.streams import Stream
-from vrcli.kernels.tiles import Array, empty
-from vrcli.kernels.vectors import Vec, select
+from vrcli.kernels.tiles import LANES, Array, empty
+from vrcli.kernels.vectors import Vec
 from vrcli.meter import derived
 
 MOST_DIMENSIONS = 1100
 MOST_POINTS = 1 << 32
-_TILE_BITS = 10
+SCRAMBLINGS = LANES
 
 
 @derived
@@ -54,24 +55,29 @@ def directions(dimensions: int) -> NDArray[np.uint64]:
     return np.array([_directions(d) for d in range(dimensions)], np.uint64).reshape(dimensions, 32)
 
 
-@functools.lru_cache(maxsize=256)
-def _seeds(stream: Stream) -> NDArray[np.uint64]:
-    return stream.generator().integers(1 << 32, size=(MOST_DIMENSIONS, 2), dtype=np.uint64)
+@functools.lru_cache(maxsize=64)
+def _seeds(stream: Stream, dimensions: int) -> Array:
+    """Sixty-four random bits for each dimension and scrambling."""
+    return stream.generator().bit_generator.random_raw((dimensions, SCRAMBLINGS)).view(np.float64)
 
 
-def draw_sobol(
-    law: str, stream: Stream, dimensions: range, scramblings: int, first_path: int, width: int
-) -> Array:
+@functools.lru_cache(maxsize=64)
+def _first_points(dimensions: int, count: int) -> NDArray[np.uint64]:
+    points = np.zeros((dimensions, 1), np.uint64)
+    for number in directions(dimensions).T[: count.bit_length() - 1]:
+        points = np.hstack([points, points ^ number[:, None]])
+    return points
+
+
+def draw_sobol(law: str, stream: Stream, dimensions: range, first_path: int, width: int) -> Array:
     """A (dimension, path) tile. `width` is a power of two that divides `first_path`."""
-    first_point = first_path // scramblings
-    assert first_path % width == 0 and width <= scramblings << _TILE_BITS and first_point < MOST_POINTS
-    chosen = slice(dimensions.start, dimensions.stop)
-    numbers = directions(dimensions.stop)[chosen]
-    table = np.empty((len(dimensions), _TILE_BITS + 3), np.uint64)
-    table[:, 0] = np.bitwise_xor.reduce(numbers[:, [k for k in range(32) if first_point >> k & 1]], axis=1)
-    table[:, 1:3] = _seeds(stream)[chosen]
-    table[:, 3:] = numbers[:, :_TILE_BITS]
-    return _generator(law, scramblings)(table.view(np.float64), out=empty(len(table), 1, width))[:, 0]
+    first, count, chosen = first_path // SCRAMBLINGS, width // SCRAMBLINGS, slice(dimensions.start, None)
+    assert first_path % width == 0 and first < MOST_POINTS
+    numbers = directions(dimensions.stop)[chosen, [k for k in range(32) if first >> k & 1]]
+    offset = np.bitwise_xor.reduce(numbers, axis=1, keepdims=True)
+    points = (_first_points(dimensions.stop, count)[chosen] ^ offset).view(np.float64)
+    kernel = _sized(law, count)
+    return kernel(points, _seeds(stream, dimensions.stop)[chosen], out=empty(len(points), 1, width))[:, 0]
 
 
 def _mixed(x: Vec) -> Vec:
@@ -89,14 +95,17 @@ def _scrambled(x: Vec, shift: Vec, multiplier: Vec) -> Vec:
 
 
 @derived
-def _generator(law: str, scramblings: int) -> Kernel:
-    def body(position: Position, scalars: list[Vec]) -> list[Vec]:
-        x, first_seed, second_seed, *numbers = (scalar.bits().cast("trunc", "i32") for scalar in scalars)
-        path = position.path.cast("trunc", "i32")
-        for k, number in enumerate(numbers):
-            x = select((path & (scramblings << k)).compare("ne", 0), x ^ number, x)
-        scrambling = (path & (scramblings - 1)) * 0x9E3779B9
-        x = _scrambled(x, _mixed(first_seed + scrambling), _mixed(second_seed + scrambling))
+def _sized(law: str, points: int) -> Kernel:
+    """One piece of machine code serves tiles of any number of points."""
+    return replace(_generator(law), scalars=(points, SCRAMBLINGS))
+
+
+@derived
+def _generator(law: str) -> Kernel:
+    def body(position: Position, points: list[Vec], seeds: list[Vec]) -> list[Vec]:
+        point, seed = position.by_run(points).bits(), position.by_lane(seeds).bits()
+        x, first_seed, second_seed = (bits.cast("trunc", "i32") for bits in (point, seed, seed >> 32))
+        x = _scrambled(x, first_seed, second_seed)
         # Digits past the 32nd are filled at random, so that the tails reach as far as a float allows.
         digits, filler = (v.cast("zext", "i64") for v in (x.intrinsic("bitreverse"), _mixed(x ^ second_seed)))
         shifted = ((digits << 20) | (filler >> 12) | (1024 << 52) | 1).as_float()
@@ -107,4 +116,4 @@ def _generator(law: str, scramblings: int) -> Kernel:
             else -maths.log_of_uniform(0.5 - 0.5 * centred)
         ]
 
-    return trace_kernel(body, scalars=[_TILE_BITS + 3])
+    return trace_kernel(body, scalars=[1, SCRAMBLINGS])

@@ -1,5 +1,6 @@
 """Tiles: float64 arrays whose last axis is the path, laid out as kernels like them."""
 
+import ctypes
 import math
 from collections.abc import Sequence
 
@@ -12,9 +13,15 @@ LANES = 32
 """A kernel runs in place on widths that are a multiple of this, and through padded copies otherwise."""
 
 _LINE = 8
+_read_pointer = ctypes.c_ssize_t.from_address
 
 # Freeing one large block makes glibc keep tile-sized blocks instead of faulting in fresh pages for each.
 np.empty(30 << 17)
+
+
+def address(array: Array) -> int:
+    """`array.ctypes.data` in a fifth of the time. NumPy's ABI keeps it right after the object's header."""
+    return _read_pointer(id(array) + object.__basicsize__).value
 
 
 def padded(width: int) -> int:
@@ -26,7 +33,7 @@ def empty(*shape: int) -> Array:
     stride = padded(shape[-1]) + _LINE
     size = math.prod(shape[:-1]) * stride
     block = np.empty(size + _LINE)
-    skip = -(block.ctypes.data // 8) % _LINE
+    skip = -(address(block) // 8) % _LINE
     return block[skip : skip + size].reshape(*shape[:-1], stride)[..., : shape[-1]]
 
 

@@ -5,7 +5,7 @@ for the number of lanes, which is chosen for the processor that compiles it.
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -31,10 +31,13 @@ class Section:
 
     def emit(self, instruction: str, cost: int = 0) -> str:
         if instruction not in self.known:
-            self.known[instruction] = f"%{self.label[0]}{len(self.known)}"
+            self.known[instruction] = self.new_name()
             self.lines.append(f"{self.known[instruction]} = {instruction}")
             self.cost += cost
         return self.known[instruction]
+
+    def new_name(self) -> str:
+        return f"%{self.label[0]}{len(self.lines)}"
 
     def splat(self, scalar: str, kind: str) -> str:
         vector = vector_type(kind)
@@ -188,23 +191,26 @@ def _horner(x: Vec, coefficients: Sequence[float]) -> Vec:
     return result
 
 
-def repaired(x: Vec, needed: Vec, helper: str) -> Vec:
-    """helper(x) if any lane needs it, else x. The branch is for cases too rare to pay for inline."""
-    section = x.program.per_path if x.varies else x.program.per_step
-    vector, value = vector_type(x.kind), x.register(section)
-    key = f"{helper} {value}"
+def rarely(needed: Vec, special: Callable[[], Vec], usual: Vec) -> Vec:
+    """select(needed, special(), usual), behind a branch: for cases too rare to pay for inline."""
+    section = usual.program.per_path if needed.varies else usual.program.per_step
+    vector, value = vector_type(usual.kind), usual.register(section)
+    key = f"rarely {needed.name} {value}"
     if key not in section.known:
         lanes = section.emit(f"bitcast <<N> x i1> {needed.name} to i<N>")
         rare = section.emit(f"icmp ne i<N> {lanes}, 0", 1)
-        name = section.known[key] = f"%{section.label[0]}{len(section.known)}"
-        slow, after = f"{name[1:]}.slow", f"{name[1:]}.after"
+        name = section.known[key] = section.new_name()
+        slow, after, known, cost = f"{name[1:]}.slow", f"{name[1:]}.after", dict(section.known), section.cost
         section.lines += [
             f'br i1 {rare}, label %{slow}, label %{after}, !prof !{{!"branch_weights", i32 1, i32 1000000}}',
             f"{slow}:",
-            f"{name}.repaired = call {vector} @{helper}({vector} {value})",
+        ]
+        chosen = select(needed, special(), usual).name
+        section.lines += [
             f"br label %{after}",
             f"{after}:",
-            f"{name} = phi {vector} [{value}, %{section.label}], [{name}.repaired, %{slow}]",
+            f"{name} = phi {vector} [{value}, %{section.label}], [{chosen}, %{slow}]",
         ]
-        section.label = after
-    return Vec(x.program, section.known[key], x.kind, x.varies)
+        # What the branch computed does not exist outside it.
+        section.label, section.known, section.cost = after, known, cost
+    return Vec(usual.program, section.known[key], usual.kind, needed.varies)

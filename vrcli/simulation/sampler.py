@@ -7,7 +7,7 @@ from typing import Protocol
 from vrcli.kernels import LANES, Array
 from vrcli.kernels.streams import Stream
 
-_TILE_FLOATS = 1 << 17
+_TILE_FLOATS = 1 << 19
 _WIDEST_TILE = 1 << 14
 _WIDE_ENOUGH = 256
 
@@ -45,9 +45,9 @@ class Sampler(Protocol):
 
 
 def tile_width(floats_per_path: int) -> int:
-    """The power of two at which a tile about fills the second-level cache, or the third if that is narrow."""
+    """A power of two: wide enough to hide the cost of calling kernels, and small enough to stay in cache."""
     fitting = _TILE_FLOATS // max(floats_per_path, 1)
-    fitting = max(fitting, min(8 * fitting, _WIDE_ENOUGH), LANES)
+    fitting = max(fitting, min(2 * fitting, _WIDE_ENOUGH), LANES)
     return min(1 << (fitting.bit_length() - 1), _WIDEST_TILE)
 
 

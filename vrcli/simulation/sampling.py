@@ -4,11 +4,12 @@ import functools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import ClassVar
 
 import numpy as np
 
 from vrcli.kernels import Array, compile_kernel, empty
-from vrcli.kernels.sobol import draw_sobol
+from vrcli.kernels.sobol import SCRAMBLINGS, draw_sobol
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
 from vrcli.simulation.sampler import Layout, Sampler
@@ -29,7 +30,7 @@ class Sampling:
     If `mirrored`, a sample is the mean of a path and its mirror image.
     """
 
-    scramblings: int = 1
+    scramblings: ClassVar[int] = 1
     mirrored: bool = False
 
     @property
@@ -57,7 +58,7 @@ class Sobol(Sampling):
     pair U, V such that I + UV is orthogonal. It turns the first coordinates toward what matters most.
     """
 
-    scramblings: int = 32
+    scramblings: ClassVar[int] = SCRAMBLINGS
     rotation: tuple[Array, Array] | None = None
 
     @property
@@ -66,15 +67,13 @@ class Sobol(Sampling):
 
     def noise(self, layout: Layout, stream: Stream, first: int, width: int) -> list[Array]:
         used = leading_components(layout) * layout.groups[0][1]
-        leading = draw_sobol("gaussian", stream, range(used), self.scramblings, first, width)
+        leading = draw_sobol("gaussian", stream, range(used), first, width)
         if self.rotation and (size := len(self.rotation[0])) <= used:
             leading[:size] += product(self.rotation[0], product(self.rotation[1], leading[:size]))
         steps, noise = len(layout.durations), [path_increments(layout, leading, stream, first)]
         for k, (law, count) in enumerate(layout.groups[1:], 1):
             if law == "exponential" and steps * count <= _MOST_SOBOL_EXTREMA:
-                tile = draw_sobol(
-                    law, stream, range(used, used + steps * count), self.scramblings, first, width
-                )
+                tile = draw_sobol(law, stream, range(used, used + steps * count), first, width)
                 noise.append(tile.reshape(steps, count, width))
             else:
                 noise.append(stream.child(k).draw(law, steps, count, first, width))

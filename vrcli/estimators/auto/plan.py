@@ -65,7 +65,8 @@ def cheapest_plan(pilot: Levels, base_gain: float, first: int | None = None) -> 
 def _root_costs(levels: Levels, quantity: int) -> Array:
     """√(variance × cost)/error of each level's correction (0) or fine value (1)."""
     work = np.array([tally.variance[quantity] * tally.cost_per_path for tally in levels.tallies])
-    return np.sqrt(work / (STDERR_SHARE * levels.run.accuracy) ** 2, dtype=float)
+    roots: Array = np.sqrt(work) / (STDERR_SHARE * levels.run.accuracy)
+    return roots
 
 
 def _plans(levels: Levels, base_gain: float, first: int | None) -> Iterator[Plan]:

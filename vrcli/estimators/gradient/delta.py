@@ -152,7 +152,9 @@ def _pathwise(dynamics: Dynamics, wrt: Symbol) -> Dynamics:
     order = dynamics.weak_order
     if dynamics.scheme.law != "gaussian" and not dynamics.model.has_smooth_payoff:
         order = min(order, 0.5)  # the derivative of a kink is a jump, which a lattice resolves poorly
-    return replace(varied, value=along(dynamics.model, dynamics.value, variation), weak_order=order)
+    # A slope can be finite where the value is not, as that of log is below zero.
+    value = along(dynamics.model, dynamics.value, variation) + fn.unless_finite(dynamics.value)
+    return replace(varied, value=value, weak_order=order)
 
 
 @derived
