@@ -49,9 +49,14 @@ def test_sobol_points_cut_the_variance_of_a_path_payoff():
 def test_the_path_construction_gives_independent_increments(steps):
     chain, paths = chain_of(shipped("heston"), "euler", steps), 1 << 13
     rotation = gradient_rotation(chain, Stream("gradient"), jumps=False)
-    increments = (
-        Sobol(rotation=rotation).noise(chain.layout, Stream("points"), 0, paths)[0].reshape(-1, paths)
-    )
+
+    class Increments:
+        layout = chain.layout
+
+        def __call__(self, noise):
+            return noise[0].reshape(-1, paths)
+
+    increments = Sobol(rotation=rotation).values(Increments(), Stream("points"), 0, paths)
     assert abs(np.cov(increments) - np.eye(2 * steps)).max() < 6 / math.sqrt(paths)
 
 

@@ -25,6 +25,7 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     degrees_of_freedom: float = math.inf
+    skewness: float = 0.0
     method: str = ""
     seconds: float = 0.0
     cost: int = 0
@@ -33,14 +34,17 @@ class Estimate:
     def low(self) -> float:
         """With `high`, a 95% interval that allows for the bias."""
         centre = self.details.get("lower", self.estimate)
-        return float(centre - self._margin(self.details.get("lower_stderr", self.stderr)))
+        return float(centre - self._margin(self.details.get("lower_stderr", self.stderr), side=-1))
 
     @property
     def high(self) -> float:
-        return self.estimate + self._margin(self.stderr)
+        return self.estimate + self._margin(self.stderr, side=1)
 
-    def _margin(self, stderr: float) -> float:
-        return student_95(self.degrees_of_freedom) * stderr + (self.bias or 0.0)
+    def _margin(self, stderr: float, side: int) -> float:
+        """The side of the long tail gets the first term of the Cornish–Fisher expansion as well."""
+        quantile = student_95(self.degrees_of_freedom)
+        quantile += max(side * self.skewness, 0) * (2 * quantile**2 + 1) / 6
+        return quantile * stderr + (self.bias or 0.0)
 
 
 def student_95(degrees: float) -> float:

@@ -12,6 +12,7 @@ from vrcli import limits
 from vrcli.errors import NonFiniteError, RunError
 from vrcli.estimators.bias import Change, decay
 from vrcli.estimators.run import FEWEST_PATHS, Run
+from vrcli.estimators.timing import aligned_multiple, resolving_steps
 from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter
 from vrcli.simulation.chain import Chain
@@ -33,7 +34,7 @@ _REFERENCE_STEPS = 64
 _FINEST_PROBE = 1 << 16
 _SCALE_TOLERANCE = 4.0
 _EFFECTIVE_PATHS = 20
-_TAIL_BUDGET, _RARE_EVENT_BUDGET = 3e8, 3e10
+_TAIL_BUDGET, _RARE_EVENT_BUDGET = 3e8, 4e9
 _RETRIES = 4
 
 
@@ -56,7 +57,9 @@ def survey(run: Run, dynamics: Dynamics) -> Survey:
 
 def stable_steps(run: Run, dynamics: Dynamics) -> int:
     """Refine until two grids give states of one size, then go back as far as that size holds."""
-    steps = run.problem.model.grid_multiple
+    if dynamics.weak_order == math.inf:
+        return run.problem.model.grid_multiple
+    steps = resolving_steps(run)
     if dynamics.scheme.weak_order == math.inf:
         return steps
     scales: dict[int, Array] = {}
@@ -81,18 +84,17 @@ def revealing_paths(run: Run, dynamics: Dynamics, steps: int) -> int:
         return FEWEST_PATHS
     probed = steps if dynamics.weak_order == math.inf else max(steps, TRUSTED_STEPS)
     chain, stream = Chain.uniform(run.problem, dynamics, probed), run.stream.child("rarity")
-    meter, width = Meter(), min(tile_width(chain.floats_per_path), FEWEST_PATHS)
+    meter, widest = Meter(), tile_width(chain.floats_per_path)
     centre, paths, squares, fourths = None, 0, 0.0, 0.0
     with np.errstate(all="ignore"):
         while True:
+            width = min(max(paths, FEWEST_PATHS), widest)
             values = chain(chain.draw(stream, paths, width))[0]
             centre = np.median(values) if centre is None else centre
             deviations = (values - centre) ** 2
-            paths, squares, fourths = (
-                paths + width,
-                squares + deviations.sum(),
-                fourths + deviations @ deviations,
-            )
+            paths += width
+            squares += deviations.sum()
+            fourths += deviations @ deviations
             effective = float(squares**2 / fourths) if fourths else 0.0
             if not effective < _EFFECTIVE_PATHS:
                 break
@@ -139,7 +141,7 @@ def steps_for_bias(
     difference |= {k: difference.get(k, 0.0) - weight for k, weight in weights.items()}
     resolution = target * (2 ** min((order + min(order, 1)) / 2, 2.5) - 1) / 2.5
     changes: list[Change] = []
-    steps, multiple = start.steps, run.problem.model.grid_multiple
+    steps, multiple = start.steps, aligned_multiple(run)
     while True:
         tally = Tally(combined(run, dynamics, steps, difference), Sobol(), run.stream.child("bias", steps))
         tally.extend(start.paths, run.workers)

@@ -30,8 +30,8 @@ class RichardsonRomberg(Estimator):
     """Multi-step Richardson–Romberg extrapolation (Pagès, 2007).
 
     Averages Σ α_r f(X^(r)) over grids of n, 2n, …, Rn steps, with weights that leave a bias of order
-    n^−(R·rate). A path costs nR(R+1)/2 steps. On consistent increments the variance tends to Var f(X_T); on
-    independent ones, to Σα² times that.
+    n^−(R·rate), or n^−(R+1) on a second-order scheme. A path costs nR(R+1)/2 steps. On consistent increments
+    the variance tends to Var f(X_T); on independent ones, to Σα² times that.
     """
 
     order: Annotated[Size, Field(le=12)] = 2

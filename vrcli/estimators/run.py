@@ -5,7 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from vrcli.estimators.estimate import Estimate
+from vrcli.kernels import LANES
 from vrcli.kernels.streams import Stream
 from vrcli.problem import Problem
 from vrcli.simulation.sampler import Sampler
@@ -71,29 +74,36 @@ class Run:
         `known` are further fields of the estimate, for the answers reported on the way as well.
         """
         tally = Tally(sampler, sampling, self.stream.child("test"))
-        goal = paths or fewest
+
+        def so_far() -> Estimate:
+            return self.summary(tally, **known)
+
+        self.extend(tally, paths or fewest, so_far)
+        if paths is None:
+            self.narrow(tally, STDERR_SHARE * self.accuracy, so_far)
+        return so_far(), tally
+
+    def extend(self, tally: Tally, paths: float, so_far: Callable[[], Estimate]) -> None:
+        """Grow a tally to that many paths, on every worker and with reports of progress."""
 
         def report() -> None:
-            self.report((goal - tally.paths) * tally.cost_per_path, self.summary(tally, **known))
+            self.report((paths - tally.paths) * tally.cost_per_path, so_far())
 
-        tally.extend(goal, self.workers, report if self.observer else None)
-        while paths is None and (excess := (tally.stderr[0] / (STDERR_SHARE * self.accuracy)) ** 2) > 1:
+        tally.extend(paths, self.workers, report if self.observer else None)
+
+    def narrow(self, tally: Tally, stderr: float, so_far: Callable[[], Estimate]) -> None:
+        """Grow a tally until its first quantity has that standard error."""
+        while (excess := float(tally.stderr[0] / stderr) ** 2) > 1:
             # Sobol points want powers of two, and gain on the square-root law as they go.
-            growth = 1.02 * excess if sampling.scramblings == 1 else 2 ** math.ceil(math.log2(excess) / 3)
-            goal = math.ceil(tally.paths * growth)
-            tally.extend(goal, self.workers, report if self.observer else None)
-        return self.summary(tally, **known), tally
+            growth = (
+                1.02 * excess if tally.sampling.scramblings == 1 else 2 ** math.ceil(math.log2(excess) / 3)
+            )
+            self.extend(tally.remembering(), math.ceil(tally.paths * growth), so_far)
 
     def summary(self, tally: Tally, **known: Any) -> Estimate:
-        model, stderr = self.problem.model, float(tally.stderr[0])
+        stderr = float(tally.stderr[0])
         warnings: tuple[str, ...] = ()
-        random_payoff = model.noises and depends(model.payoff, model.markov_state)
-        if (
-            stderr == 0
-            and random_payoff
-            and not model.has_smooth_payoff
-            and tally.sampling.paths_per_sample == 1
-        ):
+        if stderr == 0 and self._may_have_missed_an_event(tally):
             stderr = max(abs(float(tally.mean[0])), 1.0) / tally.paths
             warnings = (unseen_event(tally.paths),)
         sizes = {"paths": tally.paths, "sampling": tally.sampling.name}
@@ -103,7 +113,17 @@ class Run:
             float(tally.variance[0]),
             warnings=warnings,
             degrees_of_freedom=tally.degrees_of_freedom,
+            skewness=float(tally.skewness[0]),
             **{**known, "settings": {**known.get("settings", {}), **sizes}},
+        )
+
+    def _may_have_missed_an_event(self, tally: Tally) -> bool:
+        """Antithetic pairs that all agree are no sign of one if the paths in them differ."""
+        model, sampler = self.problem.model, tally.sampler
+        if not model.noises or model.has_smooth_payoff or not depends(model.rewards, model.markov_state):
+            return False
+        return not tally.sampling.mirrored or not np.ptp(
+            sampler(sampler.layout.draw(tally.stream, 0, LANES))[0]
         )
 
 

@@ -19,6 +19,7 @@ from vrcli.symbolic.functions import Expr, Symbol
 Group = tuple[Symbol, ...]
 
 _LONGEST_CHAIN = 8
+_EXACTING, _ROUNDING = ("less", "at_most", "equal", "sign", "floor"), 1e-12
 _ELEMENTARY = "exp log power sin cos tan sinh cosh tanh sech atan asinh erf normcdf"
 
 
@@ -100,11 +101,21 @@ class _Lowering:
             if not expr.exp.is_Integer:
                 return maths.power(*map(self.lower, expr.args))
             return self.power((expr.base, bool(expr.exp < 0)), abs(int(expr.exp)))
+        if type(expr).__name__ in _EXACTING and not depends(expr, self.varying):
+            return self.forgiving(expr)
         if not (expr.is_Add or expr.is_Mul):
             return _FUNCTIONS[type(expr).__name__](*map(self.lower, expr.args))
         if not depends(expr, self.varying):
             return functools.reduce(operator.add if expr.is_Add else operator.mul, map(self.lower, expr.args))
         return self.sum([self.term(term) for term in sp.Add.make_args(expr)])
+
+    def forgiving(self, jump: Expr) -> Vec:
+        """A jump in time counts as reached within rounding: a grid's 3·0.1 is the user's 0.3."""
+        function, (first, *rest) = _FUNCTIONS[type(jump).__name__], map(self.lower, jump.args)
+        terms = (abs(self.lower(term)) for arg in jump.args for term in sp.Add.make_args(arg))
+        rounding = functools.reduce(operator.add, terms) * _ROUNDING
+        edge = rest[0] if rest else (first + 0.5).intrinsic("floor")
+        return function(select(abs(first - edge) < rounding, edge, first), *rest)
 
     def term(self, expr: Expr) -> _Term:
         shared, powers = [], Counter[tuple[Expr, bool]]()

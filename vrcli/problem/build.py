@@ -16,7 +16,7 @@ from vrcli.problem.model import HORIZON, TIME, Functional, Model, Problem
 from vrcli.problem.names import read_constants, read_definitions
 from vrcli.problem.spec import ProblemSpec
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import has_functional, nodes, substitute, substitute_all
+from vrcli.symbolic.algebra import has_functional, merge_powers, nodes, substitute, substitute_all
 from vrcli.symbolic.budget import one_budget
 from vrcli.symbolic.functions import Expr, Symbol, internal
 from vrcli.symbolic.printing import show
@@ -163,7 +163,9 @@ def _as_ito(model: Model) -> Model:
         sp.Add(*(model.covariation(model.loadings(entry), {k: fn.HALF}) for k, entry in enumerate(row)))
         for row in model.diffusion
     )
-    return replace(model, drift=tuple(a + b for a, b in zip(model.drift, corrections, strict=True)))
+    return replace(
+        model, drift=tuple(a + merge_powers(b) for a, b in zip(model.drift, corrections, strict=True))
+    )
 
 
 def _floors(model: Model) -> dict[Symbol, Expr]:

@@ -89,14 +89,14 @@ class Model:
 
     @cached_property
     def has_smooth_payoff(self) -> bool:
-        return not self.has_extrema and not contains(self._rewards, fn.JUMPS + fn.KINKS, self.markov_state)
+        return not self.has_extrema and not contains(self.rewards, fn.JUMPS + fn.KINKS, self.markov_state)
 
     @cached_property
     def has_jump_in_payoff(self) -> bool:
-        return contains(self._rewards, fn.JUMPS, self.markov_state)
+        return contains(self.rewards, fn.JUMPS, self.markov_state)
 
     @property
-    def _rewards(self) -> Expr:
+    def rewards(self) -> Expr:
         return sp.Tuple(self.payoff, self.discount, self.source, *(f.argument for f in self.functionals))
 
     def gradient(self, expr: Expr) -> dict[int, Expr]:

@@ -85,7 +85,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     def carry_integral(symbol: Symbol, integrand: Expr) -> None:
         nonlocal order
         start[symbol], after[symbol] = ZERO, symbol + STEP * (integrand + substitute(integrand, after)) / 2
-        order = min(order, 2)
+        order = min(order, 1 if contains(integrand, fn.JUMPS, (*model.markov_state, TIME)) else 2)
 
     for functional in model.functionals:
         symbol, watched = functional.symbol, functional.argument

@@ -19,6 +19,7 @@ _MOST_SOBOL_INCREMENTS = 1024
 _MOST_SOBOL_EXTREMA = 64
 _WHOLE_PATH_STEPS = 32
 _LEADING_COMPONENTS = 16
+_WIDENING = 1.5
 # A matrix product does about this many multiply-adds in the time of one counted kernel operation.
 PRODUCT_SPEEDUP = 1.5
 
@@ -41,13 +42,12 @@ class Sampling:
     def paths_per_sample(self) -> int:
         return 1 + self.mirrored
 
-    def noise(self, layout: Layout, stream: Stream, first: int, width: int) -> list[Array]:
-        return layout.draw(stream, first, width)
-
     def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
-        increments, *rest = self.noise(sampler.layout, stream, first, width)
-        values = sampler([increments, *rest])
-        return 0.5 * (values + sampler([mapped("mirror", increments), *rest])) if self.mirrored else values
+        return self._sampled(sampler, sampler.layout.draw(stream, first, width))
+
+    def _sampled(self, sampler: Sampler, noise: list[Array]) -> Array:
+        values = sampler(noise)
+        return 0.5 * (values + sampler([mapped("mirror", noise[0]), *noise[1:]])) if self.mirrored else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,18 +56,33 @@ class Sobol(Sampling):
 
     On a long grid they drive the leading components and the rest is pseudo-random. `rotation` is a
     pair U, V such that I + UV is orthogonal. It turns the first coordinates toward what matters most.
+
+    If `widened`, the first coordinate is drawn from a wider Gaussian and each value weighted to make up for
+    it. What grew without bound at the ends of the unit interval then vanishes there, so the error of a
+    nearly one-dimensional problem falls as points^−3/2, not 1/points.
     """
 
     scramblings: ClassVar[int] = SCRAMBLINGS
     rotation: tuple[Array, Array] | None = None
+    widened: bool = False
 
     @property
     def name(self) -> str:
         return "antithetic sobol" if self.mirrored else "sobol"
 
-    def noise(self, layout: Layout, stream: Stream, first: int, width: int) -> list[Array]:
+    def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
+        layout = sampler.layout
         used = leading_components(layout) * layout.groups[0][1]
         leading = draw_sobol("gaussian", stream, range(used), first, width)
+        if not (self.widened and used):
+            return self._sampled(sampler, self._noise(layout, leading, stream, first))
+        leading[:1] *= _WIDENING
+        weight = mapped("weight", leading[None, :1])[0]
+        values: Array = weight * self._sampled(sampler, self._noise(layout, leading, stream, first))
+        return values
+
+    def _noise(self, layout: Layout, leading: Array, stream: Stream, first: int) -> list[Array]:
+        used, width = leading.shape
         if self.rotation and (size := len(self.rotation[0])) <= used:
             leading[:size] += product(self.rotation[0], product(self.rotation[1], leading[:size]))
         steps, noise = len(layout.durations), [path_increments(layout, leading, stream, first)]
@@ -128,6 +143,7 @@ _SIXTH = fn.number(NormalDist().inv_cdf(5 / 6))
 _MAPS = {
     "mirror": -_Y,
     "sum": _Y + _Z,
+    "weight": fn.number(_WIDENING) * fn.exp(fn.number((_WIDENING**-2 - 1) / 2) * _Y**2),
     "sign": 1 - 2 * fn.less(_Y, 0),
     "three_point": fn.number(math.sqrt(3)) * (fn.less(_SIXTH, _Y) - fn.less(_Y, -_SIXTH)),
 }

@@ -29,6 +29,7 @@ class Tally:
         self.cost_per_path = 0.0
         self._moments: Moments | None = None
         self._independent = Moments(0, np.empty(0), np.empty(0))
+        self._earlier_error: Array | float = 0.0
 
     def extend(
         self, paths: float, workers: Workers | None = None, after_block: Callable[[], None] | None = None
@@ -59,6 +60,16 @@ class Tally:
                 after_block()
         return self
 
+    def remembering(self) -> "Tally":
+        """For a sample that is about to grow until its error looks small.
+
+        A few skewed scramblings look best just when they have missed the tail, so such a rule would stop on
+        those. From here on, their error is not believed to fall faster than 1/paths from what it is now.
+        """
+        if self.sampling.scramblings > 1:
+            self._earlier_error = self._independent.stderr * self.paths
+        return self
+
     def _add(self, block: Moments) -> None:
         """What is independent is the samples, or else the means of the scramblings."""
         self._moments = moments = block if self._moments is None else self._moments + block
@@ -79,6 +90,7 @@ class Tally:
         stderr = self._independent.stderr
         if self.sampling.scramblings == 1:
             return stderr
+        stderr = np.maximum(stderr, self._earlier_error / self.paths)
         spread_of_paths = np.sqrt(self.path_variance)
         return np.where(stderr > 1e-14 * spread_of_paths, stderr, spread_of_paths / math.sqrt(self.paths))
 
@@ -95,6 +107,20 @@ class Tally:
             axis=1
         )
         return variance
+
+    @property
+    def skewness(self) -> Array:
+        """Of the mean's own distribution. It is taken to be nil where the samples are many."""
+        assert self._moments is not None
+        if self.sampling.scramblings == 1:
+            return np.zeros_like(self.mean)
+        deviations, size = (
+            self._moments.mean - self.mean[:, None],
+            np.sqrt(self._independent.squares)[:, None],
+        )
+        scaled = np.divide(deviations, size, out=np.zeros_like(deviations), where=size > 0)
+        skewness: Array = (scaled**3).sum(axis=1)
+        return skewness
 
     @property
     def degrees_of_freedom(self) -> int:

@@ -147,6 +147,21 @@ def _expanded_terms(expr: Expr) -> int:
     return min(count, _LARGEST_EXPANSION + 1)
 
 
+def merge_powers(expr: Expr) -> Expr:
+    """x^a·x^b as x^(a+b) in each term, which is finite at zero where one of its factors may not be."""
+    if expr.is_Add:
+        return sp.Add(*map(merge_powers, expr.args))
+    exponents: dict[Expr, Expr] = {}
+    others = []
+    for factor in sp.Mul.make_args(expr):
+        base, times = factor.as_base_exp()
+        if isinstance(base, fn.power):
+            exponents[base.args[0]] = exponents.get(base.args[0], ZERO) + times * base.args[1]
+        else:
+            others.append(factor)
+    return sp.Mul(*others, *(fn.power(*pair) for pair in exponents.items()))
+
+
 def is_zero(expr: Expr) -> bool:
     """True only with a proof."""
     return bool(expr == 0 or simplified(expr) == 0)

@@ -87,7 +87,7 @@ normcdf = _primitive(
 )
 power: Any = _primitive("power", math.pow, lambda x, y: (y * power(x, y - 1), power(x, y) * log(x)))
 
-sign = _primitive("sign", lambda x: (x > 0) - (x < 0), _flat)
+sign = _primitive("sign", lambda x: float(x > 0) - float(x < 0), _flat)
 floor = _primitive("floor", math.floor, _flat)
 less = _primitive("less", operator.lt, _flat)
 at_most = _primitive("at_most", operator.le, _flat)

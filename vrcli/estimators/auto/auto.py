@@ -63,7 +63,9 @@ class Auto(Estimator):
         plan, race = self._settled(run.phase("trial"), pilot)
         winner, dynamics = race.best.tally, pilot.levels.dynamics
         corrections = winner.sampling
-        if not self.sampling and not isinstance(corrections, Sobol):
+        if isinstance(corrections, Sobol):
+            corrections = replace(corrections, widened=False)
+        elif not self.sampling:
             corrections = Sobol(mirrored=corrections.mirrored)
         levels = plan.levels(run, corrections)
         levels.tallies.append(levels.sample(0, winner.sampler, winner.sampling))
@@ -98,12 +100,15 @@ class Auto(Estimator):
         """The race comes early, since a cheaper base changes both the plan and what the pilot may spend."""
         sampling = SAMPLINGS[self.sampling] if self.sampling else None
         race = Race(run, pilot.plan).held(sampling)
-        pilot.replan(race.gain)
-        grow([pilot], _PILOT_SHARE)
-        staying = cheapest_plan(pilot.levels, race.gain, race.plan.first)
-        if pilot.plan.cost < _WORTH_MOVING * staying.cost and pilot.plan.first != staying.first:
-            return pilot.plan, race.rerun(pilot.plan)
-        return staying, race
+        raced = {race.plan.first}
+        while True:
+            pilot.replan(race.gain)
+            grow([pilot], _PILOT_SHARE)
+            staying = cheapest_plan(pilot.levels, race.gain, race.plan.first)
+            if pilot.plan.cost >= _WORTH_MOVING * staying.cost or pilot.plan.first in raced:
+                return staying, race
+            raced.add(pilot.plan.first)
+            race = race.rerun(pilot.plan)
 
 
 def _grids(result: Estimate) -> list[str]:

@@ -48,11 +48,13 @@ class Race:
         self.chain = Chain.uniform(run.problem, plan.pilot.dynamics, plan.steps)
         self.trials: list[Trial] = []
         self.earlier: list[str] = []
+        self.earlier_gain = 1.0
 
     def held(self, sampling: Sampling | None) -> "Race":
         self._enter(sampling or Sobol())
         if not sampling or isinstance(sampling, Sobol):
             self._try_rotation()
+            self._try_widening()
         if not sampling and self._affords(self.paths * self.best.tally.cost_per_path):
             self._enter(replace(self.best.tally.sampling, mirrored=True))
             self._enter(SAMPLINGS["antithetic"])
@@ -65,14 +67,19 @@ class Race:
         race, sampling = Race(self.run.phase("again"), plan), self.best.tally.sampling
         race._enter(sampling)
         race.earlier = self.verdict()
+        race.earlier_gain = self._gain_of(next(t for t in self.trials if t.tally.sampling is sampling))
         if self.best.settings or not any(trial.settings for trial in self.trials):
             race._try_control_variate(sampling)
         return race
 
     @property
     def gain(self) -> float:
-        """Of the best entrant over the first, which samples as the pilot did."""
-        return self.trials[0].work / self.best.work if self.trials[0].work < math.inf else 1.0
+        """Of the best entrant over the pilot's own sampling, which the first race enters first."""
+        return self._gain_of(self.best)
+
+    def _gain_of(self, trial: Trial) -> float:
+        first = self.trials[0].work
+        return self.earlier_gain * (first / trial.work if max(first, trial.work) < math.inf else 1.0)
 
     def verdict(self) -> list[str]:
         best = self.best
@@ -115,6 +122,15 @@ class Race:
             if rotation := gradient_rotation(chain, self.run.stream.child("gradient"), jumps):
                 self._enter(Sobol(rotation=rotation))
 
+    def _try_widening(self) -> None:
+        """It can only pay where Sobol points have already left little but the tails."""
+        tally = self.best.tally
+        assert isinstance(tally.sampling, Sobol)
+        if tally.variance[0] < tally.path_variance[0] / 4 and self._affords(
+            tally.paths * tally.cost_per_path
+        ):
+            self._enter(replace(tally.sampling, widened=True))
+
     def _try_control_variate(self, sampling: Sampling | None) -> None:
         chain = self.chain
         affordable = (self._budget - _TRAINING_OVERHEAD) / (
@@ -153,4 +169,5 @@ class Race:
 def _described(sampling: Sampling) -> str:
     if not isinstance(sampling, Sobol):
         return "antithetic pairs" if sampling.mirrored else "random paths"
-    return "antithetic " * sampling.mirrored + "rotated " * bool(sampling.rotation) + "Sobol points"
+    kinds = {"antithetic": sampling.mirrored, "rotated": sampling.rotation, "widened": sampling.widened}
+    return " ".join([*(kind for kind, used in kinds.items() if used), "Sobol points"])

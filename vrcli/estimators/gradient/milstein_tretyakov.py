@@ -29,7 +29,8 @@ class MilsteinTretyakov(Fitted):
 
     Milstein and Tretyakov (2009): the variance vanishes where σᵀ∇u + uμ + F = 0 (2.13), for a change of drift
     μ and a control variate ∫F dW. Unbiased for the discretised problem, whatever the fit. The standard error
-    is of order 1/√(M·M_r) + (h + the basis's error)/√M (4.17), and a step costs one gradient of the basis.
+    is of order 1/√(M·M_r) + (h^(p/2) + the basis's error)/√M at weak order p (4.17). A step costs one
+    gradient of the basis.
     """
 
     variate: Annotated[Literal["control", "importance", "combined"], Canonical] = "control"

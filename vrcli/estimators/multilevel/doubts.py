@@ -8,10 +8,12 @@ from vrcli.estimators.multilevel.levels import Levels
 
 _FEWEST_EFFECTIVE_PATHS = 4
 _LARGE_SHARE = 0.25
+_NEGLIGIBLE = 1e-4
 
 
 def doubts(levels: Levels) -> Iterator[str]:
-    if is_stalled(levels.changes(), levels.refinement):
+    changes = levels.changes()
+    if is_stalled(changes, levels.refinement) and abs(changes[-1].mean) > _NEGLIGIBLE * levels.run.accuracy:
         yield (
             "refining the time grid has not shrunk the changes in the mean as fast as 1/√steps, so the bias "
             "may be larger than estimated"

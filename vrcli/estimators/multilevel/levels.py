@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -165,7 +166,8 @@ class Levels:
                 growth = 2 if low_discrepancy[level] else min(max(goals[level] / paths[level], 1.1), 2)
                 goals = np.where(np.arange(len(paths)) == level, growth * paths, 0)
             for tally, goal in zip(self.tallies, goals, strict=True):
-                tally.extend(goal, self.run.workers, report if self.run.observer else None)
+                if goal > tally.paths:
+                    tally.remembering().extend(goal, self.run.workers, report if self.run.observer else None)
 
     def estimate(self, depth: int) -> Estimate:
         weights, paths = self.weights(depth), int(column(self.tallies, "paths").sum())
@@ -174,9 +176,9 @@ class Levels:
         if errors.any():
             shares = errors / errors.sum()
             freedom = 1 / (shares**2 / column(self.tallies, "degrees_of_freedom")).sum()
-            result = replace(
-                result, stderr=math.sqrt(errors.sum()), degrees_of_freedom=float(freedom), warnings=()
-            )
+            skewness = float(np.sign(weights) * shares**1.5 @ column(self.tallies, "skewness"))
+            shape: dict[str, Any] = {"degrees_of_freedom": float(freedom), "skewness": skewness}
+            result = replace(result, stderr=math.sqrt(errors.sum()), warnings=(), **shape)
         steps = [self.steps(level) for level in range(len(self.tallies))]
         sizes = {
             "levels": len(steps),

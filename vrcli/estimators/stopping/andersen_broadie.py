@@ -4,7 +4,7 @@ from dataclasses import replace
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
-from vrcli.estimators.stopping.base import Dual, Setting, extend
+from vrcli.estimators.stopping.base import Dual, Setting
 from vrcli.estimators.stopping.bracket import Bracket
 from vrcli.estimators.stopping.gap import Gap, fewest_outer
 from vrcli.estimators.stopping.inner import enough_inner
@@ -42,5 +42,5 @@ class AndersenBroadie(Dual):
             bracket.narrow(STDERR_SHARE * run.accuracy)
         else:
             matching = bracket.gap.paths * bracket.gap.cost_per_path / bracket.lower.cost_per_path
-            extend(run, bracket.lower, max(int(matching), self.paths), bracket.estimate)
+            run.extend(bracket.lower, max(int(matching), self.paths), bracket.estimate)
         return bracket.estimate()

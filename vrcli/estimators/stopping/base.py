@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -21,7 +20,6 @@ from vrcli.estimators.stopping.training import FEWEST_OUTER, FIRST_PATHS, family
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Steps
 from vrcli.regression.basis import Basis
-from vrcli.simulation.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -113,18 +111,3 @@ class Dual(Stopping):
 def as_upper(upper: Estimate, lower: float, lower_stderr: float, **more: Any) -> Estimate:
     own = {"bound": "upper", "lower": lower, "lower_stderr": lower_stderr, "gap": upper.estimate - lower}
     return replace(upper, details={**own, **more})
-
-
-def grow(run: Run, tally: Tally, stderr: float, so_far: Callable[[], Estimate], watched: int = 1) -> None:
-    """Extend a tally until its first `watched` quantities have that standard error."""
-    while (excess := float(tally.stderr[:watched].max() / stderr) ** 2) > 1:
-        # Sobol points want powers of two, and gain on the square-root law as they go.
-        growth = 1.02 * excess if tally.sampling.scramblings == 1 else 2 ** math.ceil(math.log2(excess) / 3)
-        extend(run, tally, math.ceil(tally.paths * growth), so_far)
-
-
-def extend(run: Run, tally: Tally, paths: int, so_far: Callable[[], Estimate]) -> None:
-    def report() -> None:
-        run.report((paths - tally.paths) * tally.cost_per_path, so_far())
-
-    tally.extend(paths, run.workers, report if run.observer else None)

@@ -6,7 +6,7 @@ from typing import Any
 
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.run import Run
-from vrcli.estimators.stopping.base import as_upper, extend, grow
+from vrcli.estimators.stopping.base import as_upper
 from vrcli.estimators.stopping.gap import Gap
 from vrcli.estimators.stopping.policy import Policy, Rollout
 from vrcli.simulation.sampling import Sampling
@@ -55,8 +55,8 @@ class Bracket:
 
     def start(self, lower_paths: int, outer: int) -> None:
         self.lower.extend(lower_paths, self.run.workers)
-        extend(self.run, self.gap, outer, self.estimate)
+        self.run.extend(self.gap, outer, self.estimate)
 
     def narrow(self, stderr: float) -> None:
         for tally, share in zip((self.lower, self.gap), self.shares(stderr), strict=True):
-            grow(self.run, tally, share, self.estimate)
+            self.run.narrow(tally, share, self.estimate)

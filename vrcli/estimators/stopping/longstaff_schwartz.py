@@ -3,7 +3,7 @@ from typing import ClassVar
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
-from vrcli.estimators.stopping.base import Setting, Stopping, extend, grow
+from vrcli.estimators.stopping.base import Setting, Stopping
 from vrcli.estimators.stopping.bracket import lower_bound
 from vrcli.estimators.stopping.policy import Policy, Rollout
 from vrcli.estimators.stopping.training import USUAL_PATHS, climb, train
@@ -45,7 +45,7 @@ class LongstaffSchwartz(Stopping):
         def so_far() -> Estimate:
             return lower_bound(run, policy, tally, **self.described(setting, policy))
 
-        extend(run, tally, self.paths or 4 * setting.outer, so_far)
+        run.extend(tally, self.paths or 4 * setting.outer, so_far)
         if self.paths is None:
-            grow(run, tally, STDERR_SHARE * run.accuracy, so_far)
+            run.narrow(tally, STDERR_SHARE * run.accuracy, so_far)
         return so_far()

@@ -8,7 +8,7 @@ from vrcli.estimators.bias import Change, decay
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
-from vrcli.estimators.stopping.base import Setting, as_upper, extend
+from vrcli.estimators.stopping.base import Setting, as_upper
 from vrcli.estimators.stopping.inner import FEWEST_INNER, MOST_INNER
 from vrcli.estimators.stopping.nesting import Nested
 from vrcli.estimators.stopping.value_dual import ValueDual
@@ -64,7 +64,7 @@ class MultilevelDual(ValueDual):
             wanted = levels.allocation(self.paths, STDERR_SHARE * (run.epsilon or 0))
             short = [(t, n) for t, n in zip(levels.tallies, wanted, strict=True) if n > 1.02 * t.paths]
             for tally, paths in short:
-                extend(run, tally, math.ceil(paths), so_far)
+                run.extend(tally, math.ceil(paths), so_far)
             if short:
                 continue
             if self.inner_paths or decay(levels.changes, 2, order=1).bias <= BIAS_SHARE * run.accuracy:

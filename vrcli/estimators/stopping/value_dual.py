@@ -8,7 +8,7 @@ from typing import Any
 
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
-from vrcli.estimators.stopping.base import Dual, Setting, as_upper, extend, grow
+from vrcli.estimators.stopping.base import Dual, Setting, as_upper
 from vrcli.estimators.stopping.grid import Grid
 from vrcli.estimators.stopping.inner import enough_inner
 from vrcli.estimators.stopping.nesting import InnerControl, Nested
@@ -75,7 +75,7 @@ class ValueDual(Dual):
             upper = run.summary(tally, **self.described(setting, policy, inner_paths=inner, **sizes))
             return as_upper(upper, float(tally.mean[1]), float(tally.stderr[1]), **details)
 
-        extend(run, tally, self.paths or setting.outer, so_far)
+        run.extend(tally, self.paths or setting.outer, so_far)
         if self.paths is None:
-            grow(run, tally, STDERR_SHARE * run.accuracy, so_far)
+            run.narrow(tally, STDERR_SHARE * run.accuracy, so_far)
         return so_far()
