@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from common import CONFIGS, ROOT, Page, parser
+from common import CONFIGS, ROOT, Page, parser, shown_slope
 
 import vrcli
 
@@ -30,12 +30,6 @@ STUDIES = {
 KEPT_FILES = ("summary.csv", "slopes.csv", "complexity.png")
 
 
-def shown(line):
-    if line is None:
-        return ""
-    return f"{line.slope:.2f}" + ("" if line.low is None else f" ({line.low:.2f} to {line.high:.2f})")
-
-
 def tabulate(page, report, title, source, theirs):
     header = [
         "method",
@@ -52,7 +46,14 @@ def tabulate(page, report, title, source, theirs):
         finest = min(slope.rows, key=lambda row: row.epsilon, default=None)
         reached = (finest.rmse, finest.seconds) if finest else (None, None)
         rows.append(
-            [slope.estimator, *known, shown(slope.time), shown(slope.cost), *reached, "; ".join(slope.notes)]
+            [
+                slope.estimator,
+                *known,
+                shown_slope(slope.time),
+                shown_slope(slope.cost),
+                *reached,
+                "; ".join(slope.notes),
+            ]
         )
     repetitions = max(len(cell.runs) for cell in report.study.cells)
     page.table(title, header, rows, f"`{report.folder.name}`, {repetitions} repetitions, 95% intervals.")

@@ -7,7 +7,7 @@ import time
 import warnings
 
 import numpy as np
-from common import CONFIGS, Page, parser
+from common import CONFIGS, Page, parser, shown_slope
 
 import vrcli
 
@@ -106,7 +106,16 @@ def complexity(page, out, quick):
         for method, slope in by_method.items():
             seconds, gap = seconds_at(slope.rows, rmse), slope.rows[-1].gap
             rows.append(
-                [d, method, _slope(slope.time), _slope(slope.cost), rmse, seconds, nested / seconds, gap]
+                [
+                    d,
+                    method,
+                    shown_slope(slope.time),
+                    shown_slope(slope.cost),
+                    rmse,
+                    seconds,
+                    nested / seconds,
+                    gap,
+                ]
             )
     header = ["d", "Method", "Time slope", "Cost slope", "RMSE", "Seconds", "Speed-up", "Gap"]
     note = (
@@ -114,12 +123,6 @@ def complexity(page, out, quick):
         "the smallest RMSE that all three reached, and leave out the value functions that they share."
     )
     page.table("Complexity of the value-function duals", header, rows, note)
-
-
-def _slope(line):
-    if line is None:
-        return None
-    return f"{line.slope:.2f}" + ("" if line.low is None else f" ({line.low:.2f} to {line.high:.2f})")
 
 
 def main():

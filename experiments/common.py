@@ -5,8 +5,11 @@ import os
 import platform
 from pathlib import Path
 
+import yaml
+
 ROOT = Path(__file__).resolve().parent.parent
 CONFIGS = ROOT / "configs"
+_STUDY_KEYS = ("estimators", "epsilon", "sweep", "repetitions")
 
 
 def parser(description):
@@ -14,6 +17,18 @@ def parser(description):
     options.add_argument("--quick", action="store_true", help="tiny sizes, only to check that it runs")
     options.add_argument("--out", type=Path, default=ROOT / "results" / "scratch", help="where tables go")
     return options
+
+
+def problem_of(name):
+    """A shipped config without its study, but with its reference, scheme and basis."""
+    shipped = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text(encoding="utf-8"))
+    return {key: value for key, value in shipped.items() if key not in _STUDY_KEYS}
+
+
+def shown_slope(line):
+    if line is None:
+        return None
+    return f"{line.slope:.2f}" + ("" if line.low is None else f" ({line.low:.2f} to {line.high:.2f})")
 
 
 def hardware():

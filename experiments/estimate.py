@@ -7,8 +7,7 @@ import math
 import statistics
 import time
 
-import yaml
-from common import CONFIGS, Page, parser
+from common import Page, parser, problem_of
 from loky import get_reusable_executor
 
 from vrcli import ConfigError, RunError
@@ -27,7 +26,7 @@ CASES = [
 
 def request(case, epsilon, **options):
     """The cell that `vrmc estimate` would run, and the true value."""
-    shipped = yaml.safe_load((CONFIGS / f"{case}.yaml").read_text(encoding="utf-8"))
+    shipped = problem_of(case)
     config = {key: value for key, value in shipped.items() if key in ProblemSpec.model_fields}
     cell = load_request(config | {"estimators": {"this": options}}, epsilon, "this")
     return cell, cell.problem.scope.number(shipped["reference"])

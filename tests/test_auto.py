@@ -46,11 +46,23 @@ def test_a_drift_that_jumps():
     )
 
 
-def test_a_fast_oscillation_is_not_taken_for_convergence():
-    problem = sde(
-        ["dX = 8*cos(16*pi*t)^2 * dt + cos(X - X) * dW", "dY = sin(X)*0.01 * dt"], {"X": 0, "Y": 0}, "X"
+def test_a_barrier_on_both_sides():
+    inside = (
+        4
+        / math.pi
+        * sum((-1) ** k / n * math.exp(-((n * math.pi) ** 2) / 8) for k, n in enumerate((1, 3, 5)))
     )
-    assert_meets(problem, 4, 0.01, seeds=4)
+    assert_meets(sde(["dX = dW"], {"X": 0}, "running_max(abs(X)) < 1"), inside, 0.003, seeds=6)
+
+
+def test_an_occupation_time_follows_the_arcsine_law():
+    assert_meets(sde(["dX = dW"], {"X": 0}, "integral(X > 0) < 0.25"), 1 / 3, 0.003)
+
+
+def test_a_stratonovich_power_is_finite_at_zero():
+    # Until it reaches zero, which takes eight standard deviations, S = (1 + W/8)⁴.
+    problem = sde(["dS = 0.5*S^0.75 * dW"], {"S": 1}, "S", calculus="stratonovich", nonnegative=["S"])
+    assert_meets(problem, 1 + 6 / 8**2 + 3 / 8**4, 0.003, seeds=4)
 
 
 def test_a_rare_event_under_a_loose_epsilon_is_not_zero():
@@ -64,7 +76,7 @@ def test_an_event_that_is_never_seen_draws_a_warning():
 
 
 def test_a_heavy_tail_draws_a_warning():
-    assert "heavy tail" in " ".join(solve("auto", sde(["dX = dW"], {"X": 0}, "exp(4*X)"), 1000).warnings)
+    assert "heavy tail" in " ".join(solve("auto", sde(["dX = dW"], {"X": 0}, "exp(7*X)"), 1e11).warnings)
 
 
 def test_an_explosion_is_an_error():

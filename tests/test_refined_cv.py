@@ -1,5 +1,11 @@
 import pytest
-from support import sde, shipped, solve, within
+from support import chain_of, sde, shipped, solve, within
+
+from vrcli.estimators import Run
+from vrcli.estimators.control.refined import RefinedControlVariate
+from vrcli.kernels.streams import Stream
+from vrcli.simulation.sampling import Sampling
+from vrcli.simulation.tally import Tally
 
 
 def test_it_beats_trcv_by_far_on_the_same_training_paths():
@@ -29,3 +35,12 @@ def test_little_training_on_a_stiff_start_does_no_harm(training_paths):
     refined = solve("refined_cv", shipped("cubic_drift"), training_paths=training_paths, **sizes)
     assert refined.variance < 1.5 * solve("smc", shipped("cubic_drift"), **sizes).variance
     assert within(refined, 0.477989, slack=2e-3)
+
+
+def test_a_fit_serves_on_a_finer_grid():
+    coarse, fine = (chain_of(shipped("cir_bond"), "euler", steps) for steps in (32, 256))
+    run = Run(coarse.problem, None, Stream("finer"))
+    sampler = RefinedControlVariate(training_paths=4096).prepare(run, coarse).sampler.on_finer(fine)
+    plain, controlled = (Tally(each, Sampling(), Stream("test")).extend(20_000) for each in (fine, sampler))
+    assert abs(controlled.mean[0] - plain.mean[0]) < 4 * plain.stderr[0]
+    assert controlled.variance[0] < plain.variance[0] / 50

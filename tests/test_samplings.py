@@ -115,3 +115,33 @@ def test_overflow_is_an_error_with_a_count():
 def test_a_payoff_cannot_hide_a_non_finite_state():
     with pytest.raises(NonFiniteError):
         solve("smc", shipped("cubic_drift", payoff="X > 0"), steps=100, paths=1000)
+
+
+def test_widening_keeps_the_mean_and_tames_an_unbounded_payoff():
+    chain = chain_of(shipped("pages_call"), "exact", 1)
+    plain, wide = (Tally(chain, Sobol(widened=w), Stream("wide")).extend(1 << 16) for w in (False, True))
+    assert abs(wide.mean[0] - reference("pages_call")) < 4 * wide.stderr[0]
+    assert wide.variance[0] < plain.variance[0] / 100
+
+
+def test_intervals_cover_although_the_scramblings_are_skewed():
+    problem, value, seeds = shipped("rare_digital"), reference("rare_digital"), 150
+    results = [solve("smc", problem, 1e-5, seed, scheme="exact", sampling="sobol") for seed in range(seeds)]
+    assert np.mean([r.low <= value <= r.high for r in results]) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / seeds)
+
+
+@pytest.mark.parametrize("sampling", ["random", "antithetic", "sobol"])
+@pytest.mark.parametrize("keys", [{"payoff": "X > 7"}, {"payoff": 0, "source": "X > 7"}])
+def test_an_unseen_event_never_gives_an_interval_of_no_width(sampling, keys):
+    result = solve("smc", sde(["dX = dW"], {"X": 0}, **keys), steps=8, paths=4096, sampling=sampling)
+    assert result.stderr > 0 and "may have been missed" in result.warnings[0]
+
+
+def test_pairs_that_cancel_are_exact():
+    result = solve("smc", sde(["dX = dW"], {"X": 0}, "X > 0"), steps=2, paths=4096, sampling="antithetic")
+    assert (result.estimate, result.stderr, result.warnings) == (0.5, 0, ())
+
+
+def test_a_jump_on_a_lattice_draws_a_warning():
+    result = solve("smc", shipped("binary_option"), scheme="weak_euler", steps=10, paths=100)
+    assert "lattice" in result.warnings[0]

@@ -67,8 +67,13 @@ class Estimator(Keys):
 
     def advice(self, problem: Problem) -> list[str]:
         """Warnings that are known before any simulation."""
-        if self.dynamics(problem).weak_order > 0.5 or not problem.model.has_extrema:
+        if self.dynamics(problem).weak_order > 0.5:
             return []
+        if not problem.model.has_extrema:
+            return [
+                f"{self.scheme} puts the paths on a lattice, which resolves a jump only to order 1/√steps; "
+                "a Gaussian scheme has no such bias"
+            ]
         return [
             "a running minimum or maximum is watched only on the time grid, which leaves a bias of order "
             "1/√steps; `bridge: true` on a Gaussian scheme samples it between the steps"

@@ -119,14 +119,27 @@ def refining(steps: int, attempt: Callable[[int], Result]) -> Result:
     return attempt(steps)
 
 
-def combined(run: Run, dynamics: Dynamics, steps: int, *rows: Combination) -> Coupled:
-    """A sampler with one quantity for each combination, on grids that are multiples of `steps`."""
-    multiples = sorted(set().union(*rows))
-    if steps * multiples[-1] > limits.STEPS:
+def require_reachable(steps: int) -> None:
+    if steps > limits.STEPS:
         raise RunError(
             f"the bias needs more than the limit of {limits.STEPS:,} steps. "
             "Ask for less accuracy, or use a scheme of higher order."
         )
+
+
+def measured_change(run: Run, tally: Tally, paths: int, resolution: float) -> Change:
+    """Sample until the mean is known to an eighth of itself, or to the resolution."""
+    tally.extend(paths, run.workers)
+    while tally.stderr[0] > max(abs(tally.mean[0]) / 8, resolution):
+        run.report(tally.paths * tally.cost_per_path)
+        tally.extend(2 * tally.paths, run.workers)
+    return Change(float(tally.mean[0]), float(tally.stderr[0]))
+
+
+def combined(run: Run, dynamics: Dynamics, steps: int, *rows: Combination) -> Coupled:
+    """A sampler with one quantity for each combination, on grids that are multiples of `steps`."""
+    multiples = sorted(set().union(*rows))
+    require_reachable(steps * multiples[-1])
     chains = tuple(Chain.uniform(run.problem, dynamics, steps * multiple) for multiple in multiples)
     return Coupled(chains, np.array([[row.get(multiple, 0.0) for multiple in multiples] for row in rows]))
 
@@ -144,11 +157,7 @@ def steps_for_bias(
     steps, multiple = start.steps, aligned_multiple(run)
     while True:
         tally = Tally(combined(run, dynamics, steps, difference), Sobol(), run.stream.child("bias", steps))
-        tally.extend(start.paths, run.workers)
-        while tally.stderr[0] > max(abs(tally.mean[0]) / 8, resolution):
-            run.report(tally.paths * tally.cost_per_path)
-            tally.extend(2 * tally.paths, run.workers)
-        changes.append(Change(float(tally.mean[0]), float(tally.stderr[0])))
+        changes.append(measured_change(run, tally, start.paths, resolution))
         steps *= 2
         if len(changes) < 2 or steps * max(weights) < TRUSTED_STEPS:
             continue

@@ -4,8 +4,8 @@ import functools
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import sympy as sp
 
@@ -17,6 +17,7 @@ from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.functions import Expr, Symbol
 
 Group = tuple[Symbol, ...]
+Name = TypeVar("Name")
 
 _LONGEST_CHAIN = 8
 _EXACTING, _ROUNDING = ("less", "at_most", "equal", "sign", "floor"), 1e-12
@@ -39,6 +40,12 @@ def compile_kernel(
         return (lowering.lower(sp.sympify(output, strict=True)) for output in outputs)
 
     return trace_kernel(body, [len(group) for group in rows], [len(group) for group in scalars])
+
+
+def lowered(exprs: Mapping[Name, Expr], inputs: Mapping[Symbol, Vec]) -> dict[Name, Vec]:
+    """Expressions inside a traced kernel, for a body that feeds the results of some into others."""
+    lowering = _Lowering(next(iter(inputs.values())).program, dict(inputs))
+    return {name: lowering.lower(expr) for name, expr in exprs.items()}
 
 
 def _unless_nan(result: Vec, a: Vec, b: Vec) -> Vec:

@@ -10,12 +10,11 @@ from typing import Self
 import numpy as np
 import sympy as sp
 
-from vrcli.errors import NonFiniteError
 from vrcli.kernels import Array, Kernel, empty
 from vrcli.meter import derived
 from vrcli.regression.functions import Functions, placement_symbols
 from vrcli.regression.least_squares import NormalEquations
-from vrcli.simulation.chain import Chain
+from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.sampling import product
 from vrcli.symbolic.functions import Expr, Symbol, internals
 
@@ -111,8 +110,7 @@ def linear_combinations(functions: Functions, targets: int) -> tuple[tuple[Symbo
 
 def placement_from(sample: Array) -> Array:
     """A row for each time of a (time, coordinate, path) sample. A coordinate that has not moved maps to 0."""
-    if not np.isfinite(sample).all():
-        raise NonFiniteError(int((~np.isfinite(sample)).any(axis=(0, 1)).sum()), sample.shape[-1])
+    require_finite(sample)
     with np.errstate(over="ignore", invalid="ignore"):
         centre, spread = sample.mean(axis=-1), sample.std(axis=-1)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-12 * abs(centre))

@@ -34,12 +34,12 @@ def gram(features: Array) -> Array:
     return inner_products(features, features)
 
 
-def solve(gram: Array, moments: Array) -> Array:
+def solve(gram: Array, moments: Array, ridge: float = _NULL) -> Array:
     """moments·gram⁻¹. A ridge just above rounding disarms null directions, more cheaply than `whitening`."""
     scale, size = _unit_scale(gram)[..., None], gram.shape[-1]
     charge(gram.size * (size + 3 * moments.shape[-2] + 100))
     with np.errstate(all="ignore"):
-        scaled = np.linalg.solve(gram * scale * scale.mT + _NULL * np.eye(size), moments.mT * scale)
+        scaled = np.linalg.solve(gram * scale * scale.mT + ridge * np.eye(size), moments.mT * scale)
         return np.ascontiguousarray((scaled * scale).mT)
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vrcli.errors import NonFiniteError
 from vrcli.kernels import Array, Kernel, compile_kernel, empty, filled
 from vrcli.kernels.streams import Stream, draw_cost
 from vrcli.problem import Problem
@@ -13,6 +14,13 @@ from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Layout
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import Expr, Symbol
+
+
+def require_finite(tile: Array) -> Array:
+    """The tile, unless some of its paths are broken."""
+    if not (finite := np.isfinite(tile)).all():
+        raise NonFiniteError(int((~finite).reshape(-1, tile.shape[-1]).any(axis=0).sum()), tile.shape[-1])
+    return tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +82,7 @@ class Chain:
         return compile_kernel(tuple(outputs), tuple(map(tuple, rows)), shared)
 
     @cached_property
-    def _step_kernel(self) -> Kernel:
+    def step_kernel(self) -> Kernel:
         return self.kernel(self.dynamics.updates, self.dynamics.state, *self.dynamics.noise_symbols)
 
     @cached_property
@@ -84,7 +92,7 @@ class Chain:
     @property
     def cost_per_step(self) -> float:
         """Counted operations for one path, random numbers included."""
-        return self._step_kernel.cost + sum(count * draw_cost(law) for law, count in self.layout.groups)
+        return self.step_kernel.cost + sum(count * draw_cost(law) for law, count in self.layout.groups)
 
     def start(self, width: int) -> Array:
         return filled(self.origin, width)
@@ -95,14 +103,14 @@ class Chain:
     def advance(self, state: Array, noise: Sequence[Array], first_step: int = 0) -> Array:
         """Move `state`, in place, through as many steps as the noise has."""
         table = self.table[first_step : first_step + len(noise[0])]
-        return self._step_kernel(state, *noise, self.parameters, table, out=state)
+        return self.step_kernel(state, *noise, self.parameters, table, out=state)
 
     def record(self, noise: Sequence[Array], state: Array | None = None, first_step: int = 0) -> Array:
         """The state before the first step and after each, from the origin unless `state` is given."""
         steps, _, width = noise[0].shape
         path = empty(steps + 1, len(self.origin), width)
         path[0] = self.origin[:, None] if state is None else state
-        self._step_kernel(path[:-1], *noise, self.parameters, self.table[first_step:][:steps], out=path[1:])
+        self.step_kernel(path[:-1], *noise, self.parameters, self.table[first_step:][:steps], out=path[1:])
         return path
 
     def value(self, state: Array, at: int | slice = -1) -> Array:

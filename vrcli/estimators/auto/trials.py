@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from vrcli.errors import ConfigError, NonFiniteError, RunError
 from vrcli.estimators.auto.plan import STDERR_SHARE, Plan
+from vrcli.estimators.control.martingale import Controlled
 from vrcli.estimators.control.refined import RefinedControlVariate
 from vrcli.estimators.run import Run
 from vrcli.simulation.chain import Chain
@@ -16,6 +17,7 @@ from vrcli.simulation.tally import Tally
 _TRIAL_SHARE = 0.15
 _TRIAL_OVERHEAD = 1e7
 _FEWEST_TRAINING_PATHS, _MOST_TRAINING_PATHS = 512, 1 << 15
+_MOST_TRAINING_STEPS = 64
 _TRAINING_FLOATS = 1 << 24
 _TRAINING_OVERHEAD = 1e9
 # Fitting costs about this many times as much as simulating its training paths.
@@ -132,7 +134,11 @@ class Race:
             self._enter(replace(tally.sampling, widened=True))
 
     def _try_control_variate(self, sampling: Sampling | None) -> None:
-        chain = self.chain
+        """A long grid's is fitted on a coarser one, where the same work buys many more paths."""
+        steps = self.chain.steps
+        while steps > max(_MOST_TRAINING_STEPS, self.plan.pilot.coarsest):
+            steps //= 2
+        chain = Chain.uniform(self.run.problem, self.chain.dynamics, steps)
         affordable = (self._budget - _TRAINING_OVERHEAD) / (
             _TRAINING_FACTOR * chain.steps * chain.cost_per_step
         )
@@ -149,8 +155,10 @@ class Race:
         try:
             method.check(chain.problem, self.run.accuracy)
             prepared = method.prepare(self.run.phase("fit"), chain)
+            assert isinstance(prepared.sampler, Controlled)
+            sampler = prepared.sampler.on_finer(self.chain)
             for each in [sampling] if sampling else [self.best.tally.sampling, SAMPLINGS["random"]]:
-                self._enter(each, prepared.sampler, control_variate="refined_cv", **prepared.settings)
+                self._enter(each, sampler, control_variate="refined_cv", **prepared.settings)
         except NonFiniteError:
             raise
         except (ConfigError, RunError):

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from vrcli import limits
 from vrcli.errors import ConfigError, at
-from vrcli.estimators.control.fitted import Fitted, require_memory, training_tiles
+from vrcli.estimators.control.fitted import Fitted
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared
 from vrcli.problem import Problem
@@ -16,8 +16,6 @@ from vrcli.regression.noise_terms import count_terms, noise_terms
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.functions import Expr
-
-__all__ = ["ControlVariate", "Fitted", "require_memory", "training_tiles"]
 
 
 class ControlVariate(Fitted):

@@ -1,12 +1,11 @@
 """Methods that fit before they average: training paths, and the choice of basis and of their number."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar
 
 from vrcli import limits
-from vrcli.errors import ConfigError, NonFiniteError, RunError, at
+from vrcli.errors import ConfigError, RunError, at
 from vrcli.estimators.run import FEWEST_PATHS, STDERR_SHARE, Run
 from vrcli.estimators.single_grid import Prepared, SingleGrid
 from vrcli.kernels import Array, padded
@@ -16,7 +15,7 @@ from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths
 from vrcli.regression.basis import Basis
 from vrcli.regression.design import Design
-from vrcli.simulation.chain import Chain
+from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler, tile_width, tiles
 from vrcli.simulation.sampling import SAMPLINGS
@@ -34,9 +33,7 @@ def training_tiles(
     for first, width, wanted in tiles(range(paths), tile_width(chain.steps * floats_per_step // 4)):
         noise = chain.draw(stream, first, width)
         path = chain.record(noise)
-        values = chain.value(path[-1])[0, wanted]
-        if not math.isfinite(values.sum()):
-            raise NonFiniteError(max(sum(not math.isfinite(value) for value in values), 1), len(values))
+        require_finite(chain.value(path[-1])[:, wanted])
         yield [tile[..., wanted] for tile in noise], path[..., wanted]
 
 

@@ -1,7 +1,7 @@
 """A chain's value less a martingale whose coefficients are fitted functions of the state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from vrcli.schemes import ROOT_STEP
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import Layout
 from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import substitute
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 
 TOTAL, BOUND = internal("total"), internal("bound")
@@ -30,6 +31,11 @@ def _less_increment(terms: tuple[Expr, ...], discount: Expr, clip: bool) -> tupl
     a = internals("a", len(terms))
     bounded = [clipped(x, BOUND * ROOT_STEP) for x in a] if clip else a
     return a, TOTAL - discount * sp.Add(*(x * term for x, term in zip(bounded, terms, strict=True)))
+
+
+@derived
+def _degree(polynomial: Expr, x: Symbol) -> int:
+    return int(sp.degree(polynomial, x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +58,18 @@ class Controlled:
     @property
     def floats_per_path(self) -> int:
         return self.layout.size + self.chain.steps * (len(self.chain.origin) + len(self.terms))
+
+    def on_finer(self, chain: Chain) -> "Controlled":
+        """The same fit on a grid that divides each step evenly. A term's coefficient is a power of √h."""
+        parts, (increments, *areas) = chain.steps // self.chain.steps, chain.dynamics.noise_symbols
+        root = internal("root")
+        scaled = dict.fromkeys(increments, root) | {v: root**2 for group in areas for v in group}
+        powers = np.array([_degree(substitute(term, scaled), root) for term in self.terms], float)
+        coefficients = np.repeat(self.coefficients * parts ** (-powers[:, None] / 2), parts, axis=0)
+        placement = np.repeat(self.design.placement, parts, axis=0)[: chain.steps + 1]
+        return replace(
+            self, design=replace(self.design, chain=chain, placement=placement), coefficients=coefficients
+        )
 
     @cached_property
     def _subtract(self) -> Kernel:

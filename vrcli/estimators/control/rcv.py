@@ -1,4 +1,5 @@
-from vrcli.estimators.control.base import ControlVariate, training_tiles
+from vrcli.estimators.control.base import ControlVariate
+from vrcli.estimators.control.fitted import training_tiles
 from vrcli.estimators.control.lookup import controlled
 from vrcli.estimators.control.martingale import STEPS, TOTAL
 from vrcli.estimators.registry import register

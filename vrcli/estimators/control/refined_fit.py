@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vrcli.estimators.control.base import training_tiles
+from vrcli.estimators.control.fitted import training_tiles
 from vrcli.estimators.control.martingale import Controlled
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vrcli.estimators.control.base import ControlVariate, training_tiles
+from vrcli.estimators.control.base import ControlVariate
+from vrcli.estimators.control.fitted import training_tiles
 from vrcli.estimators.control.values import Values
 from vrcli.estimators.registry import register
 from vrcli.kernels import Array

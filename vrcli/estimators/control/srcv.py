@@ -1,7 +1,7 @@
 import numpy as np
 
-from vrcli.errors import NonFiniteError
-from vrcli.estimators.control.base import ControlVariate, training_tiles
+from vrcli.estimators.control.base import ControlVariate
+from vrcli.estimators.control.fitted import training_tiles
 from vrcli.estimators.control.lookup import controlled
 from vrcli.estimators.control.values import Values
 from vrcli.estimators.registry import register
@@ -11,7 +11,7 @@ from vrcli.regression.design import Design
 from vrcli.regression.least_squares import gram, solve
 from vrcli.regression.noise_terms import count_terms, outcomes
 from vrcli.regression.piecewise import PATHS_PER_FUNCTION
-from vrcli.simulation.chain import Chain
+from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import product
@@ -87,8 +87,6 @@ def _over_strata(values: Values, states: Array, j: int, strata: Array, weights: 
             chosen = (batch[:, None] * share + np.arange(start, min(start + width, share))) % paths
             here = states.take(chosen, axis=1).swapaxes(0, 1)
             targets = values.target(here, values.successors(here, j, strata[batch]), j)
-            if broken := np.count_nonzero(~np.isfinite(targets)):
-                raise NonFiniteError(int(broken), targets.size)
-            regression.add(here, targets)
+            regression.add(here, require_finite(targets))
         combined += product(weights[:, batch], regression.solve()[:, 0])
     return combined

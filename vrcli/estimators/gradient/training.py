@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrcli.errors import NonFiniteError
 from vrcli.estimators.gradient.schedule import Schedule, ScheduledDesign
 from vrcli.estimators.gradient.stretches import LazyLayout, stretch, stretches
 from vrcli.estimators.gradient.targets import WORTH, Targets
@@ -18,7 +17,7 @@ from vrcli.kernels import Array, empty, padded
 from vrcli.kernels.streams import Stream
 from vrcli.regression.design import placement_from
 from vrcli.regression.least_squares import NormalEquations
-from vrcli.simulation.chain import Chain
+from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.moments import Moments
 from vrcli.simulation.sampler import tiles
 
@@ -60,7 +59,7 @@ def train(design: ScheduledDesign, targets: Targets, stream: Stream, paths: int)
             chain, targets, spans, _noise(chain, stream, first, width)
         ):
             if steps.stop == chain.steps:
-                _require_finite(worth[0, wanted])
+                require_finite(worth[0, wanted])
                 worths += Moments.of(worth[:, wanted])
                 lowest = min(lowest, worth[0, wanted].min())
             nodes, on_path = schedule.nodes_in(steps, schedule.first_fit)
@@ -116,8 +115,3 @@ def _noise(chain: Chain, stream: Stream, first: int, width: int) -> list[Array]:
 def _stretches(chain: Chain, further_rows: float) -> list[slice]:
     rows = chain.layout.size / chain.steps + len(chain.dynamics.state) + further_rows
     return list(stretches(0, chain.steps, max(int(_STRETCH_FLOATS / (_WIDTH * rows)), 8)))
-
-
-def _require_finite(worth: Array) -> None:
-    if broken := int((~np.isfinite(worth)).sum()):
-        raise NonFiniteError(broken, len(worth))

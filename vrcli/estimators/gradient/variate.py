@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from vrcli.estimators.gradient import tilting
 from vrcli.estimators.gradient.expansion import Expansion, dot
 from vrcli.kernels import Kernel, trace_kernel
-from vrcli.kernels.composing import lowered
 from vrcli.kernels.kernel import Position
+from vrcli.kernels.lowering import lowered
 from vrcli.kernels.vectors import Vec, muladd, select
 from vrcli.meter import derived
 from vrcli.problem import TIME

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from vrcli import limits
 from vrcli.errors import ConfigError, at
 from vrcli.estimators.base import Estimator, SamplingName
-from vrcli.estimators.control.base import require_memory
+from vrcli.estimators.control.fitted import require_memory
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.run import BIAS_SHARE, Run
 from vrcli.estimators.stopping.fit import training_floats

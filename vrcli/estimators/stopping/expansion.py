@@ -15,14 +15,14 @@ from typing import Self
 import numpy as np
 import sympy as sp
 
-from vrcli.errors import NonFiniteError, RunError
 from vrcli.estimators.stopping.functions import TIME_LEFT, Family
 from vrcli.estimators.stopping.grid import Grid
 from vrcli.kernels import Array, Kernel
 from vrcli.kernels.streams import Stream
-from vrcli.meter import charge, derived
+from vrcli.meter import derived
 from vrcli.regression.design import At, placement_from
 from vrcli.regression.functions import Functions, placement_symbols
+from vrcli.regression.least_squares import solve
 from vrcli.regression.noise_terms import noise_terms
 from vrcli.schemes import Noise
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
@@ -134,24 +134,7 @@ def combination(weights: Sequence[Expr], functions: Functions) -> Expr:
 def least_squares(gram: Array, paths: int) -> Array:
     """From the Gram matrices of the columns followed by the target.
 
-    A ridge that weighs a small part of one path settles null directions, and keeps nearly collinear columns
-    from running away on paths unlike any in training.
+    A ridge that weighs a small part of one path keeps nearly collinear columns from running away on paths
+    unlike any in training.
     """
-    if not np.isfinite(gram[..., :-1, :-1]).all():
-        raise RunError(
-            "a basis function is not finite on the training paths. Check its domain, or use more steps."
-        )
-    size = gram.shape[-1] - 1
-    norms = np.sqrt(gram.diagonal(axis1=-2, axis2=-1)[..., :-1])
-    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)[..., None]
-    scaled = gram[..., :-1, :-1] * scale * scale.swapaxes(-1, -2) + _RIDGE / paths * np.eye(size)
-    charge(gram.size * (size + 100))
-    coefficients: Array = (np.linalg.solve(scaled, gram[..., :-1, -1:] * scale) * scale)[..., 0]
-    return coefficients
-
-
-def require_finite(path: Array) -> Array:
-    """A (node, variable, path) tile, unless some of its paths are broken."""
-    if broken := int((~np.isfinite(path)).any(axis=(0, 1)).sum()):
-        raise NonFiniteError(broken, path.shape[-1])
-    return path
+    return solve(gram[..., :-1, :-1], gram[..., -1:, :-1], _RIDGE / paths)[..., 0, :]

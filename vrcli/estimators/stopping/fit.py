@@ -16,7 +16,6 @@ from vrcli.estimators.stopping.expansion import (
     Features,
     expansion,
     least_squares,
-    require_finite,
 )
 from vrcli.estimators.stopping.functions import Family
 from vrcli.estimators.stopping.grid import Grid
@@ -24,6 +23,7 @@ from vrcli.estimators.stopping.policy import TOTAL, Policy, Rule, never_negative
 from vrcli.kernels import Array, Kernel, empty
 from vrcli.meter import Meter, derived
 from vrcli.regression.least_squares import gram
+from vrcli.simulation.chain import require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import tile_width, tiles
 from vrcli.symbolic import functions as fn
@@ -73,9 +73,7 @@ def _training(run: Run, policy: Policy) -> Iterator[_Batch]:
     for first, width, wanted in tiles(range(policy.paths), widest):
         noise = grid.chain.draw(stream, first, width)
         path = require_finite(grid.walk(noise)[..., wanted])
-        yield _Batch(
-            path, grid.shocks(noise)[..., wanted], require_finite(grid.chain.value(path[-1])[None])[0]
-        )
+        yield _Batch(path, grid.shocks(noise)[..., wanted], require_finite(grid.chain.value(path[-1])))
 
 
 @derived

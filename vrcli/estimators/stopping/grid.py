@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from vrcli.estimators.stopping.symmetry import Classes, ordering
-from vrcli.kernels import Array, Kernel, empty
+from vrcli.kernels import Array, empty
 from vrcli.meter import charge
 from vrcli.problem import Problem
 from vrcli.simulation.chain import Chain
@@ -69,11 +69,6 @@ class Grid:
     def floats_per_path(self) -> int:
         return self.chain.layout.size + len(self.nodes) * self.rows
 
-    @cached_property
-    def _step(self) -> Kernel:
-        dynamics = self.dynamics
-        return self.chain.kernel(dynamics.updates, dynamics.state, *dynamics.noise_symbols)
-
     def _order(self, states: Array) -> Array:
         return ordering(self.classes, self.rows)(states, out=states) if self.classes else states
 
@@ -98,7 +93,9 @@ class Grid:
         chain, out = self.chain, empty(*states.shape)
         for k in range(self.steps):
             own = [tile[k :: self.steps] for tile in noise]
-            states = self._step(states, *own, chain.parameters, chain.table[k : -1 : self.steps], out=out)
+            states = chain.step_kernel(
+                states, *own, chain.parameters, chain.table[k : -1 : self.steps], out=out
+            )
         return self._order(out)
 
     def walk(self, noise: Sequence[Array]) -> Array:

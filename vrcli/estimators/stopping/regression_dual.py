@@ -5,7 +5,7 @@ from pydantic import Field
 
 from vrcli import limits
 from vrcli.errors import ConfigError, at
-from vrcli.estimators.control.base import require_memory
+from vrcli.estimators.control.fitted import require_memory
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.expansion import (
@@ -14,7 +14,6 @@ from vrcli.estimators.stopping.expansion import (
     Features,
     expansion,
     least_squares,
-    require_finite,
 )
 from vrcli.estimators.stopping.grid import Grid
 from vrcli.estimators.stopping.nesting import InnerControl
@@ -27,6 +26,7 @@ from vrcli.regression.basis import Basis
 from vrcli.regression.least_squares import gram
 from vrcli.regression.noise_terms import count_terms
 from vrcli.schemes import Noise
+from vrcli.simulation.chain import require_finite
 from vrcli.simulation.sampler import tile_width, tiles
 
 _MOST_COEFFICIENTS = 400

@@ -10,10 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vrcli import limits
-from vrcli.errors import RunError
 from vrcli.estimators.bias import Change, decay
-from vrcli.estimators.pilots import TRUSTED_STEPS, refining, stable_steps
+from vrcli.estimators.pilots import TRUSTED_STEPS, measured_change, refining, require_reachable, stable_steps
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.grid import Grid
 from vrcli.estimators.stopping.policy import Policy, Rollout
@@ -70,11 +68,8 @@ def _refine(run: Run, policy: Policy, grid: Grid, target: float, trusted: int) -
     while True:
         grids.append(_with_steps(grid, 2 * grids[-1].steps))
         sampler = _Refinement(Rollout(policy, grids[-2]), Rollout(policy, grids[-1]))
-        tally = Tally(sampler, Sampling(), run.stream.child("bias", len(changes))).extend(fewest, run.workers)
-        while tally.stderr[0] > max(abs(tally.mean[0]) / 8, resolution):
-            run.report(tally.paths * tally.cost_per_path)
-            tally.extend(2 * tally.paths, run.workers)
-        changes.append(Change(float(tally.mean[0]), float(tally.stderr[0])))
+        tally = Tally(sampler, Sampling(), run.stream.child("bias", len(changes)))
+        changes.append(measured_change(run, tally, fewest, resolution))
         if len(changes) < 2 or grids[-1].steps < trusted:
             continue
         falling = decay(changes, 2, order)
@@ -89,9 +84,5 @@ def _refine(run: Run, policy: Policy, grid: Grid, target: float, trusted: int) -
 
 
 def _with_steps(grid: Grid, steps: int) -> Grid:
-    if steps * grid.periods > limits.STEPS:
-        raise RunError(
-            f"the bias needs more than the limit of {limits.STEPS:,} steps. "
-            "Ask for less accuracy, or use a scheme of higher order."
-        )
+    require_reachable(steps * grid.periods)
     return replace(grid, steps=steps)
