@@ -49,6 +49,10 @@ class Run:
         assert self.epsilon is not None
         return self.epsilon
 
+    def stderr_beside(self, bias: float) -> float:
+        """The standard error that leaves the RMSE just under ε."""
+        return math.sqrt((BIAS_SHARE**2 + STDERR_SHARE**2) * self.accuracy**2 - bias**2)
+
     def phase(self, *name: object) -> "Run":
         """The same run on independent random numbers."""
         return replace(self, stream=self.stream.child(*name))

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 from vrcli.errors import RunError
 from vrcli.estimators.auto.pilot import Pilot, grow
-from vrcli.estimators.auto.plan import DEPTHS, STDERR_SHARE, Plan, cheapest_plan
+from vrcli.estimators.auto.plan import DEPTHS, Plan, cheapest_plan
 from vrcli.estimators.auto.schemes import contenders, sound
 from vrcli.estimators.auto.trials import Race
 from vrcli.estimators.base import Estimator, SamplingName, SchemeName
@@ -16,7 +16,7 @@ from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.schemes import SCHEMES
 from vrcli.simulation.dynamics import Dynamics, discretise
-from vrcli.simulation.sampling import SAMPLINGS, Sobol
+from vrcli.simulation.sampling import SAMPLINGS
 
 # A further scheme is tried only if the run would cost this many times as much as the pilots so far.
 _WORTH_ANOTHER_SCHEME = 6
@@ -62,14 +62,9 @@ class Auto(Estimator):
             reasons.append(f"{other.levels.dynamics.scheme.name} was forecast to cost {ratio:,.1f}× as much.")
         plan, race = self._settled(run.phase("trial"), pilot)
         winner, dynamics = race.best.tally, pilot.levels.dynamics
-        corrections = winner.sampling
-        if isinstance(corrections, Sobol):
-            corrections = replace(corrections, widened=False)
-        elif not self.sampling:
-            corrections = Sobol(mirrored=corrections.mirrored)
-        levels = plan.levels(run, corrections)
+        levels = plan.levels(run, SAMPLINGS[self.sampling] if self.sampling else pilot.levels.sampling)
         levels.tallies.append(levels.sample(0, winner.sampler, winner.sampling))
-        result = levels.converge(STDERR_SHARE * run.accuracy, lambda _: DEPTHS, levels.deepen)
+        result = levels.converge(lambda _: DEPTHS, levels.deepen)
         settings = {"scheme": dynamics.scheme.name, **result.settings, **race.best.settings}
         if run.problem.model.has_extrema:
             settings["bridge"] = bool(dynamics.bridged)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from vrcli.errors import RunError
 from vrcli.estimators.auto.plan import cheapest_plan
@@ -14,6 +15,7 @@ from vrcli.simulation.tally import Tally
 _SHARPENED_AT_ONCE = 2
 _SHARP = 0.1
 _FAR_BEHIND = 3
+_WORTH_MIRRORING, _CLEARLY = 30, 4
 
 
 class Pilot:
@@ -21,13 +23,25 @@ class Pilot:
 
     def __init__(self, run: Run, dynamics: Dynamics, steps: int, paths: int) -> None:
         # Euler's leading error is even in the Brownian bridge, so reflection would gain it nothing.
-        self.levels = Levels(
-            run, dynamics, steps, 2, Sobol(), paths, reflected=dynamics.scheme.name != "euler"
+        self._start(
+            Levels(run, dynamics, steps, 2, Sobol(), paths, reflected=dynamics.scheme.name != "euler")
         )
-        self.levels.deepen()
-        while dynamics.weak_order < math.inf and not self.levels.is_deep_enough_to_judge():
-            self.levels.deepen()
+        if len(self.levels.tallies) > 1 and self.plan.cost > _WORTH_MIRRORING * _spent(self.levels.tallies):
+            self._try_mirroring()
+
+    def _start(self, levels: Levels) -> None:
+        self.levels = levels
+        levels.deepen()
+        while levels.dynamics.weak_order < math.inf and not levels.is_deep_enough_to_judge():
+            levels.deepen()
         self.replan(1.0)
+
+    def _try_mirroring(self) -> None:
+        """Corrections that are nearly odd in the noise show their bias far sooner on antithetic points."""
+        levels, mirrored = self.levels, Sobol(mirrored=True)
+        own, other = levels.tallies[-1], levels.sample(len(levels.tallies) - 1, sampling=mirrored)
+        if _CLEARLY * other.variance[0] * other.cost_per_path < own.variance[0] * own.cost_per_path:
+            self._start(replace(levels, sampling=mirrored, tallies=[]))
 
     def replan(self, gain: float) -> None:
         """Update `plan`, and `next_cost`: what the pilot will have cost after its next move."""

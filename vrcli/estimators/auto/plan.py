@@ -10,11 +10,10 @@ from vrcli.estimators.bias import UNMEASURED
 from vrcli.estimators.extrapolation import level_weights
 from vrcli.estimators.multilevel.diagnostics import falling_rate
 from vrcli.estimators.multilevel.levels import Levels
-from vrcli.estimators.run import BIAS_SHARE, Run
+from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
 from vrcli.kernels import Array
 from vrcli.simulation.sampling import Sampling
 
-STDERR_SHARE = 0.8
 DEPTHS = (0, 1)
 """Deeper extrapolation leans on an expansion of the bias that a pilot cannot confirm."""
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 from vrcli.errors import ConfigError, NonFiniteError, RunError
-from vrcli.estimators.auto.plan import STDERR_SHARE, Plan
+from vrcli.estimators.auto.plan import Plan
 from vrcli.estimators.control.martingale import Controlled
 from vrcli.estimators.control.refined import RefinedControlVariate
-from vrcli.estimators.run import Run
+from vrcli.estimators.run import STDERR_SHARE, Run
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.rotation import gradient_rotation, probing_paths, rotated_coordinates
 from vrcli.simulation.sampler import Sampler
@@ -53,15 +53,17 @@ class Race:
         self.earlier_gain = 1.0
 
     def held(self, sampling: Sampling | None) -> "Race":
-        self._enter(sampling or Sobol())
+        self._enter(sampling or self.plan.pilot.sampling)
         if not sampling or isinstance(sampling, Sobol):
             self._try_rotation()
             self._try_widening()
         if not sampling and self._affords(self.paths * self.best.tally.cost_per_path):
-            self._enter(replace(self.best.tally.sampling, mirrored=True))
+            leader = self.best.tally.sampling
+            self._enter(replace(leader, mirrored=not leader.mirrored))
             self._enter(SAMPLINGS["antithetic"])
+        self._lengthen(fewest=1)
         self._try_control_variate(sampling)
-        self._lengthen()
+        self._lengthen(fewest=2)
         return self
 
     def rerun(self, plan: Plan) -> "Race":
@@ -87,11 +89,19 @@ class Race:
         best = self.best
         if best.work == math.inf or (self.earlier and len(self.trials) == 1):
             return self.earlier
-        gain = float(self.plan.pilot.tallies[-1].path_variance[1] / best.tally.variance[0])
+        gain = float(self._plain_variance / best.tally.variance[0])
         grid = f"{self.chain.steps:,} step{'s' * (self.chain.steps > 1)}"
         line = f"On {grid}, {best.name} cut the variance {gain:,.{int(gain < 10)}f}×"
         others = ", ".join(f"{t.name} {t.work / best.work:,.1f}×" for t in self.trials if t is not best)
         return [*self.earlier, f"{line}; variance × cost against that: {others}." if others else f"{line}."]
+
+    @property
+    def _plain_variance(self) -> float:
+        """The pilot has it, unless its samples were pairs."""
+        pilot = self.plan.pilot
+        if not pilot.sampling.mirrored:
+            return float(pilot.tallies[-1].path_variance[1])
+        return float(Tally(self.chain, Sampling(), self.run.stream).extend(self.paths).variance[0])
 
     @property
     def best(self) -> Trial:
@@ -122,7 +132,7 @@ class Race:
         if self._affords((probing_paths(chain.layout) + self.paths) * cost):
             jumps = chain.problem.model.has_jump_in_payoff
             if rotation := gradient_rotation(chain, self.run.stream.child("gradient"), jumps):
-                self._enter(Sobol(rotation=rotation))
+                self._enter(Sobol(self.best.tally.sampling.mirrored, rotation))
 
     def _try_widening(self) -> None:
         """It can only pay where Sobol points have already left little but the tails."""
@@ -164,11 +174,11 @@ class Race:
         except (ConfigError, RunError):
             return  # too large a fit; the other entrants need none
 
-    def _lengthen(self) -> None:
+    def _lengthen(self, fewest: int) -> None:
         """Sobol points are best judged near the size they will run at, so the close ones run on."""
         while True:
             close = [trial.tally for trial in self.trials if trial.rank < 8 * self.best.rank]
-            if len(close) < 2 or not self._affords(16 * sum(t.paths * t.cost_per_path for t in close)):
+            if len(close) < fewest or not self._affords(16 * sum(t.paths * t.cost_per_path for t in close)):
                 return
             for tally in close:
                 tally.extend(4 * tally.paths, self.run.workers)

@@ -105,10 +105,8 @@ class Levels:
         variances: Array = floored * kept
         return variances
 
-    def converge(
-        self, stderr: float, depths: Callable[[int], Sequence[int]], deepen: Callable[[], None]
-    ) -> Estimate:
-        """Sample and deepen until the standard error is met and the bias is within its share of ε.
+    def converge(self, depths: Callable[[int], Sequence[int]], deepen: Callable[[], None]) -> Estimate:
+        """Sample and deepen until the bias is within its share of ε, and the standard error within the rest.
 
         `depths(levels)` are the depths of extrapolation to choose from, the preferred first. Rough passes
         find the levels that are plainly needed before many paths are spent.
@@ -127,10 +125,12 @@ class Levels:
         for slack in _STAGES:
             while True:
                 depth = best_depth()
+                stderr = self.run.stderr_beside(min(self.decay(depth).bias, target))
                 self.fill(self.weights(depth), slack * stderr, stderr, so_far)
-                if self.decay(depth).bias <= slack * target:
-                    break
-                if best_depth() == depth:
+                if (bias := self.decay(depth).bias) <= slack * target:
+                    if slack > 1 or math.hypot(bias, self.estimate(depth).stderr) <= self.run.accuracy:
+                        break
+                elif best_depth() == depth:
                     deepen()
         return self.estimate(depth)
 

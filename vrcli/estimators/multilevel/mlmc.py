@@ -11,7 +11,7 @@ from vrcli.estimators.multilevel.doubts import doubts
 from vrcli.estimators.multilevel.levels import Levels
 from vrcli.estimators.pilots import refining, survey
 from vrcli.estimators.registry import register
-from vrcli.estimators.run import STDERR_SHARE, Run
+from vrcli.estimators.run import Run
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size, Steps
 from vrcli.schemes import SCHEMES
@@ -74,7 +74,7 @@ class Multilevel(Estimator):
                 if not self.steps:
                     levels.drop_coarsest_unless_it_pays()
 
-            result = levels.converge(STDERR_SHARE * run.accuracy, self.depths, deepen)
+            result = levels.converge(self.depths, deepen)
             return replace(result, warnings=(*result.warnings, *doubts(levels)))
 
         return from_grid(self.steps) if self.steps else refining(start.steps, from_grid)
