@@ -57,13 +57,12 @@ def quantlib_put(stderr, control):
     return option.NPV(), option.errorEstimate(), time.perf_counter() - start
 
 
-def our_put(stderr):
+def our_put(stderr, **sizes):
     """The run of median time among five seeds. An ε of stderr/0.85 asks for that standard error."""
     options = {"method": "longstaff_schwartz", "workers": 1, "quiet": True}
-    runs = [
-        vrcli.estimate(CONFIGS / "bermudan_put.yaml", stderr / 0.85, set={"seed": seed}, **options)
-        for seed in range(5)
-    ]
+    changes = {f"estimators.longstaff_schwartz.{name}": size for name, size in sizes.items()}
+    config = CONFIGS / "bermudan_put.yaml"
+    runs = [vrcli.estimate(config, stderr / 0.85, set={"seed": k, **changes}, **options) for k in range(5)]
     result = sorted(runs, key=lambda run: run.seconds)[2]
     return result.estimate, result.stderr, result.seconds
 
@@ -72,7 +71,12 @@ def against_quantlib(page, quick):
     rows = []
     for stderr in [0.03] if quick else [0.01, 0.003, 0.0015]:
         theirs = min((quantlib_put(stderr, control) for control in (False, True)), key=lambda run: run[2])
-        for name, (price, error, seconds) in (("QuantLib", theirs), ("longstaff_schwartz", our_put(stderr))):
+        engines = {
+            "QuantLib": theirs,
+            "vrmc, 4,096 training paths": our_put(stderr, training_paths=4096),
+            "vrmc, fit sized to that error": our_put(stderr),
+        }
+        for name, (price, error, seconds) in engines.items():
             if abs(price - PUT_PRICE) > 0.03 + 4 * error:
                 raise SystemExit(f"{name} priced the put at {price}, so it is not set up for this problem")
             rows.append(
@@ -82,7 +86,7 @@ def against_quantlib(page, quick):
     note = (
         f"One core, fits and pilots included, compilation not. Both are lower bounds of {PUT_PRICE}. "
         "`MCAmericanEngine` has antithetic paths, 4,096 calibration paths, and its control variate if that "
-        "is faster."
+        "is faster. `longstaff_schwartz` runs with as many, and with as many as keep its own bias that small."
     )
     page.table("The put against QuantLib", header, rows, note)
 

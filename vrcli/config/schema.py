@@ -5,8 +5,10 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
+from vrcli.config.notes import field_notes
 from vrcli.config.spec import ASIDE_PREFIXES, Shared, StudySpec
 from vrcli.estimators.registry import methods
+from vrcli.problem.spec import SdeSpec
 from vrcli.regression.basis import Basis
 
 _PYDANTIC_ONLY = ("ge", "gt", "le", "lt")
@@ -14,11 +16,14 @@ _PYDANTIC_ONLY = ("ge", "gt", "le", "lt")
 
 def config_schema() -> dict[str, Any]:
     known = methods()
-    models: tuple[type[BaseModel], ...] = (StudySpec, Shared, Basis, *known.values())
+    models: tuple[type[BaseModel], ...] = (StudySpec, SdeSpec, Shared, Basis, *known.values())
     pointers, collected = models_json_schema([(model, "validation") for model in models])
     definitions = _cleaned(collected["$defs"])
     pointer = {model: pointers[model, "validation"] for model in models}
     name_of = {model: pointer[model]["$ref"].rpartition("/")[2] for model in models}
+    for model in models:
+        for name, note in field_notes(model).items():
+            definitions[name_of[model]]["properties"].get(name, {})["description"] = note
 
     block = {"$ref": "#/$defs/Block"}
     shared, root = definitions.pop(name_of[Shared])["properties"], definitions.pop(name_of[StudySpec])

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from vrcli.config.notes import field_notes
 from vrcli.errors import ConfigError, Key, did_you_mean
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -40,8 +41,7 @@ def validated(
         raise ConfigError(f"unknown key '{key[-1]}'", _fix_for_unknown(model, key, also), key)
     if error["type"] == "missing":
         name = error["loc"][-1]
-        field = _block_at(model, key).model_fields.get(str(name))
-        about = field.description if field else None
+        about = field_notes(_block_at(model, key)).get(str(name))
         raise ConfigError(f"`{name}` is missing", f"Add it. {about}" if about else "Add it.", key)
     raise ConfigError(*_explained(error), key)
 

@@ -96,7 +96,7 @@ def revealing_paths(run: Run, dynamics: Dynamics, steps: int) -> int:
             squares += deviations.sum()
             fourths += deviations @ deviations
             effective = float(squares**2 / fourths) if fourths else 0.0
-            if not effective < _EFFECTIVE_PATHS:
+            if not effective < _EFFECTIVE_PATHS or (model.has_smooth_payoff and not squares):
                 break
             unseen = not model.has_smooth_payoff and effective < _EFFECTIVE_PATHS / 4
             if meter.cost > (_RARE_EVENT_BUDGET if unseen else _TAIL_BUDGET):

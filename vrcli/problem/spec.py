@@ -41,7 +41,7 @@ Canonical = BeforeValidator(canonical)
 class Keys(BaseModel):
     """A block of a config: immutable, and with no keys but its own."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
 class SdeSpec(Keys):
