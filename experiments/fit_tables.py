@@ -9,6 +9,14 @@ def atan_tail(z):
     return (mp.atan(mp.sqrt(z)) / mp.sqrt(z) - 1) / z
 
 
+def sine_tail(z):
+    return (mp.sinc(mp.sqrt(z)) - 1) / z
+
+
+def cosine_tail(z):
+    return (mp.cos(mp.sqrt(z)) - 1) / z
+
+
 def erf_ratio(z):
     return mp.erf(mp.sqrt(z)) / mp.sqrt(z)
 
@@ -29,6 +37,8 @@ def central_quantile_ratio(w):
 
 TABLES = {
     "ATAN_TAIL": ("(atan(x)/x − 1)/z in z = x², for |x| ≤ tan(π/8).", atan_tail, (0, 0.1716), 11),
+    "SINE_TAIL": ("(sin(x)/x − 1)/z in z = x², for |x| ≤ π/4.", sine_tail, (1e-20, 0.63), 6),
+    "COSINE_TAIL": ("(cos(x) − 1)/z, likewise.", cosine_tail, (1e-20, 0.63), 7),
     "ERF_RATIO": ("erf(x)/x in x², for |x| ≤ 1.", erf_ratio, (0, 1), 12),
     "SCALED_ERFC": (
         "(1 + 2x) exp(x²) erfc(x) in (x − 4)/(x + 4), for 0 ≤ x ≤ 28.",

@@ -11,8 +11,6 @@ _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in the low bits
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_TAIL = [1 / math.factorial(k) for k in range(2, 14)]
 _ATANH_TAIL = [2 / k for k in range(3, 25, 2)]
-_SINE_TAIL = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
 _HUGE_ANGLE = 2.0**45
 
 _WRAP_ANGLE = """\
@@ -119,7 +117,7 @@ def power(x: Vec, y: Vec) -> Vec:
 def small_sincos(r: Vec) -> tuple[Vec, Vec]:
     """For |r| ≤ π/4."""
     z = r * r
-    return muladd(polynomial(z, _SINE_TAIL), r * z, r), polynomial(z, _COSINE)
+    return muladd(polynomial(z, tables.SINE_TAIL), r * z, r), polynomial(z, (1.0, *tables.COSINE_TAIL))
 
 
 def _sincos(x: Vec) -> tuple[Vec, Vec]:

@@ -10,6 +10,7 @@ import sympy as sp
 
 from vrcli.problem import Model
 from vrcli.schemes.base import ROOT_STEP, STEP, Noise, Scheme, Step, increments
+from vrcli.schemes.economy import economical
 from vrcli.schemes.milstein import iterated_coefficients, milstein_step
 from vrcli.symbolic.algebra import is_zero, variables
 from vrcli.symbolic.functions import ZERO, Expr, internal
@@ -42,7 +43,8 @@ def taylor2_step(model: Model, law: str) -> Step:
 
     updates = tuple(x + higher_terms(i) for i, x in enumerate(milstein.updates))
     needed = tuple(v for v in areas.values() if v in variables(sp.Tuple(*updates)))
-    return Step(updates, (noise, Noise("sign", needed)) if needed else (noise,))
+    groups = (noise, Noise("sign", needed)) if needed else (noise,)
+    return Step(economical(model, updates, groups), groups)
 
 
 WEAK_TAYLOR2 = Scheme(

@@ -9,10 +9,10 @@ from vrcli.meter import Meter, charge
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-BLOCK_COST = 2e9
-"""Counted operations in a block: about a tenth of a second."""
+BLOCK_COST = 6e8
+"""Counted operations in a block: about a twentieth of a second."""
 
-_WORTH_SPREADING = 12
+_WORTH_SPREADING = 8
 
 
 class Workers(Protocol):
