@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bench.cases import STEPS
 from bench.harness import Pinned, Task
-from bench.steps import OURS, PROBLEMS, millions, rate, ratio
+from bench.steps import OURS, PROBLEMS, best_rates, millions, ratio
 
 _NOTE = """\
 Millions of path-steps a second on one core, compiled for this machine and with `NUMBA_CPU_NAME=haswell`. \
@@ -16,19 +16,18 @@ loads: on four doubles, on fewer, and on eight, which AVX2 lacks."""
 def measure(page, quick):
     problems, seconds = (("gbm",), 0.02) if quick else (PROBLEMS, 0.25)
     with tempfile.TemporaryDirectory() as cache:
-
-        def rates(process):
-            return [rate(process, Task(OURS, (problem, STEPS)), seconds)[0] for problem in problems]
-
-        def cached():
-            return len(list(Path(cache).rglob("*.o")))
-
-        with Pinned(VRMC_CACHE_DIR=cache) as process:
-            host, for_host = rates(process), cached()
-        with Pinned(VRMC_CACHE_DIR=cache, NUMBA_CPU_NAME="haswell") as process:
-            haswell, for_haswell = rates(process), cached() - for_host
-        with Pinned(VRMC_CACHE_DIR=cache, NUMBA_CPU_NAME="haswell") as process:
+        shared, older = {"VRMC_CACHE_DIR": cache}, {"VRMC_CACHE_DIR": cache, "NUMBA_CPU_NAME": "haswell"}
+        tasks, cached = [Task(OURS, (problem, STEPS)) for problem in problems], []
+        with Pinned(**shared) as own, Pinned(**older) as avx2:
+            for process in (own, avx2):
+                for task in tasks:
+                    process.time(task, 1024)
+                cached.append(len(list(Path(cache).rglob("*.o"))) - sum(cached))
+            rates = best_rates({(p, task): ([p], task) for task in tasks for p in (own, avx2)}, seconds)
+        host, haswell = ([rates[process, task] for task in tasks] for process in (own, avx2))
+        with Pinned(**older) as process:
             counts = [process.time(Task("with_vrmc.instructions", (problem,))).answer for problem in problems]
+    for_host, for_haswell = cached
     rows = [
         [problem, millions(own), millions(avx2), ratio(avx2, own), count["ymm"], count["xmm"], count["zmm"]]
         for problem, own, avx2, count in zip(problems, host, haswell, counts, strict=True)

@@ -95,14 +95,19 @@ def _workers(page, scale, scratch):
             "--workers",
             len(cores),
         ]
-        timing = whole_process([*command, "--epsilon", 0.003 / math.sqrt(scale)], cores)
+        timing = whole_process([*command, "--epsilon", 0.0022 / math.sqrt(scale)], cores)
         return timing._replace(answer=[json.loads(timing.answer)["estimate"]])
 
     rows = []
     for name, job in (("A study of 40 runs", study), ("One estimate by `smc`", estimate)):
-        one, two = job(ONE_CORE), job(CORES)
+        one, two = map(fastest, zip(*((job(ONE_CORE), job(CORES)) for _ in range(2)), strict=True))
         gain, error = one.seconds / two.seconds, statistics.fmean(two.answer) - reference("heston")
         same = "yes" if one.answer == two.answer else "NO"
         rows.append([name, one.seconds, two.seconds, gain, at_least(gain, 1.8), same, error])
     header = ["Job", "One worker", "Two workers", "Gain", "Target", "Same numbers", "Error"]
-    page.table("Two workers", header, rows, "Seconds for the whole process on `heston`, start-up included.")
+    page.table(
+        "Two workers",
+        header,
+        rows,
+        "Seconds for the whole process on `heston`, start-up included; the better of two, taken in turns.",
+    )

@@ -38,6 +38,7 @@ class Task(NamedTuple):
 class Pinned(ProcessPoolExecutor):
     def __init__(self, cores=ONE_CORE, **environment):
         super().__init__(1, multiprocessing.get_context("spawn"), _pin, (cores, environment))
+        self.cores = cores
 
     def begin(self, task, *arguments):
         return self.submit(_time, task, arguments)

@@ -1,9 +1,10 @@
 """Path-steps per second, random numbers included."""
 
+import contextlib
 import tempfile
 
 from bench.cases import STEPS, reference
-from bench.harness import CORES, Pinned, Task, at_least, at_most, fastest, side_by_side
+from bench.harness import CORES, ONE_CORE, Pinned, Task, at_least, at_most, fastest, side_by_side
 
 PROBLEMS = ("paper1_5d", "heston", "basket", "gbm")
 OURS = "with_vrmc.stepper"
@@ -23,27 +24,30 @@ _TARGETS = {
     ("gbm", "QuantLib"): 50,
 }
 _LARGEST_BATCH = 8192
+_ROUNDS = 7
 # No scheme here is more biased than this on STEPS steps.
 _BIAS = 0.01
 
 _NOTE = f"""\
 Millions of path-steps a second in float64, on {STEPS} steps, with random numbers and the payoff; the best \
-of three warm timings. The scheme is `weak_taylor2` on `paper1_5d` and Euler's elsewhere. NumPy and \
-JAX run a step simplified by hand. diffrax has no such second-order step and takes Euler's. QuantLib steps \
+of {_ROUNDS} warm timings, taken in turns. The scheme is `weak_taylor2` on `paper1_5d` and Euler's \
+elsewhere. NumPy and JAX run a step simplified by hand. diffrax has no such second-order step and takes \
+Euler's. QuantLib steps \
 log-prices, and prices the arithmetic basket on the same assets. On two cores vrmc spreads one run over its \
 workers, while a peer runs two separate copies at once. Every answer is checked against the true value."""
 
 
-def rate(process, task, seconds):
-    """Paths a second, or None for a wrong answer, and how many paths take about that long."""
-    process.time(task, paths := _LARGEST_BATCH)
+def sized(processes, task, seconds):
+    """Warm up, and give the paths that take about that long, or None for a wrong answer."""
+    for process in processes:
+        process.time(task, paths := _LARGEST_BATCH)
     while (trial := process.time(task, paths)).seconds < seconds / 8:
         paths *= 4
-    paths = _LARGEST_BATCH * max(round(paths * seconds / trial.seconds / _LARGEST_BATCH), 1)
-    best = fastest(process.time(task, paths) for _ in range(3))
-    estimate, stderr = best.answer
-    right = abs(estimate - reference(task.setup[0])) <= 4 * stderr + _BIAS
-    return paths / best.seconds if right else None, paths
+    # vrmc spreads only a run that is long enough to be worth it.
+    longer = 4 if len(process.cores) > 1 else 1
+    paths = _LARGEST_BATCH * max(round(longer * paths * seconds / trial.seconds / _LARGEST_BATCH), 1)
+    estimate, stderr = process.time(task, paths).answer
+    return paths if abs(estimate - reference(task.setup[0])) <= 4 * stderr + _BIAS else None
 
 
 def millions(paths_per_second, steps=STEPS):
@@ -61,48 +65,56 @@ def measure(page, quick):
     _code_generation(page, seconds)
 
 
+def best_rates(entries, seconds):
+    """Paths a second of each (processes, task). The timings take turns, so a slow spell harms all alike."""
+    sizes = {key: sized(processes, task, seconds) for key, (processes, task) in entries.items()}
+    best = dict.fromkeys(entries)
+    for _ in range(_ROUNDS):
+        for key in filter(sizes.get, entries):
+            (first, *others), task = entries[key]
+            paths = sizes[key]
+            taken = side_by_side((first, *others), task, paths) if others else first.time(task, paths).seconds
+            best[key] = max(best[key] or 0, (1 + len(others)) * paths / taken)
+    return best
+
+
 def _against_peers(page, problems, seconds):
-    with Pinned() as one, Pinned(CORES) as two:
-        tasks = {problem: Task(OURS, (problem, STEPS)) for problem in problems}
-        ours = {
-            p: (rate(one, task, seconds)[0], rate(two, task, 4 * seconds)[0]) for p, task in tasks.items()
-        }
-    rows = {
-        problem: [[problem, "vrmc", *map(millions, ours[problem]), None, None, None]] for problem in problems
-    }
-    for peer, factory in _PEERS.items():
-        with Pinned(CORES[:1]) as first, Pinned(CORES[-1:]) as second:
+    entries = {}
+    with contextlib.ExitStack() as stack:
+        for name, factory in {"vrmc": OURS, **_PEERS}.items():
+            first, second = (stack.enter_context(Pinned(c)) for c in (ONE_CORE, CORES[factory != OURS :]))
             for problem in problems:
-                if (problem, peer) == ("paper1_5d", "QuantLib"):
-                    continue
-                theirs = _alone_and_paired(first, second, Task(factory, (problem, STEPS)), seconds)
-                ratios = list(map(ratio, ours[problem], theirs))
-                target = _TARGETS.get((problem, peer))
-                verdict = at_least(ratios[0], target) if target and ratios[0] else None
-                rows[problem].append([problem, peer, *map(millions, theirs), *ratios, verdict])
+                if (problem, name) != ("paper1_5d", "QuantLib"):
+                    task = Task(factory, (problem, STEPS))
+                    entries[problem, name, 1] = [first], task
+                    entries[problem, name, 2] = [second] if factory == OURS else [first, second], task
+        rates = best_rates(entries, seconds)
+    rows = []
+    for problem, name, _ in sorted((k for k in rates if k[2] == 1), key=lambda k: problems.index(k[0])):
+        own, ours = ([rates[problem, who, cores] for cores in (1, 2)] for who in (name, "vrmc"))
+        ratios = [None, None] if name == "vrmc" else list(map(ratio, ours, own))
+        target = _TARGETS.get((problem, name))
+        verdict = at_least(ratios[0], target) if target and ratios[0] else None
+        rows.append([problem, name, *map(millions, own), *ratios, verdict])
     header = ["Problem", "Contender", "One core", "Two cores", "vrmc's lead, one", "Lead, two", "Target, one"]
-    page.table("Against the peers", header, [row for group in rows.values() for row in group], _NOTE)
-
-
-def _alone_and_paired(first, second, task, seconds):
-    for warming in [process.begin(task, _LARGEST_BATCH) for process in (first, second)]:
-        warming.result()
-    alone, paths = rate(first, task, seconds)
-    return alone, alone and 2 * paths / min(side_by_side((first, second), task, paths) for _ in range(3))
+    page.table("Against the peers", header, rows, _NOTE)
 
 
 def _extrapolation(page, seconds):
+    coarsest = {2: 10, 3: 6, 4: 4}
+    tasks = {1: Task(OURS, ("gbm", STEPS))}
+    for order, steps in coarsest.items():
+        options = (f"estimators.richardson_romberg.order={order}",)
+        tasks[order] = Task(OURS, ("gbm", steps, "richardson_romberg", options))
     with Pinned() as process:
-        euler = rate(process, Task(OURS, ("gbm", STEPS)), seconds)[0]
-        rows = [["Euler", STEPS, millions(euler), None, None]]
-        for order, coarsest in ((2, 10), (3, 6), (4, 4)):
-            options = (f"estimators.richardson_romberg.order={order}",)
-            paths = rate(process, Task(OURS, ("gbm", coarsest, "richardson_romberg", options)), seconds)[0]
-            taken = coarsest * order * (order + 1) // 2
-            slower = ratio(euler and euler * STEPS, paths and paths * taken)
-            rows.append(
-                [f"Order {order}", taken, millions(paths, taken), slower, slower and at_most(slower, 1.5)]
-            )
+        rates = best_rates({order: ([process], task) for order, task in tasks.items()}, seconds)
+    rows = [["Euler", STEPS, millions(euler := rates[1]), None, None]]
+    for order, steps in coarsest.items():
+        paths, taken = rates[order], steps * order * (order + 1) // 2
+        slower = ratio(euler and euler * STEPS, paths and paths * taken)
+        rows.append(
+            [f"Order {order}", taken, millions(paths, taken), slower, slower and at_most(slower, 1.5)]
+        )
     header = ["Method", "Steps taken a path", "Million steps a second", "Time a step over Euler's", "Target"]
     page.table("Richardson–Romberg", header, rows, "On `gbm` and one core, with consistent increments.")
 
