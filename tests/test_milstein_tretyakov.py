@@ -16,6 +16,7 @@ from vrcli.kernels import empty
 from vrcli.kernels.streams import Stream
 
 VARIATES, GRADIENTS = ("control", "importance", "combined"), ("value", "pathwise", "malliavin")
+PAIRS = list(itertools.product(VARIATES, GRADIENTS))
 LAWS = {"sign": {-1.0: 1 / 2, 1.0: 1 / 2}, "three_point": {-(3**0.5): 1 / 6, 0.0: 2 / 3, 3**0.5: 1 / 6}}
 
 
@@ -45,14 +46,14 @@ def exact_mean(sampler):
     return sampler(noise)[0] @ chances
 
 
-@pytest.mark.parametrize(("variate", "gradient"), itertools.product(VARIATES, GRADIENTS))
+@pytest.mark.parametrize(("variate", "gradient"), PAIRS)
 def test_every_pair_solves_the_heat_equation(variate, gradient):
     result = reduced(shipped("heat"), variate=variate, gradient=gradient, steps=50)
     assert within(result, 10)
     assert result.variance < 200 / (40 if variate == "importance" else 300)
 
 
-@pytest.mark.parametrize(("variate", "gradient"), itertools.product(VARIATES, GRADIENTS))
+@pytest.mark.parametrize(("variate", "gradient"), PAIRS)
 def test_every_pair_with_discount_source_and_correlation(variate, gradient):
     problem, grid = manufactured(), {"scheme": "gaussian_taylor2", "steps": 32}
     result = reduced(problem, variate=variate, gradient=gradient, **grid)
