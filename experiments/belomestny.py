@@ -70,7 +70,6 @@ def main():
     )
     options.add_argument("--workers", type=int, help="default: the usable cores")
     given = options.parse_args()
-    page = Page(given.out, "belomestny", "Regression control variates: the papers' experiments")
     failed = False
     for name in given.study or STUDIES:
         report = vrcli.run(
@@ -80,7 +79,7 @@ def main():
             workers=given.workers or (1 if given.quick else None),
             smoke=given.quick,
         )
-        tabulate(page, report, *STUDIES[name])
+        tabulate(Page(given.out, name, "Regression control variates"), report, *STUDIES[name])
         failed |= bool(report.failures)
         (kept := given.out / name).mkdir(exist_ok=True)
         for file in KEPT_FILES:
