@@ -52,8 +52,8 @@ def _engine() -> Any:
 
 def specialised(source: str, cost: int, name: str) -> str:
     """Several registers' worth of lanes hide the latency of a short body; a long one has no room for it."""
-    register = 8 if "+avx512f" in processor()[1] else 4
-    lanes = 16 if cost < 250 else register * (2 if cost < 1500 else 1)
+    register, short = (8, 1000) if "+avx512f" in processor()[1] else (4, 250)
+    lanes = register * (4 if cost < short else 2 if cost < 1500 else 1)
     numbers = "<" + ", ".join(f"i64 {lane}" for lane in range(lanes)) + ">"
     return source.replace("<N>", str(lanes)).replace("<LANE_NUMBERS>", numbers).replace("<NAME>", name)
 
