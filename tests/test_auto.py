@@ -31,6 +31,13 @@ def test_it_meets_epsilon_on_hard_problems(name):
     assert all(result.stderr > 0 and not result.warnings for result in results)
 
 
+def test_samplings_that_pay_only_together_are_found_on_every_seed():
+    results = assert_meets(shipped("asian"), reference("asian"), 5e-5, seeds=8)
+    assert all(
+        "steps, rotated widened" in r.details["reason"][-1].replace("antithetic ", "") for r in results
+    )
+
+
 def test_fifty_assets():
     variance = 0.09 * (1 + 49 * 0.4) / 50
     forward, deviation = 100 * math.exp(0.03 - 0.045 + variance / 2), math.sqrt(variance)

@@ -135,13 +135,11 @@ class Race:
                 self._enter(Sobol(self.best.tally.sampling.mirrored, rotation))
 
     def _try_widening(self) -> None:
-        """It can only pay where Sobol points have already left little but the tails."""
-        tally = self.best.tally
-        assert isinstance(tally.sampling, Sobol)
-        if tally.variance[0] < tally.path_variance[0] / 4 and self._affords(
-            tally.paths * tally.cost_per_path
-        ):
-            self._enter(replace(tally.sampling, widened=True))
+        """Of every entrant, not only the leader: noise from the tails can hide a rotation's worth."""
+        for tally in [trial.tally for trial in reversed(self.trials)]:
+            assert isinstance(tally.sampling, Sobol)
+            if self._affords(tally.paths * tally.cost_per_path):
+                self._enter(replace(tally.sampling, widened=True))
 
     def _try_control_variate(self, sampling: Sampling | None) -> None:
         """A long grid's is fitted on a coarser one, where the same work buys many more paths."""
