@@ -1,4 +1,4 @@
-description: The one-dimensional example on piecewise polynomials, with the orders of Theorems 6.1 and 6.2
+description: Piecewise polynomials in one dimension, sized by Theorems 6.1 and 6.2
 parameters:
   p: 3  # the degree
   nu: 64  # the power with which the tails of X are taken to fall; above 56 both methods beat eps^-2

@@ -1,4 +1,4 @@
-description: The one-dimensional example on the weak Euler scheme, where the control variates cost eps^-2.5, not eps^-3
+description: Control variates on the weak Euler scheme, in one dimension
 sde:
   equations:
     - dX = -tanh(X)*sech(X)^2/2 * dt + sech(X) * dW

@@ -1,4 +1,4 @@
-description: Belomestny, Häfner and Urusov's comparison of full and truncated control variates, in five dimensions
+description: Full and truncated control variates (Belomestny, Häfner and Urusov)
 sde:
   equations:
     - dX[i] = -sin(X[i])*cos(X[i])^3 * dt + cos(X[i])^2 * dW[i] for i in 1..4
