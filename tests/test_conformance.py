@@ -116,9 +116,10 @@ def test_a_problem_without_noise_is_solved(method):
     keys = {"exercise": 2} if method in STOPPING else {}
     problem = sde(["dS = S * dt + sigma * dW"], {"S": 1}, "S", parameters={"sigma": 0}, **keys)
     result = solve(method, problem, 0.01, **case(method)[3])
-    # A fitted control variate brings noise of its own.
     assert result.stderr <= 0.01
-    assert abs(result.estimate - math.e) <= max(0.01, 4 * result.stderr)
+    # These two regress on the noise itself, so their fit makes the answer random.
+    tolerance = 4 * result.stderr if method in ("rcv", "trcv") else 0.01
+    assert result.estimate == pytest.approx(math.e, abs=tolerance)
 
 
 def test_the_wrong_kind_of_problem_is_refused_with_the_methods_that_fit(method):
