@@ -16,18 +16,22 @@ loads: on four doubles, on fewer, and on eight, which AVX2 lacks."""
 def measure(page, quick):
     problems, seconds = (("gbm",), 0.02) if quick else (PROBLEMS, 0.25)
     with tempfile.TemporaryDirectory() as cache:
-        shared, older = {"VRMC_CACHE_DIR": cache}, {"VRMC_CACHE_DIR": cache, "NUMBA_CPU_NAME": "haswell"}
-        tasks, cached = [Task(OURS, (problem, STEPS)) for problem in problems], []
-        with Pinned(**shared) as own, Pinned(**older) as avx2:
-            for process in (own, avx2):
-                for task in tasks:
-                    process.time(task, 1024)
-                cached.append(len(list(Path(cache).rglob("*.o"))) - sum(cached))
-            rates = best_rates({(p, task): ([p], task) for task in tasks for p in (own, avx2)}, seconds)
-        host, haswell = ([rates[process, task] for task in tasks] for process in (own, avx2))
+        tasks = [Task(OURS, (problem, STEPS)) for problem in problems]
+
+        def newly_cached(process):
+            before = set(Path(cache).rglob("*.o"))
+            for task in tasks:
+                process.time(task, 1024)
+            return len(set(Path(cache).rglob("*.o")) - before)
+
+        older = {"VRMC_CACHE_DIR": cache, "NUMBA_CPU_NAME": "haswell"}
+        with Pinned(VRMC_CACHE_DIR=cache) as on_host, Pinned(**older) as on_haswell:
+            processes = on_host, on_haswell
+            for_host, for_haswell = map(newly_cached, processes)
+            rates = best_rates({(p, task): ([p], task) for task in tasks for p in processes}, seconds)
+        host, haswell = ([rates[process, task] for task in tasks] for process in processes)
         with Pinned(**older) as process:
             counts = [process.time(Task("with_vrmc.instructions", (problem,))).answer for problem in problems]
-    for_host, for_haswell = cached
     rows = [
         [problem, millions(own), millions(avx2), ratio(avx2, own), count["ymm"], count["xmm"], count["zmm"]]
         for problem, own, avx2, count in zip(problems, host, haswell, counts, strict=True)

@@ -32,15 +32,16 @@ _NOTE = f"""\
 Millions of path-steps a second in float64, on {STEPS} steps, with random numbers and the payoff; the best \
 of {_ROUNDS} warm timings, taken in turns. The scheme is `weak_taylor2` on `paper1_5d` and Euler's \
 elsewhere. NumPy and JAX run a step simplified by hand. diffrax has no such second-order step and takes \
-Euler's. QuantLib steps \
-log-prices, and prices the arithmetic basket on the same assets. On two cores vrmc spreads one run over its \
-workers, while a peer runs two separate copies at once. Every answer is checked against the true value."""
+Euler's. QuantLib steps log-prices, and prices the arithmetic basket on the same assets. On two cores vrmc \
+spreads one run over its workers, while a peer runs two separate copies at once. Every answer is checked \
+against the true value."""
 
 
-def sized(processes, task, seconds):
+def _sized(processes, task, seconds):
     """Warm up, and give the paths that take about that long, or None for a wrong answer."""
-    for process in processes:
-        process.time(task, paths := _LARGEST_BATCH)
+    for each in processes:
+        each.time(task, _LARGEST_BATCH)
+    process, paths = processes[0], _LARGEST_BATCH
     while (trial := process.time(task, paths)).seconds < seconds / 8:
         paths *= 4
     # vrmc spreads only a run that is long enough to be worth it.
@@ -67,7 +68,7 @@ def measure(page, quick):
 
 def best_rates(entries, seconds):
     """Paths a second of each (processes, task). The timings take turns, so a slow spell harms all alike."""
-    sizes = {key: sized(processes, task, seconds) for key, (processes, task) in entries.items()}
+    sizes = {key: _sized(processes, task, seconds) for key, (processes, task) in entries.items()}
     best = dict.fromkeys(entries)
     for _ in range(_ROUNDS):
         for key in filter(sizes.get, entries):
@@ -79,18 +80,23 @@ def best_rates(entries, seconds):
 
 
 def _against_peers(page, problems, seconds):
-    entries = {}
+    factories = {"vrmc": OURS, **_PEERS}
+    contests = [(p, name) for p in problems for name in factories if (p, name) != ("paper1_5d", "QuantLib")]
     with contextlib.ExitStack() as stack:
-        for name, factory in {"vrmc": OURS, **_PEERS}.items():
-            first, second = (stack.enter_context(Pinned(c)) for c in (ONE_CORE, CORES[factory != OURS :]))
-            for problem in problems:
-                if (problem, name) != ("paper1_5d", "QuantLib"):
-                    task = Task(factory, (problem, STEPS))
-                    entries[problem, name, 1] = [first], task
-                    entries[problem, name, 2] = [second] if factory == OURS else [first, second], task
+
+        def pinned(cores):
+            return stack.enter_context(Pinned(cores))
+
+        alone = {name: [pinned(ONE_CORE)] for name in factories}
+        on_two = {"vrmc": [pinned(CORES)]} | {peer: [*alone[peer], pinned(CORES[1:])] for peer in _PEERS}
+        entries = {
+            (problem, name, cores): (processes[name], Task(factories[name], (problem, STEPS)))
+            for problem, name in contests
+            for cores, processes in ((1, alone), (2, on_two))
+        }
         rates = best_rates(entries, seconds)
     rows = []
-    for problem, name, _ in sorted((k for k in rates if k[2] == 1), key=lambda k: problems.index(k[0])):
+    for problem, name in contests:
         own, ours = ([rates[problem, who, cores] for cores in (1, 2)] for who in (name, "vrmc"))
         ratios = [None, None] if name == "vrmc" else list(map(ratio, ours, own))
         target = _TARGETS.get((problem, name))
