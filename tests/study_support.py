@@ -12,12 +12,12 @@ from pathlib import Path
 import psutil
 import yaml
 
+from vrcli.display.watcher import Watcher
 from vrcli.estimators import Estimate, Estimator
+from vrcli.execution.opening import open_executor
 from vrcli.meter import charge, compiling
 from vrcli.simulation.workers import BLOCK_COST, spread
-from vrcli.study.executor import open_executor
 from vrcli.study.runner import claim, run_study, select
-from vrcli.study.watcher import Watcher
 
 PROBLEM = {
     "parameters": {"mu": 0.1},

@@ -11,12 +11,13 @@ from study_support import PROBLEM, STUDY, compute, lines, numbers, process, scri
 
 import vrcli
 from vrcli.config import load_request
+from vrcli.display.watcher import Watcher
 from vrcli.errors import ConfigError
+from vrcli.execution import cluster
+from vrcli.execution.executor import ClusterLost
+from vrcli.execution.opening import open_executor
 from vrcli.simulation import tally
-from vrcli.study import cluster
-from vrcli.study.executor import ClusterLost, open_executor
 from vrcli.study.single import answer
-from vrcli.study.watcher import Watcher
 
 LOCAL = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 

@@ -15,8 +15,8 @@ from study_support import PROBLEM, STUDY, finished, lines, process, scripted, un
 from support import CONFIGS, ROOT
 
 import vrcli
-from vrcli.cli import progress
 from vrcli.cli.answer import print_answer
+from vrcli.display import progress
 from vrcli.estimators import Estimate
 from vrcli.estimators.run import Run
 from vrcli.meter import charge

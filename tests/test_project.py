@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and imports go one way."""
 
 import ast
+import graphlib
 import re
 
 import pytest
@@ -17,8 +18,26 @@ EXAMPLES = {
     if re.search(r"^sde:", block, re.M)
 }
 LAYERS = [
-    *("limits", "errors", "meter", "symbolic", "problem", "kernels", "schemes", "simulation", "regression"),
-    *("estimators", "config", "study", "report", "cli", "api", "__init__", "__main__"),
+    "limits",
+    "errors",
+    "meter",
+    "display",
+    "symbolic",
+    "problem",
+    "kernels",
+    "schemes",
+    "simulation",
+    "regression",
+    "adaptation",
+    "estimators",
+    "execution",
+    "config",
+    "study",
+    "report",
+    "api",
+    "cli",
+    "__init__",
+    "__main__",
 ]
 
 
@@ -44,13 +63,37 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_a_layer_imports_only_from_those_before_it():
-    backwards = set()
-    for file in (ROOT / "vrcli").rglob("*.py"):
-        own = file.relative_to(ROOT / "vrcli").parts[0].removesuffix(".py")
+def imports():
+    """Each module of the package, and those that it imports anywhere: in functions and for types too."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "vrcli").rglob("*.py")
+    }
+    graph = {module: set() for module in files}
+    for module, file in files.items():
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("vrcli."):
-                other = node.module.split(".")[1]
-                if LAYERS.index(other) > LAYERS.index(own):
-                    backwards.add((own, other))
-    assert backwards == set()
+            if isinstance(node, ast.Import):
+                graph[module].update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{module} has a relative import"
+                for alias in node.names:
+                    submodule = f"{node.module}.{alias.name}"
+                    graph[module].add(submodule if submodule in files else node.module)
+    # The top of the package is loaded before any module in it, and is imported only for `__version__`.
+    del graph["vrcli"]
+    return {module: imported & graph.keys() for module, imported in graph.items()}
+
+
+def test_a_layer_imports_only_from_those_before_it():
+    def layer(module):
+        return LAYERS.index(module.split(".")[1])
+
+    pairs = [(module, other) for module, imported in imports().items() for other in imported]
+    assert [(module, other) for module, other in pairs if layer(other) > layer(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = imports()
+    assert "vrcli.execution.cluster" in graph["vrcli.execution.opening"], "late imports are not seen"
+    graph["vrcli.estimators.registry"].discard("vrcli.estimators.base")
+    graphlib.TopologicalSorter(graph).prepare()

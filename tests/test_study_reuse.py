@@ -9,11 +9,12 @@ from pathlib import Path
 import pytest
 from study_support import STUDY, compute, lines, numbers, scripted
 
+from vrcli.display.watcher import Watcher
 from vrcli.errors import ConfigError
-from vrcli.study import plan, runs, version
+from vrcli.execution import version
+from vrcli.study import plan, runs
 from vrcli.study.folder import read_study
 from vrcli.study.runner import claim
-from vrcli.study.watcher import Watcher
 
 SMC = STUDY["estimators"]["smc"]
 TWO = STUDY | {"estimators": {"smc": SMC, "fine": SMC | {"method": "smc", "steps": 8}}}

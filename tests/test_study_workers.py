@@ -22,6 +22,7 @@ from support import chain_of, shipped
 from threadpoolctl import threadpool_info
 
 from vrcli.config import load_request
+from vrcli.display.watcher import Watcher
 from vrcli.errors import NonFiniteError
 from vrcli.kernels import compile_kernel
 from vrcli.kernels.streams import Stream
@@ -29,7 +30,6 @@ from vrcli.meter import Meter, charge
 from vrcli.simulation import tally
 from vrcli.simulation.workers import BLOCK_COST, spread
 from vrcli.study.single import answer
-from vrcli.study.watcher import Watcher
 
 
 @pytest.fixture(scope="module")

@@ -34,9 +34,9 @@ def run(
     """
     from threadpoolctl import threadpool_limits
 
-    from vrcli.cli.progress import Display
+    from vrcli.display.progress import Display
+    from vrcli.execution.opening import open_executor
     from vrcli.report import write_report
-    from vrcli.study.executor import open_executor
     from vrcli.study.runner import claim, run_study, select
 
     selection = select(config, _assignments(set), _several(only), smoke)
@@ -66,9 +66,9 @@ def estimate(
     """
     from threadpoolctl import threadpool_limits
 
-    from vrcli.cli.progress import Display
     from vrcli.config import load_request
-    from vrcli.study.executor import open_executor
+    from vrcli.display.progress import Display
+    from vrcli.execution.opening import open_executor
     from vrcli.study.single import answer
 
     cell = load_request(config, epsilon, method, _assignments(set))

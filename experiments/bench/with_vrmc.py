@@ -8,13 +8,13 @@ from unittest import mock
 
 from bench.cases import config
 from vrcli.config import load_request, load_study
+from vrcli.display.watcher import Watcher
 from vrcli.estimators import Run
+from vrcli.execution.cores import usable_cores
+from vrcli.execution.processes import Processes
 from vrcli.kernels import native
 from vrcli.kernels.streams import Stream
-from vrcli.study.executor import usable_cores
-from vrcli.study.processes import Processes
 from vrcli.study.single import answer
-from vrcli.study.watcher import Watcher
 
 
 @functools.cache

@@ -5,7 +5,7 @@ import io
 import os
 import sys
 
-from vrcli.study import GC_THRESHOLD, ONE_BLAS_THREAD
+from vrcli.execution import GC_THRESHOLD, ONE_BLAS_THREAD
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ import typer
 
 from vrcli.cli import output
 from vrcli.cli.options import Overrides, Quiet, Scheduler, Workers
-from vrcli.cli.progress import Display, roughly
+from vrcli.display.progress import Display, roughly
 from vrcli.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def run(
 
     Runs that a folder already holds are reused, so the same command resumes an interrupted study.
     """
-    from vrcli.study.executor import open_executor
+    from vrcli.execution.opening import open_executor
     from vrcli.study.runner import claim, run_study, select
 
     selections = [select(config, overrides or (), only or (), smoke) for config in configs]

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from vrcli.execution.executor import Executor, Pending, WorkerLost
+from vrcli.execution.remote import Outcome
 from vrcli.meter import Meter
 from vrcli.problem import Problem
-from vrcli.study.executor import Executor, Pending, WorkerLost
 from vrcli.study.ledger import Ledger
 from vrcli.study.plan import Job
 from vrcli.study.record import Record
-from vrcli.study.remote import Outcome
 from vrcli.study.runs import Recipe, perform
 from vrcli.study.spreading import HandBack, HandingBack, Summed
 

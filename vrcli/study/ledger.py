@@ -4,12 +4,12 @@ import statistics
 import time
 from collections.abc import Sequence
 
+from vrcli.display.watcher import Watcher
 from vrcli.estimators.run import Progress
 from vrcli.study.forecast import Forecast
 from vrcli.study.plan import Job
 from vrcli.study.record import Record
 from vrcli.study.runs import Observer
-from vrcli.study.watcher import Watcher
 
 _TELLING_SHARE = 0.01
 

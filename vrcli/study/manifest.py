@@ -11,11 +11,12 @@ from typing import Any
 import yaml
 
 from vrcli.config import Study
+from vrcli.execution.cores import usable_cores
+from vrcli.execution.executor import Executor
+from vrcli.execution.version import code_version
 from vrcli.kernels.native import processor
-from vrcli.study.executor import Executor, usable_cores
 from vrcli.study.folder import CONFIG, FORMAT, MANIFEST, replace_atomically
 from vrcli.study.plan import plan_entry
-from vrcli.study.version import code_version
 
 _PACKAGES = ("vrcli", "numpy", "sympy", "llvmlite")
 

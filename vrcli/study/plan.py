@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vrcli.config import Cell
+from vrcli.execution.version import digest, method_version
 from vrcli.problem import Problem
 from vrcli.study.journal import Journal
 from vrcli.study.record import Record, plain
 from vrcli.study.runs import Recipe, streams
-from vrcli.study.version import digest, method_version
 
 
 @dataclass(eq=False)

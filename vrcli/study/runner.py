@@ -9,16 +9,16 @@ import filelock
 
 from vrcli.config import Cell, Study, load_study
 from vrcli.config.document import Source
+from vrcli.display.watcher import Watcher
 from vrcli.errors import ConfigError
+from vrcli.execution.executor import Executor
 from vrcli.study.dispatch import dispatch
-from vrcli.study.executor import Executor
 from vrcli.study.folder import CONFIG, MANIFEST, REFERENCES, RUNS, read_manifest
 from vrcli.study.journal import Journal
 from vrcli.study.ledger import Ledger
 from vrcli.study.manifest import describe_study
 from vrcli.study.plan import cell_jobs, reference_jobs
 from vrcli.study.record import Record
-from vrcli.study.watcher import Watcher
 
 _LOCK = ".lock"
 

@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 
+from vrcli.execution.executor import Executor
+from vrcli.execution.remote import Result, Task, attempt
 from vrcli.meter import Meter, charge_time, compiling
 from vrcli.simulation.workers import BLOCK_COST
-from vrcli.study.executor import Executor
-from vrcli.study.remote import Result, Task, attempt
 
 _SPREAD_TO_SERIAL = 5
 

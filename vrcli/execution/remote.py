@@ -11,8 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from vrcli.execution import GC_THRESHOLD
 from vrcli.meter import Meter, charge, compiling
-from vrcli.study import GC_THRESHOLD
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -71,7 +71,6 @@ def prepare() -> None:
     """Import all that runs need, and keep the collector from walking over it during a timed run."""
     from threadpoolctl import threadpool_limits
 
-    import vrcli.study.runs  # noqa: F401
     from vrcli.estimators.registry import methods
 
     methods()

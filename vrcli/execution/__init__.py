@@ -1,0 +1,9 @@
+"""Where work runs: local processes or a Dask cluster. Importing the package loads nothing."""
+
+ONE_BLAS_THREAD = {
+    f"{library}_THREADS": "1" for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM")
+}
+"""The environment of our processes. More threads would compete with the workers and reorder sums."""
+
+GC_THRESHOLD = 100_000
+"""For our processes. Imports make many objects and no garbage, so frequent collections slow the start."""

@@ -1,0 +1,94 @@
+"""Where work runs. Local processes and Dask share this interface, which is also a run's `Workers`."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent import futures
+from typing import Any, TypeAlias
+
+from vrcli.errors import RunError
+from vrcli.execution.remote import Outcome, Result, Task, attempt
+
+Pending: TypeAlias = "futures.Future[Outcome[Any]]"
+
+_BLOCKS_AHEAD = 4
+
+
+class WorkerLost(RunError):
+    def __str__(self) -> str:
+        return "the worker died each time that it was given this run. Out of memory? Try fewer workers."
+
+
+class ClusterLost(ConnectionError):
+    """No more work can be done, through no fault of any run."""
+
+
+class Executor(ABC):
+    """`size` tasks can run at once. A task whose worker dies is given out `attempts` times in all."""
+
+    kind: str
+    size: int
+    attempts: int
+
+    def share(self, function: Callable[[Any], Any]) -> Any:
+        """The function in the form that `submit` takes, made once for all its tasks."""
+        return pickled(function)
+
+    @abstractmethod
+    def submit(self, function: Any, task: Any) -> Pending: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Drop any work in flight."""
+
+    def wait(self, pending: Collection[Pending]) -> set[Pending]:
+        """Those that are done, after a second at most."""
+        return futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED).done
+
+    def collect(self, done: Pending) -> Outcome[Any] | None:
+        """None if the worker died."""
+        try:
+            return done.result()
+        except futures.BrokenExecutor:
+            return None
+
+    def offer(self, shared: Callable[[], Any], block: Any) -> "Pending | None":
+        """Submit one of a run's blocks, or return None to have this process compute it."""
+        return self.submit(shared(), block)
+
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        return (outcome.result() for outcome in self.outcomes(function, tasks))
+
+    def outcomes(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task]
+    ) -> Iterator[Outcome[Result]]:
+        """In the order of the tasks, of which only a few are in flight at a time."""
+        shared = functools.cache(lambda: self.share(function))
+        window: deque[tuple[Task, Pending]] = deque()
+        for task in tasks:
+            if (pending := self.offer(shared, task)) is None:
+                pending = futures.Future()
+                pending.set_result(attempt(function, task))
+            window.append((task, pending))
+            while window and (window[0][1].done() or len(window) >= _BLOCKS_AHEAD * self.size):
+                yield self._settle(shared, *window.popleft())
+        while window:
+            yield self._settle(shared, *window.popleft())
+
+    def _settle(self, shared: Callable[[], Any], task: Any, pending: Pending) -> Outcome[Any]:
+        for number in range(self.attempts):
+            if number:
+                pending = self.submit(shared(), task)
+            while not self.wait([pending]):
+                pass
+            if outcome := self.collect(pending):
+                return outcome
+        raise WorkerLost
+
+
+def pickled(value: Any) -> bytes:
+    """Classes from a script or a notebook travel by value."""
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(value))
