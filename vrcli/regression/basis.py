@@ -14,8 +14,9 @@ from vrcli.problem.build import as_seen_by
 from vrcli.problem.sizes import Number, Size, Whole
 from vrcli.problem.spec import Canonical, Formula, Keys, listed
 from vrcli.regression.design import Design
-from vrcli.regression.functions import Functions, automatic, distinct, monomials, standardised
+from vrcli.regression.functions import Functions, automatic, distinct, monomials
 from vrcli.regression.piecewise import PiecewiseDesign
+from vrcli.regression.standardisation import standardised
 from vrcli.simulation.chain import Chain
 
 _Texts = Annotated[list[Formula], BeforeValidator(listed)]
@@ -85,7 +86,7 @@ class Basis(Keys):
         own = (
             self._read(problem, "functions")
             if self.degree is None
-            else monomials(standardised(model), self.degree)
+            else monomials(standardised(model.markov_state), self.degree)
         )
         if not (functions := distinct(own, extra)):
             raise ConfigError("the basis has no function other than zero", key=("functions",))
@@ -93,11 +94,12 @@ class Basis(Keys):
 
     def designs(self, chain: Chain, sample: Array) -> list[Design]:
         """Each candidate on the chain's grid, standardised by a sample of recorded paths."""
-        plain = [Design.placed(chain, functions, sample) for functions in self.candidates(chain.problem)]
+        plain = [Design.from_sample(chain, functions, sample) for functions in self.candidates(chain.problem)]
         if self.cells is None:
             return plain
         return [
-            PiecewiseDesign(chain, each.functions, each.placement, self.cells, self.radius) for each in plain
+            PiecewiseDesign(chain, each.functions, each.standardisation, self.cells, self.radius)
+            for each in plain
         ]
 
     def _read(self, problem: Problem, key: str) -> Functions:

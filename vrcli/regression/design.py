@@ -7,34 +7,33 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-import numpy as np
 import sympy as sp
 
 from vrcli.kernels import Array, Kernel, empty
 from vrcli.meter import derived
-from vrcli.regression.functions import Functions, placement_symbols
+from vrcli.regression.functions import Functions
 from vrcli.regression.least_squares import NormalEquations
-from vrcli.simulation.chain import Chain, require_finite
+from vrcli.regression.standardisation import standardisation_from, standardisation_symbols
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampling import product
 from vrcli.symbolic.functions import Expr, Symbol, internals
 
 At = int | slice
 
 MOST_FUSED_COEFFICIENTS = 256
-_TAIL = 0.001
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`placement` has a row of values of `self.symbols` for each time."""
+    """`standardisation` has a row of values of `self.symbols` for each time."""
 
     chain: Chain
     functions: Functions
-    placement: Array
+    standardisation: Array
 
     @classmethod
-    def placed(cls, chain: Chain, functions: Functions, sample: Array) -> Self:
-        return cls(chain, functions, placement_from(sample[:, : len(chain.problem.model.markov_state)]))
+    def from_sample(cls, chain: Chain, functions: Functions, sample: Array) -> Self:
+        return cls(chain, functions, standardisation_from(sample[:, : len(chain.problem.model.markov_state)]))
 
     @property
     def size(self) -> int:
@@ -47,7 +46,7 @@ class Design:
 
     @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
-        return placement_symbols(len(self.chain.problem.model.markov_state))
+        return standardisation_symbols(len(self.chain.problem.model.markov_state))
 
     @cached_property
     def _features(self) -> Kernel:
@@ -64,7 +63,7 @@ class Design:
 
     def features(self, states: Array, at: At, out: Array | None = None) -> Array:
         return self._features(
-            states, self.chain.parameters, self.chain.table[at], self.placement[at], out=out
+            states, self.chain.parameters, self.chain.table[at], self.standardisation[at], out=out
         )
 
     def regression(self, at: At) -> "Regression":
@@ -81,7 +80,7 @@ class Design:
             kernel = self.chain.kernel(sums, self.chain.dynamics.state, scalars=[self.symbols, symbols])
             self._fused[targets] = kernel
         flat = coefficients.reshape(*coefficients.shape[:-2], -1)
-        return kernel(states, self.chain.parameters, self.chain.table[at], self.placement[at], flat)
+        return kernel(states, self.chain.parameters, self.chain.table[at], self.standardisation[at], flat)
 
 
 class Regression:
@@ -106,14 +105,3 @@ def linear_combinations(functions: Functions, targets: int) -> tuple[tuple[Symbo
     symbols, size = internals("coefficient", targets * len(functions)), len(functions)
     rows = (zip(symbols[k * size : (k + 1) * size], functions, strict=True) for k in range(targets))
     return symbols, tuple(sp.Add(*(c * f for c, f in row)) for row in rows)
-
-
-def placement_from(sample: Array) -> Array:
-    """A row for each time of a (time, coordinate, path) sample. A coordinate that has not moved maps to 0."""
-    require_finite(sample)
-    with np.errstate(over="ignore", invalid="ignore"):
-        centre, spread = sample.mean(axis=-1), sample.std(axis=-1)
-    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-12 * abs(centre))
-    ordered, tail = np.sort(sample, axis=-1), int(_TAIL * sample.shape[-1])
-    low, high = ((ordered[..., rank] - centre) * scale for rank in (tail, -1 - tail))
-    return np.stack([scale, -centre * scale, low, high], axis=-1).reshape(len(sample), -1)

@@ -7,10 +7,11 @@ import sympy as sp
 
 from vrcli.meter import derived
 from vrcli.problem import HORIZON, TIME, Model
+from vrcli.regression.standardisation import standardised
 from vrcli.schemes import STEP
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, nodes
-from vrcli.symbolic.functions import Expr, Symbol, internal
+from vrcli.symbolic.functions import Expr
 
 Functions = tuple[Expr, ...]
 
@@ -18,21 +19,6 @@ _MOST_PIECES = 12
 _MOST_SWITCHES = 3
 _MOST_MOTIONS = 5
 _MOST_DIFFUSED = 4
-
-
-def placement_symbols(dimension: int) -> tuple[Symbol, ...]:
-    """For each coordinate: scale and offset to mean 0 and variance 1, and its usual range in those units."""
-    return tuple(internal(name, i) for i in range(dimension) for name in ("scale", "offset", "low", "high"))
-
-
-def standardised(model: Model, clamped: bool = False) -> Functions:
-    """Clamping keeps high powers from running away on paths unlike any seen in training."""
-    symbols, coordinates = placement_symbols(len(model.markov_state)), []
-    for i, x in enumerate(model.markov_state):
-        scale, offset, low, high = symbols[4 * i : 4 * i + 4]
-        z = x * scale + offset
-        coordinates.append(fn.minimum(fn.maximum(z, low), high) if clamped else z)
-    return tuple(coordinates)
 
 
 def monomials(coordinates: Sequence[Expr], degree: int) -> Functions:
@@ -49,7 +35,7 @@ def distinct(*families: Iterable[Expr]) -> Functions:
 @derived
 def automatic(model: Model) -> tuple[Functions, ...]:
     """Candidate bases made from the problem's own expressions, the smallest first."""
-    z = standardised(model, clamped=True)
+    z = standardised(model.markov_state, clamped=True)
     dimension = len(z)
     rewards = (model.payoff, model.discount, model.source)
     sensitivities = [x for reward in rewards for x in model.volatility(reward)[:_MOST_MOTIONS]]

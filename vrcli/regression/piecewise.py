@@ -44,7 +44,9 @@ class PiecewiseDesign(Design):
     @cached_property
     def _grid(self) -> Array:
         """For each time: `cells`, then the slopes and the offsets that take the axes to [0, cells]."""
-        scale, offset, low, high = self.placement.reshape(len(self.placement), -1, 4).transpose(2, 0, 1)
+        scale, offset, low, high = self.standardisation.reshape(len(self.standardisation), -1, 4).transpose(
+            2, 0, 1
+        )
         if self.radius:
             scale, offset, low, high = (np.full_like(low, x) for x in (1, 0, -self.radius, self.radius))
         density = np.divide(self.cells, high - low, out=np.zeros_like(low), where=high > low)
@@ -74,7 +76,9 @@ class PiecewiseDesign(Design):
         positions = low + (high - low) * Stream("cube").generator().random((dimension, count))
         states = np.repeat(typical[..., None], count, axis=-1)
         np.divide(positions - offsets, slopes, out=states[:, :dimension], where=slopes != 0)
-        values = self._features(states, self.chain.parameters, self.chain.table[times], self.placement[times])
+        values = self._features(
+            states, self.chain.parameters, self.chain.table[times], self.standardisation[times]
+        )
         return np.where(np.isfinite(values), values, 0)
 
     def regression(self, at: At) -> Regression:
@@ -111,7 +115,7 @@ class _PiecewiseRegression(Regression):
         pooled = solve(grams.sum(axis=1), moments.sum(axis=1))
         fits = np.repeat(pooled[:, None], design.cubes, axis=1)
         full = fit, cube = np.nonzero(self._counts >= PATHS_PER_FUNCTION * design.size)
-        times = np.broadcast_to(np.arange(len(design.placement))[self.at], len(fits))[fit]
+        times = np.broadcast_to(np.arange(len(design.standardisation))[self.at], len(fits))[fit]
         spread = design.spread_over(cube, times, np.atleast_2d(self._first_states)[fit])
         restraint = gram(spread) * (_RESTRAINT / spread.shape[-1])
         fits[full] += solve(grams[full] + restraint, moments[full] - fits[full] @ grams[full])

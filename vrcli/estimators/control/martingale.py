@@ -66,9 +66,11 @@ class Controlled:
         scaled = dict.fromkeys(increments, root) | {v: root**2 for group in areas for v in group}
         powers = np.array([_degree(substitute(term, scaled), root) for term in self.terms], float)
         coefficients = np.repeat(self.coefficients * parts ** (-powers[:, None] / 2), parts, axis=0)
-        placement = np.repeat(self.design.placement, parts, axis=0)[: chain.steps + 1]
+        standardisation = np.repeat(self.design.standardisation, parts, axis=0)[: chain.steps + 1]
         return replace(
-            self, design=replace(self.design, chain=chain, placement=placement), coefficients=coefficients
+            self,
+            design=replace(self.design, chain=chain, standardisation=standardisation),
+            coefficients=coefficients,
         )
 
     @cached_property

@@ -75,10 +75,10 @@ class _Refinement:
     """Holds the training paths, and r = value − (the control variate so far) on each."""
 
     def __init__(self, design: Design, terms: tuple[Expr, ...], stream: Stream, paths: int) -> None:
-        chain, dynamics, placement = design.chain, design.chain.dynamics, design.placement.copy()
+        chain, dynamics, standardisation = design.chain, design.chain.dynamics, design.standardisation.copy()
         for span in spans(chain.steps):
-            placement[span] = placement[span.stop - 1]
-        self.design = replace(design, placement=placement)
+            standardisation[span] = standardisation[span.stop - 1]
+        self.design = replace(design, standardisation=standardisation)
         # The last two serve r's projection alone: r is not discounted, and includes what has accrued.
         weighted = (*(dynamics.discount * f for f in design.functions), ONE, dynamics.accrued)
         self.weighted = replace(self.design, functions=weighted)

@@ -4,7 +4,8 @@ import math
 
 from vrcli.meter import derived
 from vrcli.problem import Model
-from vrcli.regression.functions import Functions, distinct, monomials, placement_symbols, standardised
+from vrcli.regression.functions import Functions, distinct, monomials
+from vrcli.regression.standardisation import standardisation_symbols, standardised
 from vrcli.symbolic.algebra import contains, depends
 from vrcli.symbolic.functions import JUMPS
 
@@ -18,8 +19,8 @@ def differentiable(model: Model, candidates: tuple[Functions, ...]) -> tuple[Fun
     What a jump explains of the value is lost to its slope. So is what a clamped power explains, and the slope
     of a high power is mostly noise.
     """
-    z, state = standardised(model), model.markov_state
-    placement = placement_symbols(len(state))
+    z, state = standardised(model.markov_state), model.markov_state
+    placement = standardisation_symbols(len(state))
     fewest, most = (
         [f for f in functions if not depends(f, placement) and not contains(f, JUMPS, state)]
         for functions in (candidates[0], candidates[-1])

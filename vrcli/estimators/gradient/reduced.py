@@ -65,7 +65,7 @@ class Reduced:
         fitted = slice(design.schedule.first_fit, None)
         columns = (
             design.chain.table[fitted],
-            design.placement[fitted],
+            design.standardisation[fitted],
             coefficients.reshape(len(coefficients), -1),
         )
         return np.hstack(columns)

@@ -15,8 +15,8 @@ from vrcli.estimators.gradient.stretches import LazyLayout, stretch, stretches
 from vrcli.estimators.gradient.targets import WORTH, Targets
 from vrcli.kernels import Array, empty, padded
 from vrcli.kernels.streams import Stream
-from vrcli.regression.design import placement_from
 from vrcli.regression.least_squares import NormalEquations
+from vrcli.regression.standardisation import standardisation_from
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.moments import Moments
 from vrcli.simulation.sampler import tiles
@@ -36,14 +36,14 @@ class Fit:
 
 
 def placement(schedule: Schedule, stream: Stream) -> Array:
-    """`Design.placement` at the nodes."""
+    """`Design.standardisation` at the nodes."""
     chain, dimension = schedule.training, len(schedule.chain.problem.model.markov_state)
     width = padded(min(max(_PLACEMENT_FLOATS // (len(schedule.nodes) * dimension), 256), 2 * _WIDTH))
     noise, state, rows = _noise(chain, stream, 0, width), None, []
     for steps in _stretches(chain, 0):
         path = chain.record(stretch(noise, steps), state, steps.start)
         if len(sample := path[schedule.nodes_in(steps)[1], :dimension]):
-            rows.append(placement_from(sample))
+            rows.append(standardisation_from(sample))
         state = path[-1]
     return np.concatenate(rows)
 

@@ -18,7 +18,7 @@ from vrcli.kernels.lowering import lowered
 from vrcli.kernels.vectors import Vec, muladd, select
 from vrcli.meter import derived
 from vrcli.problem import TIME
-from vrcli.regression.functions import placement_symbols
+from vrcli.regression.standardisation import standardisation_symbols
 from vrcli.schemes import STEP
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.functions import Symbol
@@ -39,7 +39,7 @@ class Stride:
 
     @property
     def fit_symbols(self) -> tuple[Symbol, ...]:
-        placement = placement_symbols(len(self.dynamics.model.markov_state))
+        placement = standardisation_symbols(len(self.dynamics.model.markov_state))
         return (*self.dynamics.table, *placement, *self.expansion.coefficients)
 
     def trace(self, _: Position, carried: list[Vec], *groups: list[Vec]) -> list[Vec]:

@@ -20,10 +20,11 @@ from vrcli.estimators.stopping.grid import Grid
 from vrcli.kernels import Array, Kernel
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
-from vrcli.regression.design import At, placement_from
-from vrcli.regression.functions import Functions, placement_symbols
+from vrcli.regression.design import At
+from vrcli.regression.functions import Functions
 from vrcli.regression.least_squares import solve
 from vrcli.regression.noise_terms import noise_terms
+from vrcli.regression.standardisation import standardisation_from, standardisation_symbols
 from vrcli.schemes import Noise
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 
@@ -36,14 +37,14 @@ _RIDGE = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A family of functions placed at a grid's nodes. `placement` has a row of `symbols` for each."""
+    """A family of functions placed at a grid's nodes. `standardisation` has a row of `symbols` for each."""
 
     grid: Grid
     family: Family
-    placement: Array
+    standardisation: Array
 
     @classmethod
-    def placed(cls, grid: Grid, family: Family, stream: Stream) -> Self:
+    def from_pilot(cls, grid: Grid, family: Family, stream: Stream) -> Self:
         chain = grid.chain
         width = max(min(_PLACEMENT_FLOATS // grid.floats_per_path, 1024) // 32, 1) * 32
         coordinates = chain.kernel((*grid.problem.model.markov_state, *family.indices), grid.dynamics.state)
@@ -52,7 +53,7 @@ class Features:
         )
         left = np.maximum(grid.nodes[-1] - grid.nodes, grid.nodes[-1] - grid.nodes[-2])
         is_last = grid.nodes == grid.nodes[-1]
-        return cls(grid, family, np.column_stack([left, grid.is_date, is_last, placement_from(sample)]))
+        return cls(grid, family, np.column_stack([left, grid.is_date, is_last, standardisation_from(sample)]))
 
     @property
     def functions(self) -> Functions:
@@ -61,7 +62,7 @@ class Features:
     @property
     def symbols(self) -> tuple[Symbol, ...]:
         coordinates = len(self.grid.problem.model.markov_state) + len(self.family.indices)
-        return (TIME_LEFT, IS_DATE, IS_LAST, *placement_symbols(coordinates))
+        return (TIME_LEFT, IS_DATE, IS_LAST, *standardisation_symbols(coordinates))
 
     def kernel(
         self, outputs: Sequence[Expr], *rows: Sequence[Symbol], fitted: Sequence[Symbol] = ()
@@ -71,7 +72,7 @@ class Features:
 
     def at(self, nodes: At) -> tuple[Array, Array, Array]:
         chain = self.grid.chain
-        return chain.parameters, chain.table[:: self.grid.steps][nodes], self.placement[nodes]
+        return chain.parameters, chain.table[:: self.grid.steps][nodes], self.standardisation[nodes]
 
 
 @dataclass(frozen=True)
@@ -96,11 +97,11 @@ class Expansion:
         return internals("fitted", self.size)
 
     @cached_property
-    def mean(self) -> Expr:
+    def conditional_mean(self) -> Expr:
         return combination(self.symbols, self.functions)
 
     @cached_property
-    def hedge(self) -> Expr:
+    def martingale(self) -> Expr:
         starts = itertools.accumulate(self.sizes, initial=len(self.functions))
         pairs = zip(starts, self.sizes, strict=False)
         return combination([combination(self.symbols[k:], self.functions[:n]) for k, n in pairs], self.terms)
@@ -123,7 +124,7 @@ def expansion(family: Family, shock: Functions, degree: int, curved: int, budget
     total, most = sum(weights.values()), len(family.functions)
     sizes = tuple(min(max(int(budget * weight / total), 1), most) for weight in weights.values())
     made = Expansion(family.functions, tuple(weights), sizes)
-    _ = made.columns, made.mean, made.hedge  # the algebra stays off the clock
+    _ = made.columns, made.conditional_mean, made.martingale  # the algebra stays off the clock
     return made
 
 

@@ -19,7 +19,7 @@ from vrcli.estimators.stopping.expansion import (
 )
 from vrcli.estimators.stopping.functions import Family
 from vrcli.estimators.stopping.grid import Grid
-from vrcli.estimators.stopping.policy import TOTAL, Policy, Rule, never_negative, rule_for
+from vrcli.estimators.stopping.policy import CASH_FLOW, Policy, Rule, never_negative, rule_for
 from vrcli.kernels import Array, Kernel, empty
 from vrcli.meter import Meter, derived
 from vrcli.regression.least_squares import gram
@@ -41,7 +41,7 @@ def training_floats(grid: Grid, paths: int) -> int:
 def fit_policy(run: Run, grid: Grid, family: Family, paths: int) -> Policy:
     """On `paths` paths of the run's stream."""
     problem, dynamics = run.problem, grid.dynamics
-    features = Features.placed(grid, family, run.stream.child("place"))
+    features = Features.from_pilot(grid, family, run.stream.child("place"))
     size, shock = len(family.functions), dynamics.noise[0].symbols
     degree = 3 if len(shock) == 1 and dynamics.scheme.law == "gaussian" else 2
     budget = min(paths // PATHS_PER_COEFFICIENT, size + 8 * len(shock), 300)
@@ -79,14 +79,14 @@ def _training(run: Run, policy: Policy) -> Iterator[_Batch]:
 @derived
 def _outputs(dynamics: Dynamics, rule: Rule) -> tuple[tuple[Expr, ...], ...]:
     parts, payoff = rule.expansion, dynamics.model.payoff
-    target = dynamics.to_come(TOTAL)
-    distance = fn.where(rule.allowed, fn.absolute(payoff - parts.mean), fn.ZERO)
+    target = dynamics.to_come(CASH_FLOW)
+    distance = fn.where(rule.allowed, fn.absolute(payoff - parts.conditional_mean), fn.ZERO)
     weight = rule.allowed / fn.sqrt(1 + (distance * _CLOSE) ** 2)
     return (
         (*parts.columns, target),
-        (distance, target - parts.hedge - parts.mean),
-        tuple(weight * f for f in (*parts.functions, target - parts.hedge - parts.mean)),
-        (fn.where(rule.stops, dynamics.value, TOTAL - dynamics.discount * parts.hedge),),
+        (distance, target - parts.martingale - parts.conditional_mean),
+        tuple(weight * f for f in (*parts.functions, target - parts.martingale - parts.conditional_mean)),
+        (fn.where(rule.stops, dynamics.value, CASH_FLOW - dynamics.discount * parts.martingale),),
     )
 
 
@@ -94,7 +94,7 @@ class _Induction:
     def __init__(self, policy: Policy, batches: list[_Batch]) -> None:
         self.policy, self.batches = policy, batches
         dynamics = policy.grid.dynamics
-        rows = ([TOTAL], dynamics.state, dynamics.noise[0].symbols)
+        rows = ([CASH_FLOW], dynamics.state, dynamics.noise[0].symbols)
         self.columns, self.misses, self.weighted, self.update = (
             policy.features.kernel(outputs, *rows, fitted=(*policy.rule.symbols, _CLOSE))
             for outputs in _outputs(dynamics, policy.rule)
@@ -119,7 +119,7 @@ class _Induction:
         fitted[:joint] = least_squares(summed(self.columns), policy.paths)
         fitted[joint:-1] = fitted[:size]
         distances, residuals = self.misses(*inputs(first))
-        policy.noise[node] = math.sqrt(residuals @ residuals / len(residuals))
+        policy.residual_std[node] = math.sqrt(residuals @ residuals / len(residuals))
         distances = distances[distances > 0]
         if node and len(distances) * policy.paths > PATHS_PER_COEFFICIENT * size * first.worth.size:
             close = int(_CLOSE_SHARE * len(distances))

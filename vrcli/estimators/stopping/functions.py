@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from vrcli.estimators.stopping.symmetry import Classes, operands
 from vrcli.meter import derived
 from vrcli.problem import Model
-from vrcli.regression.functions import Functions, distinct, placement_symbols
+from vrcli.regression.functions import Functions, distinct
+from vrcli.regression.standardisation import standardisation_symbols
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, nodes, substitute, variables
 from vrcli.symbolic.functions import ONE, Expr, internal
@@ -49,7 +50,12 @@ def automatic(model: Model, classes: Classes, size: int) -> Family:
     # A payoff need not be defined between its dates: one with integral(S)/t is not at time 0.
     indices = tuple(map(fn.finite_or_zero, combined))
     leading = {*indices, *(x for s in watched if s not in combined for x in variables(s))}
-    symbols, polynomials, linear, splines = placement_symbols(len(state) + len(indices)), [], [], Graded()
+    symbols, polynomials, linear, splines = (
+        standardisation_symbols(len(state) + len(indices)),
+        [],
+        [],
+        Graded(),
+    )
     for i, x in enumerate((*state, *indices)):
         scale, offset, low, high = symbols[4 * i : 4 * i + 4]
         z = x * scale + offset

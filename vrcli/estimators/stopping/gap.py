@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vrcli.estimators.stopping.inner import nesting_layout, split
-from vrcli.estimators.stopping.policy import HELD, Policy
+from vrcli.estimators.stopping.policy import MUST_CONTINUE, Policy
 from vrcli.kernels import Array, empty, padded
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
@@ -55,7 +55,7 @@ class Gap:
     def __call__(self, noise: Sequence[Array]) -> Array:
         outer, stream = split(noise)
         path = self.policy.grid.walk(outer)
-        worth, allowed, stops, margin = self.policy.judge(path)
+        worth, allowed, stops, margin = self.policy.decisions(path)
         counts = np.where(allowed > 0, self._half_counts(margin), 0).astype(np.int64)
         counts[-1] = 0
         halves = self._continued(path, counts, stream) / np.maximum(counts, 1)
@@ -68,7 +68,7 @@ class Gap:
 
     def _half_counts(self, margin: Array) -> Array:
         """Noise matters only where it could change the sign of A, so clear decisions get fewer paths."""
-        noise = np.sqrt(np.cumsum(self.policy.noise[::-1] ** 2))[::-1, None]
+        noise = np.sqrt(np.cumsum(self.policy.residual_std[::-1] ** 2))[::-1, None]
         with np.errstate(all="ignore"):
             share = np.fmax(np.fmin(_SPREADS * noise / (margin * math.sqrt(self.inner)), 1), _LEAST_SHARE)
         counts: Array = np.ceil(share * self.inner / 2)
@@ -88,7 +88,7 @@ class Gap:
         """One sweep through time: inner paths join at their node, and leave as they stop."""
         grid, halves = self.policy.grid, np.arange(starting.shape[1])
         owners, totals = [], []
-        # Rows: the half sum that a path belongs to, TOTAL, GOING, then its state.
+        # Rows: the half sum that a path belongs to, CASH_FLOW, ALIVE, then its state.
         pool, staying = np.empty((3 + grid.rows, 0)), np.empty(0, np.int64)
         for node, counts in enumerate(starting):
             joining = np.repeat(halves, counts)
@@ -98,7 +98,7 @@ class Gap:
             before, pool = pool, empty(len(pool), padded(size))
             for row, source in zip(pool, before, strict=True):
                 source.take(staying, out=row[:old], mode="clip")
-            pool[0, old:size], pool[1, old:], pool[2, old:] = joining + node * len(halves), 0.0, HELD
+            pool[0, old:size], pool[1, old:], pool[2, old:] = joining + node * len(halves), 0.0, MUST_CONTINUE
             pool[3:, old:size] = np.repeat(path[node], counts[::2] + counts[1::2], axis=1)
             pool[3:, size:] = pool[3:, :1]
             noise = grid.chain.draw(stream.child(node), 0, pool.shape[1], grid.steps)

@@ -15,7 +15,7 @@ import numpy as np
 
 from vrcli.estimators.stopping.expansion import Expansion, Features
 from vrcli.estimators.stopping.inner import nesting_layout, split
-from vrcli.estimators.stopping.policy import ENDS, GOING, NODES, STARTS, TOTAL, Policy
+from vrcli.estimators.stopping.policy import ALIVE, CASH_FLOW, ENDS, NODES, STARTS, Policy
 from vrcli.kernels import Array, Kernel, empty, filled
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge, derived
@@ -54,7 +54,7 @@ class InnerControl:
 
 @derived
 def _split_hedge(dynamics: Dynamics, expansion: Expansion) -> tuple[dict[Symbol, Expr], Expr]:
-    fixed, (rest,) = hoist([dynamics.discount * expansion.hedge], dynamics.noise[0].symbols)
+    fixed, (rest,) = hoist([dynamics.discount * expansion.martingale], dynamics.noise[0].symbols)
     return fixed, rest
 
 
@@ -87,18 +87,20 @@ class Nested:
     @cached_property
     def _add_draw(self) -> Kernel:
         dynamics, (fixed, hedge) = self.policy.grid.dynamics, self._parts
-        total = TOTAL + self.policy.rule.value - hedge
+        total = CASH_FLOW + self.policy.rule.value - hedge
         control = (dynamics.noise[0].symbols, tuple(fixed)) if self.control else ()
-        return self.policy.kernel([total], [TOTAL], dynamics.state, *control)
+        return self.policy.kernel([total], [CASH_FLOW], dynamics.state, *control)
 
     @cached_property
     def _follow(self) -> Kernel:
         dynamics, rule = self.policy.grid.dynamics, self.policy.rule
         martingale = _MARTINGALE + fn.where(fn.less(ZERO, TIME), rule.value - _EXPECTED, ZERO)
-        net, stopping = dynamics.value - martingale, GOING * rule.stops
+        net, stopping = dynamics.value - martingale, ALIVE * rule.stops
         highest = fn.where(rule.allowed, fn.maximum(_HIGHEST, net), _HIGHEST)
-        outputs = (highest, TOTAL + fn.where(stopping, net, ZERO), martingale, GOING - stopping)
-        return self.policy.kernel(outputs, (_HIGHEST, TOTAL, _MARTINGALE, GOING), [_EXPECTED], dynamics.state)
+        outputs = (highest, CASH_FLOW + fn.where(stopping, net, ZERO), martingale, ALIVE - stopping)
+        return self.policy.kernel(
+            outputs, (_HIGHEST, CASH_FLOW, _MARTINGALE, ALIVE), [_EXPECTED], dynamics.state
+        )
 
     def __call__(self, noise: Sequence[Array]) -> Array:
         outer, stream = split(noise)

@@ -21,11 +21,11 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import evaluate, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
 
-TOTAL, GOING = internal("total"), internal("going")
+CASH_FLOW, ALIVE = internal("total"), internal("going")
 STARTS, ENDS, NODES = slice(0, -1), slice(1, None), slice(None)
 
-HELD = 2.0
-"""The value of GOING on a path that may not stop at this node. Otherwise it is 1 until the path stops."""
+MUST_CONTINUE = 2.0
+"""The value of ALIVE on a path that may not stop at this node. Otherwise it is 1 until the path stops."""
 
 
 def never_negative(expr: Expr, problem: Problem) -> bool:
@@ -66,14 +66,20 @@ def rule_for(dynamics: Dynamics, expansion: Expansion, can_wait: bool) -> Rule:
     threshold = combination(own, expansion.functions)
     allowed = fn.where(IS_LAST, ONE, fn.where(IS_DATE, fn.less(ZERO, payoff) if can_wait else ONE, ZERO))
     stops = fn.where(IS_LAST, ONE, fn.where(allowed, fn.at_most(threshold, payoff), ZERO))
-    best = fn.where(IS_LAST, payoff, fn.where(IS_DATE, fn.maximum(payoff, expansion.mean), expansion.mean))
+    best = fn.where(
+        IS_LAST,
+        payoff,
+        fn.where(IS_DATE, fn.maximum(payoff, expansion.conditional_mean), expansion.conditional_mean),
+    )
     broken = fn.unless_finite(sp.Add(*dynamics.state))
-    stopping = fn.equal(GOING, ONE) * stops
-    going = fn.minimum(GOING, ONE) - stopping
-    earned = fn.where(stopping, dynamics.value, fn.where(going, -dynamics.discount * expansion.hedge, ZERO))
+    stopping = fn.equal(ALIVE, ONE) * stops
+    going = fn.minimum(ALIVE, ONE) - stopping
+    earned = fn.where(
+        stopping, dynamics.value, fn.where(going, -dynamics.discount * expansion.martingale, ZERO)
+    )
     value = dynamics.accrued + dynamics.discount * best + broken
     symbols = (*expansion.symbols, *own)
-    return Rule(expansion, symbols, threshold, allowed, stops, value, (TOTAL + earned + broken, going))
+    return Rule(expansion, symbols, threshold, allowed, stops, value, (CASH_FLOW + earned + broken, going))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,7 @@ class Policy:
     features: Features
     rule: Rule
     coefficients: Array
-    noise: Array
+    residual_std: Array
     paths: int
 
     @property
@@ -100,10 +106,10 @@ class Policy:
     @cached_property
     def _act(self) -> Kernel:
         dynamics = self.grid.dynamics
-        return self.kernel(self.rule.carried, (TOTAL, GOING), dynamics.state, dynamics.noise[0].symbols)
+        return self.kernel(self.rule.carried, (CASH_FLOW, ALIVE), dynamics.state, dynamics.noise[0].symbols)
 
     def act(self, carried: Array, states: Array, shocks: Array, nodes: At) -> Array:
-        """Stop and collect the worth, or go on and subtract the coming period's hedge, in (TOTAL, GOING)."""
+        """Stop and collect the worth, or go on and subtract the coming period's hedge, in (CASH_FLOW, ALIVE)."""
         return self._act(carried, states, shocks, *self.at(nodes), out=carried)
 
     @cached_property
@@ -112,7 +118,7 @@ class Policy:
         margin = fn.absolute(dynamics.model.payoff - rule.threshold)
         return self.kernel([dynamics.checked_value, rule.allowed, rule.stops, margin], dynamics.state)
 
-    def judge(self, path: Array) -> Array:
+    def decisions(self, path: Array) -> Array:
         """By (node, path): the worth of stopping, `allowed`, `stops`, and the margin of that decision."""
         return self._judge(path, *self.at(NODES)).swapaxes(0, 1)
 

@@ -17,7 +17,7 @@ from vrcli.estimators.stopping.expansion import (
 )
 from vrcli.estimators.stopping.grid import Grid
 from vrcli.estimators.stopping.nesting import InnerControl
-from vrcli.estimators.stopping.policy import ENDS, STARTS, TOTAL, Policy
+from vrcli.estimators.stopping.policy import CASH_FLOW, ENDS, STARTS, Policy
 from vrcli.estimators.stopping.training import FIRST_PATHS, family_for
 from vrcli.estimators.stopping.value_dual import ValueDual
 from vrcli.problem import Problem
@@ -78,16 +78,16 @@ class RegressionDual(ValueDual):
         """The sampling that a better fit saves grows as the noise over ε does."""
         if self.training_paths or run.epsilon is None:
             return self.training_paths or 2 * FIRST_PATHS
-        ratio = float(np.linalg.norm(policy.noise)) / run.epsilon
+        ratio = float(np.linalg.norm(policy.residual_std)) / run.epsilon
         return int(min(max(64 * ratio, FIRST_PATHS), _MOST_TRAINING))
 
     def control(self, run: Run, policy: Policy) -> tuple[InnerControl, dict[str, Any]]:
         grid, dynamics, paths = policy.grid, policy.grid.dynamics, self._training_paths(run, policy)
         parts = self._expansion(grid, paths)
-        features = Features.placed(grid, family_for(self.basis, grid, paths), run.stream.child("place"))
+        features = Features.from_pilot(grid, family_for(self.basis, grid, paths), run.stream.child("place"))
         value = policy.kernel([policy.rule.value], dynamics.state)
-        outputs = (*parts.columns, dynamics.to_come(TOTAL))
-        columns = features.kernel(outputs, [TOTAL], dynamics.state, dynamics.noise[0].symbols)
+        outputs = (*parts.columns, dynamics.to_come(CASH_FLOW))
+        columns = features.kernel(outputs, [CASH_FLOW], dynamics.state, dynamics.noise[0].symbols)
         total = np.zeros((grid.periods, len(outputs), len(outputs)))
         for first, width, wanted in tiles(range(paths), tile_width(grid.periods * len(outputs) // 4)):
             noise = grid.chain.draw(run.stream.child("train"), first, width)
