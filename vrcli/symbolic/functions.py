@@ -35,6 +35,10 @@ def internals(name: str, count: int) -> tuple[Symbol, ...]:
     return tuple(internal(name, i) for i in range(count))
 
 
+# PERIOD_TIME is the middle of the period, between two switching times, that holds the current step.
+TIME, PERIOD_TIME = internal("t"), internal("period_time")
+
+
 class Primitive(sp.Function):  # type: ignore[misc]
     """`compute` gives the value on floats; `slopes` the partial derivatives, almost everywhere."""
 
