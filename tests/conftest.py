@@ -17,3 +17,9 @@ def isolated():
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         os.environ["VRMC_CACHE_DIR"] = folder
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_progress_lines(monkeypatch):
+    """What a test finds on stderr must not depend on how busy the machine is."""
+    monkeypatch.setattr("vrcli.display.progress._FIRST_LINE_SECONDS", 3600)

@@ -5,8 +5,10 @@ import json
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+import study_support
 from study_support import PROBLEM, STUDY, compute, lines, numbers, process, scripted, until, vrmc, written
 
 import vrcli
@@ -108,3 +110,56 @@ def test_an_unreachable_scheduler_is_refused_before_anything_is_written(tmp_path
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "vrcli[cluster]" in refusal("tcp://127.0.0.1:0")
+
+
+@pytest.fixture
+def scheduler():
+    """A cluster with no workers, whose scheduler is in this process."""
+    import distributed
+
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, scheduler_kwargs={"dashboard": False}, **options) as local:
+        yield local
+
+
+def test_a_scheduler_too_old_to_connect_to_is_not_called_a_wrong_address(scheduler):
+    from distributed.versions import get_versions
+
+    def identity(**_):
+        raise TypeError("identity() got an unexpected keyword argument 'n_workers'")
+
+    old = get_versions()
+    old["packages"]["distributed"] = "2021.1.0"
+    scheduler.scheduler.handlers |= {"identity": identity, "versions": lambda: old}
+    assert "version mismatch: the scheduler has Dask 2021.1.0" in refusal(scheduler.scheduler_address)
+
+
+def test_a_worker_with_an_old_plugin_or_no_memory_left_stops_the_study(scheduler, tmp_path, monkeypatch):
+    """The worker has a nanny, as it does by default."""
+    import distributed
+
+    def pause(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1e-6
+
+    (tmp_path / "theirs").mkdir()
+    source = Path(study_support.__file__).read_text("utf-8")
+    (tmp_path / "theirs" / "study_support.py").write_text(source + "\nEDITED = True\n", "utf-8")
+    monkeypatch.setenv("PYTHONPATH", ":".join([str(tmp_path / "theirs"), *sys.path]))
+    monkeypatch.setattr(cluster, "FIRST_WORKER_SECONDS", 180)
+    monkeypatch.setattr(cluster, "PAUSED_SECONDS", 1)
+    address = scheduler.scheduler_address
+    options = ("--nthreads", 1, "--memory-limit", "2GB", "--local-directory", tmp_path)
+    with dask("worker", address, *options, folder=tmp_path), open_executor(scheduler=address) as executor:
+        with scripted():
+            with pytest.raises(ClusterLost, match="code of the plugin study_support"):
+                compute(STUDY | {"estimators": {"scripted": {}}}, tmp_path, executor)
+            assert lines(tmp_path / "growth") == []
+            assert compute(STUDY, tmp_path, executor).computed == 6
+
+        with distributed.Client(address, set_as_default=False) as client:
+            client.run(pause)
+        until(lambda: not scheduler.scheduler.running)
+        with pytest.raises(ClusterLost, match=r"paused the worker .* memory limit of 2 GB"):
+            compute(STUDY | {"seed": 1}, tmp_path, executor)
+        monkeypatch.setattr(cluster, "FIRST_WORKER_SECONDS", 0.2)
+        assert "paused the worker" in refusal(address)

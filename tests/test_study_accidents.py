@@ -4,6 +4,7 @@ import os
 import signal
 
 import psutil
+import pytest
 from study_support import STUDY, compute, finished, is_gone, lines, numbers, process, until, vrmc, written
 
 ENDLESS = STUDY | {
@@ -36,7 +37,8 @@ def assert_resumes(config, tmp_path):
     assert len(lines(tmp_path / "growth")) == config["repetitions"]
 
 
-def test_a_killed_worker_is_replaced_and_ctrl_c_loses_nothing(tmp_path):
+@pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "time limit"])
+def test_a_killed_worker_is_replaced_and_an_interrupt_loses_nothing(tmp_path, interrupt):
     with endless(tmp_path) as child:
         until(lambda: lines(tmp_path / "growth"))
         victim, _ = workers_of(child)
@@ -44,7 +46,7 @@ def test_a_killed_worker_is_replaced_and_ctrl_c_loses_nothing(tmp_path):
         until(lambda: is_gone(victim) and len(workers_of(child)) == 2)
         family = psutil.Process(child.pid).children()
         # The replacement is still starting, which is when a worker is most easily upset.
-        os.killpg(child.pid, signal.SIGINT)
+        os.killpg(child.pid, interrupt)
         stdout, stderr = child.communicate()
     assert (child.returncode, stdout) == (130, "")
     *progress, last = stderr.splitlines()

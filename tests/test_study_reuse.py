@@ -62,7 +62,11 @@ def test_the_code_version_follows_the_computing_source_alone(tmp_path, monkeypat
     (copy / "cli" / "run.py").write_text("")
     assert read() == before
     (copy / "schemes" / "euler.py").write_text("")
-    assert read() != before
+    changed = read()
+    assert changed != before
+    (copy / "new_package").mkdir()
+    (copy / "new_package" / "formula.py").write_text("")
+    assert read() != changed
 
 
 def test_a_plugins_version_covers_its_whole_package(tmp_path, monkeypatch):
@@ -71,9 +75,10 @@ def test_a_plugins_version_covers_its_whole_package(tmp_path, monkeypatch):
     (package / "__init__.py").write_text("from vrcli.estimators import Estimator\nclass Mine(Estimator): ...")
     monkeypatch.syspath_prepend(tmp_path)
     mine = importlib.import_module("versioned_plugin").Mine
-    before = version.method_version.__wrapped__(mine)
+    before = version.method_version(mine)
     (package / "helpers.py").write_text("SCALE = 2")
-    assert version.method_version.__wrapped__(mine) != before
+    edited = importlib.reload(importlib.import_module("versioned_plugin")).Mine
+    assert version.method_version(edited) != before
 
 
 def test_a_new_label_and_order_keep_the_runs(tmp_path):

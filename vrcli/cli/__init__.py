@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import signal
 import sys
 
 from vrcli.execution import GC_THRESHOLD, ONE_BLAS_THREAD
@@ -11,6 +12,8 @@ from vrcli.execution import GC_THRESHOLD, ONE_BLAS_THREAD
 def main() -> None:
     os.environ.update(ONE_BLAS_THREAD)
     gc.set_threshold(GC_THRESHOLD)
+    # Batch schedulers send SIGTERM at their time limit. Like Ctrl-C, it leaves time to print and to save.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

@@ -57,7 +57,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(BAD_INPUT if isinstance(error, ConfigError) else FAILED) from None
         except OSError as error:
             cause = ": ".join(str(part) for part in (error.filename, error.strerror or error) if part)
-            fix = ["Free some space."] * (error.errno in (errno.ENOSPC, errno.EDQUOT))
+            fix = ["Free some space."] if error.errno in (errno.ENOSPC, errno.EDQUOT) else []
             complain(" ".join([f"{cause}.", *fix, *getattr(error, "__notes__", ())]))
             raise typer.Exit(FAILED) from None
 

@@ -96,7 +96,8 @@ def _show(folder: Path, already_said: Sequence[str] = (), failures: bool = True)
 
 
 def _some(cells: Sequence[str]) -> str:
-    return ", ".join(cells[:_MOST_CELLS]) + ", …" * (len(cells) > _MOST_CELLS)
+    shown = ", ".join(cells[:_MOST_CELLS])
+    return f"{shown}, …" if len(cells) > _MOST_CELLS else shown
 
 
 def _list(remarks: "list[Remark]", verb: str) -> None:

@@ -49,9 +49,9 @@ def say(*parts: tuple[str, str], stderr: bool = False) -> None:
 
         console(stderr).print(Text.assemble(*((inert(text), style) for text, style in parts)), soft_wrap=True)
     else:
-        print(
-            "".join(inert(text) for text, _ in parts), file=sys.stderr if stderr else sys.stdout, flush=True
-        )
+        # In one write, so that a line from the progress timer cannot land inside another.
+        line = "".join(inert(text) for text, _ in parts) + "\n"
+        print(line, end="", file=sys.stderr if stderr else sys.stdout, flush=True)
 
 
 def note(message: str) -> None:

@@ -1,5 +1,7 @@
 """Progress on stderr: a live bar on a terminal, and a plain line now and then anywhere else."""
 
+import signal
+import threading
 import time
 from typing import Any, Self
 
@@ -7,7 +9,9 @@ from vrcli.display import output
 from vrcli.display.watcher import Watcher
 
 _LONG_SECONDS = 30.0
-_FIRST_LINE_SECONDS = 10.0
+# With the start-up before it, the first line comes within two seconds of the command.
+_FIRST_LINE_SECONDS = 1.0
+_FEWEST_SECONDS_BETWEEN_LINES = 10.0
 _MOST_SECONDS_BETWEEN_LINES = 600.0
 _UNITS = (("years", 31_557_600), ("days", 86_400), ("hours", 3_600), ("minutes", 60))
 
@@ -31,7 +35,9 @@ class Display(Watcher):
         self._quiet = quiet
         self._advice = advice
         self._start = time.monotonic()
-        self._next_line = _FIRST_LINE_SECONDS
+        self._state = "starting"
+        self._ended = threading.Event()
+        self._timer: threading.Thread | None = None
         self._next_announcement = _LONG_SECONDS
         self._bar: Any = None
 
@@ -51,11 +57,31 @@ class Display(Watcher):
             )
             self._task = self._bar.add_task(self._title, total=None, state="")
             self._bar.start()
+        elif not self._quiet:
+            self._timer = threading.Thread(target=self._print_lines, daemon=True)
+            self._timer.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._bar:
             self._bar.stop()
+        self._ended.set()
+        if self._timer:
+            self._timer.join()
+
+    def _print_lines(self) -> None:
+        """Print the latest state at growing intervals, whether or not the work has reported since."""
+        if hasattr(signal, "pthread_sigmask"):
+            # The main thread may be holding an interrupt back, which would otherwise arrive through this one.
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
+        pause = _FIRST_LINE_SECONDS
+        while not self._ended.wait(pause):
+            try:
+                output.note(f"{self._title}: {self._state}")
+            except OSError:
+                return  # Nobody is reading any more.
+            elapsed = time.monotonic() - self._start
+            pause = min(max(elapsed / 2, _FEWEST_SECONDS_BETWEEN_LINES), _MOST_SECONDS_BETWEEN_LINES)
 
     def progress(self, note: str, remaining: float | None) -> None:
         if self._quiet:
@@ -68,11 +94,7 @@ class Display(Watcher):
         if self._bar:
             total = None if remaining is None else elapsed + remaining + 0.1
             self._bar.update(self._task, completed=elapsed, total=total, state=state)
-        elif elapsed >= self._next_line:
-            output.note(f"{self._title}: {state}")
-            self._next_line = elapsed + min(
-                max(elapsed / 2, _FIRST_LINE_SECONDS), _MOST_SECONDS_BETWEEN_LINES
-            )
+        self._state = state
 
     def warn(self, message: str) -> None:
         output.warn(message)

@@ -1,5 +1,10 @@
 """Where work runs: local processes or a Dask cluster. Importing the package loads nothing."""
 
+import signal
+
+INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
+"""Ctrl-C, and what a batch scheduler sends at a job's time limit. Both reach the workers too."""
+
 ONE_BLAS_THREAD = {
     f"{library}_THREADS": "1" for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM")
 }

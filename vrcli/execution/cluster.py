@@ -2,21 +2,20 @@
 
 import contextlib
 import logging
-import sys
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import CancelledError
 from typing import Any
 
-from vrcli import __version__
 from vrcli.errors import ConfigError
+from vrcli.execution.agreement import check_scheduler_version, check_versions, worker_entry
 from vrcli.execution.executor import ClusterLost, Executor, Pending, pickled
 from vrcli.execution.remote import Outcome
-from vrcli.execution.version import code_version
 
 CONNECT_SECONDS = 3.0
 FIRST_WORKER_SECONDS = 8.0
 NO_WORKER_SECONDS = 120.0
+PAUSED_SECONDS = 20.0
 _COUNTING_SECONDS = 1.0
 _ANSWER_SECONDS = 3.0
 _CLIENT_LOG = "distributed.client"
@@ -31,6 +30,8 @@ def connect(address: str) -> "Cluster":
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except Exception as error:  # Dask has many ways to refuse an address, and no common class for them
+        if not isinstance(error, OSError):
+            check_scheduler_version(address, CONNECT_SECONDS)
         reason = "" if isinstance(error, OSError) else f" ({error})"
         fix = "Give the address that `dask scheduler` printed, such as tcp://HOST:8786."
         raise ConfigError(f"cannot reach a Dask scheduler at {address}{reason}", fix) from None
@@ -53,8 +54,8 @@ class Cluster(Executor):
         self._client = client
         self._address = address
         self._pool = client.get_executor(pure=False)
-        self._call = _worker_entry(code_version())
-        self._counted = self._alive = time.monotonic()
+        self._counted = self._alive = self._moving = time.monotonic()
+        self._paused: list[dict[str, Any]] = []
         self.size = 1
         logging.getLogger(_CLIENT_LOG).addFilter(_without_traceback)
 
@@ -63,18 +64,12 @@ class Cluster(Executor):
         try:
             self._client.wait_for_workers(1, timeout=FIRST_WORKER_SECONDS)
         except TimeoutError:
+            self._count_workers()
+            if self._paused:
+                raise ConfigError(self._why_paused()) from None
             fix = f"Start some with `dask worker {self._address} --nthreads 1`, or wait for the queued ones."
             raise ConfigError(f"the Dask scheduler at {self._address} has no workers", fix) from None
-        fix = "Install the same environment on every machine."
-        # Dask's own figures come first: no function of ours can be sent to another Python.
-        found = self._client.get_versions()
-        for name, versions in {"the scheduler": found["scheduler"], **found["workers"]}.items():
-            if difference := _difference(_essentials(found["client"]), _essentials(versions)):
-                raise ConfigError(f"version mismatch: {name} has {difference}", fix)
-        probe = _version_probe()
-        for name, versions in self._client.run(probe, on_error="ignore").items():
-            if difference := _difference(probe(), versions):
-                raise ConfigError(f"version mismatch: the worker {name} has {difference}", fix)
+        check_versions(self._client)
         self._count_workers()
 
     def share(self, function: Callable[[Any], Any]) -> Any:
@@ -82,7 +77,7 @@ class Cluster(Executor):
         return self._submitted(self._client, bytes, pickled(function), pure=False)
 
     def submit(self, function: Any, task: Any) -> Pending:
-        submitted: Pending = self._submitted(self._pool, self._call, function, pickled(task))
+        submitted: Pending = self._submitted(self._pool, worker_entry(), function, pickled(task))
         return submitted
 
     def _submitted(self, through: Any, *arguments: Any, **options: Any) -> Any:
@@ -97,23 +92,38 @@ class Cluster(Executor):
         if time.monotonic() - self._counted >= _COUNTING_SECONDS:
             self._count_workers()
         if done:
-            self._alive = time.monotonic()
+            self._alive = self._moving = time.monotonic()
         elif self._client.status != "running":
             raise self._lost()
         elif time.monotonic() - self._alive > NO_WORKER_SECONDS:
             raise ClusterLost(
                 f"the Dask scheduler at {self._address} has no workers left, or is not answering"
             )
+        elif self._paused and self._counted - self._moving > PAUSED_SECONDS:
+            raise ClusterLost(self._why_paused())
         return {each for each in done if not each.cancelled()} or done
 
     def _count_workers(self) -> None:
         """Workers come and go. A scheduler that is too busy to answer is asked again later."""
         with contextlib.suppress(Exception):
-            threads = self._client.sync(self._client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS)
-            self.size = max(sum(threads.values()), 1)
-            if threads:
+            identity = self._client.sync(self._client.scheduler.identity, callback_timeout=_ANSWER_SECONDS)
+            workers = list(identity["workers"].values())
+            is_stalled = bool(self._paused) and not any(map(_is_executing, workers))
+            self._paused = [worker for worker in workers if worker["status"] == "paused"]
+            self.size = max(sum(worker["nthreads"] for worker in workers if worker["status"] != "paused"), 1)
+            if workers:
                 self._alive = time.monotonic()
+            if not is_stalled:
+                self._moving = time.monotonic()
         self._counted = time.monotonic()
+
+    def _why_paused(self) -> str:
+        """A paused worker keeps its tasks, and with nothing running it has no memory to give back."""
+        worker = self._paused[0]
+        return (
+            f"Dask has paused the worker {worker['name']} near its memory limit of "
+            f"{worker['memory_limit'] / 1e9:.2g} GB. Restart the workers with --memory-limit 6GB."
+        )
 
     def collect(self, done: Pending) -> Outcome[Any] | None:
         from distributed import KilledWorker
@@ -136,49 +146,10 @@ class Cluster(Executor):
         logging.getLogger(_CLIENT_LOG).removeFilter(_without_traceback)
 
 
+def _is_executing(worker: dict[str, Any]) -> bool:
+    return bool(worker["metrics"].get("task_counts", {}).get("executing"))
+
+
 def _without_traceback(entry: logging.LogRecord) -> bool:
     """Dask logs one for a lost connection, which we report in a line."""
     return not entry.exc_info
-
-
-def _essentials(versions: dict[str, Any]) -> dict[str, str]:
-    packages = versions["packages"]
-    return {"Python": ".".join(packages["python"].split(".")[:2]), "Dask": packages["distributed"]}
-
-
-def _difference(ours: dict[str, str], theirs: dict[str, str]) -> str:
-    differing = (name for name in ours if theirs.get(name) != ours[name])
-    if (name := next(differing, None)) is None:
-        return ""
-    found = f"{name} {theirs[name]}" if name in theirs else f"no {name}"
-    return f"{found}, and this machine has {name} {ours[name]}"
-
-
-# Nested functions are pickled by value, so the scheduler, and a worker that lacks vrcli, can read them.
-
-
-def _version_probe() -> Callable[[], dict[str, str]]:
-    def versions() -> dict[str, str]:
-        try:
-            import vrcli
-            from vrcli.execution import remote, version
-
-            remote.prepare()
-        except ImportError:
-            return {}
-        libraries = {name: sys.modules[name].__version__ for name in ("sympy", "llvmlite")}
-        return {"vrcli": f"{vrcli.__version__} (code {version.code_version()[:8]})", **libraries}
-
-    return versions
-
-
-def _worker_entry(expected: str) -> Callable[[bytes, bytes], Outcome[Any]]:
-    def vrmc(function: bytes, task: bytes) -> "Outcome[Any]":
-        from vrcli.execution import remote, version
-
-        if version.code_version() != expected:
-            raise RuntimeError(f"version mismatch: it does not have this machine's vrcli {__version__}")
-        remote.prepare()
-        return remote.call(function, task)
-
-    return vrmc

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from vrcli.execution import ONE_BLAS_THREAD, remote
+from vrcli.execution import INTERRUPTS, ONE_BLAS_THREAD, remote
 from vrcli.execution.executor import Executor, Pending, pickled
 from vrcli.meter import compiling
 
@@ -90,7 +90,7 @@ class _Worker:
 
 @contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """A terminal sends Ctrl-C to workers too. One that inherits this mask is deaf to it while it starts."""
+    """A worker that inherits this mask is deaf to interrupts while it starts."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -101,7 +101,7 @@ def _interrupts_held() -> Iterator[None]:
     # Starting either tracker clears the mask.
     multiprocessing.resource_tracker.ensure_running()
     loky.backend.resource_tracker.ensure_running()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, INTERRUPTS)
     try:
         yield
     finally:

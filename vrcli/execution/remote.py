@@ -1,9 +1,11 @@
 """What happens in a worker."""
 
+import ctypes
 import functools
 import gc
 import os
 import pickle
+import platform
 import signal
 import threading
 import traceback
@@ -11,11 +13,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from vrcli.execution import GC_THRESHOLD
+from vrcli.execution import GC_THRESHOLD, INTERRUPTS
 from vrcli.meter import Meter, charge, compiling
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+# The numbers of two options in glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# Left to itself, glibc raises its mmap threshold to at most this, and its trim threshold to twice as much.
+_MMAP_THRESHOLD_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -71,15 +78,26 @@ def prepare() -> None:
     """Import all that runs need, and keep the collector from walking over it during a timed run."""
     from threadpoolctl import threadpool_limits
 
-    from vrcli.estimators.registry import methods
+    from vrcli.execution.version import package_version, plugin_versions
 
-    methods()
+    # This loads every method, and takes each plugin's digest while its files are still what was loaded.
+    for package in plugin_versions():
+        package_version(package)
     threadpool_limits(1)
+    _keep_freed_memory()
     gc.freeze()
 
 
+def _keep_freed_memory() -> None:
+    """Undo the MALLOC_TRIM_THRESHOLD_ of Dask's nanny, under which each tile faults in fresh pages."""
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _MMAP_THRESHOLD_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, 2 * _MMAP_THRESHOLD_BYTES)
+
+
 def start(lifeline: Any) -> None:
-    """End this process when its parent closes the pipe, or dies. Ctrl-C is for the parent to act on."""
+    """End this process when its parent closes the pipe, or dies. Interrupts are for the parent to act on."""
 
     def watch() -> None:
         try:
@@ -88,5 +106,6 @@ def start(lifeline: Any) -> None:
             os._exit(0)
 
     gc.set_threshold(GC_THRESHOLD)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in INTERRUPTS:
+        signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

@@ -7,6 +7,8 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
+from vrcli.estimators.registry import methods
+
 _PACKAGE = Path(__file__).parent.parent
 # Whatever is not listed here counts as computing, so that a new package cannot be forgotten.
 _NOT_COMPUTING = {
@@ -32,19 +34,55 @@ def code_version() -> str:
 @functools.cache
 def method_version(estimator: type) -> str:
     """Ours, and that of every other package that the estimator's class comes from."""
-    ours = next(base for base in estimator.__mro__ if base.__module__.startswith("vrcli."))
-    foreign = [base for base in estimator.__mro__ if base not in ours.__mro__]
-    return digest(code_version(), *map(_of_class, foreign))
-
-
-def _of_class(plugin: type) -> str:
-    package = sys.modules.get(plugin.__module__.partition(".")[0])
-    if folders := getattr(package, "__path__", None):
-        return _of_files(file for folder in folders for file in Path(folder).rglob("*.py"))
-    if (file := Path(getattr(package, "__file__", None) or "")).is_file():
-        return _of_files([file])
     # A class from a notebook has no source to compare, so its runs are reused only while it lives.
-    return uuid.uuid4().hex
+    return digest(
+        code_version(), *(_of_class(plugin) or uuid.uuid4().hex for plugin in plugin_classes(estimator))
+    )
+
+
+def plugin_classes(estimator: type) -> list[type]:
+    """The estimator's class and those of its bases that are not ours or our libraries'."""
+    ours = next(base for base in estimator.__mro__ if base.__module__.startswith("vrcli."))
+    return [base for base in estimator.__mro__ if base not in ours.__mro__]
+
+
+def plugin_versions() -> dict[str, str]:
+    """The digest of each package that adds a method. A script's own classes travel by value."""
+    classes = (plugin for method in methods().values() for plugin in plugin_classes(method))
+    return {
+        _package_of(plugin): version
+        for plugin in classes
+        if _package_of(plugin) not in ("__main__", "vrcli") and (version := _of_class(plugin))
+    }
+
+
+@functools.cache
+def package_version(package: str) -> str:
+    """The digest of an imported package when first asked for: a worker goes on running what it imported."""
+    return _of_files(_files_in(package))
+
+
+def source_files(plugin: type) -> list[Path]:
+    """The files of the package, or the single module, that a class comes from. A notebook has none."""
+    return _files_in(_package_of(plugin))
+
+
+def _package_of(plugin: type) -> str:
+    return plugin.__module__.partition(".")[0]
+
+
+def _files_in(package: str) -> list[Path]:
+    module = sys.modules.get(package)
+    if folders := getattr(module, "__path__", None):
+        return [file for folder in folders for file in Path(folder).rglob("*.py")]
+    file = Path(getattr(module, "__file__", None) or "")
+    return [file] if file.is_file() else []
+
+
+@functools.cache
+def _of_class(plugin: type) -> str | None:
+    files = source_files(plugin)
+    return _of_files(files) if files else None
 
 
 def _of_files(files: Iterable[Path]) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vrcli.kernels.native import cache_folder
+from vrcli.kernels.cache import cache_folder
 from vrcli.kernels.tiles import Array
 from vrcli.meter import charge, derived
 

@@ -5,36 +5,57 @@ import ctypes
 import functools
 import hashlib
 import os
+import sys
 import threading
-import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
+from vrcli.errors import ConfigError, RunError
+from vrcli.kernels.cache import cached
 from vrcli.meter import compiling
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_char_p)
-_DIGEST_BYTES = 32
+_TRIAL = """
+import sys, llvmlite.binding as llvm
+llvm.initialize_native_target()
+llvm.initialize_native_asmprinter()
+machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(cpu=sys.argv[1])
+machine.emit_object(llvm.parse_assembly("define void @nothing() { ret void }"))
+"""
 _lock = threading.Lock()
 _loaded: dict[str, Callable[[bytes], None]] = {}
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("VRMC_CACHE_DIR") or platformdirs.user_cache_dir("vrmc")) / "kernels"
+# Numba reads this variable too. LLVM has no processor called "native", and would abort.
+if os.environ.get("NUMBA_CPU_NAME", "").lower() in ("native", "host"):
+    del os.environ["NUMBA_CPU_NAME"]
 
 
 @functools.cache
 def processor() -> tuple[str, str]:
     """The name and features to compile for: the host's, unless Numba's variables say otherwise."""
     name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
-    if features is None and not name:
+    if name:
+        _check_processor(name)
+    elif features is None:
         with contextlib.suppress(RuntimeError):
             features = llvm.get_host_cpu_features().flatten()
     return name or llvm.get_host_cpu_name(), features or ""
+
+
+def _check_processor(name: str) -> None:
+    """LLVM aborts on a name that it does not know, and gives no list, so a child process tries it."""
+    import subprocess
+
+    trial = subprocess.run([sys.executable, "-c", _TRIAL, name], capture_output=True)
+    if b"not a recognized processor" in trial.stderr or b"LLVM ERROR" in trial.stderr:
+        raise ConfigError(
+            f"NUMBA_CPU_NAME is {name[:60]!r}, which is not a processor that LLVM can compile for here",
+            f"Unset it, or give a name such as {llvm.get_host_cpu_name()}, which is this machine's.",
+        )
 
 
 def _machine() -> Any:
@@ -47,6 +68,13 @@ def _machine() -> Any:
 
 @functools.cache
 def _engine() -> Any:
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        raise RunError(
+            "this system forbids executable memory, which the compiled kernels need. Have it allowed "
+            "(SELinux's `execmem`, or systemd's `MemoryDenyWriteExecute=no`), or use another machine."
+        ) from None
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
 
 
@@ -68,40 +96,14 @@ def load(source: str, cost: int) -> Callable[[bytes], None]:
         target = (llvmlite.__version__, llvm.get_process_triple(), *processor())
         name = "k" + hashlib.sha256(repr((target, specialised(source, cost, ""))).encode()).hexdigest()[:32]
         if name not in _loaded:
-            path = cache_folder() / f"{name}.o"
-            code = _read(path)
-            if code is None:
-                module = llvm.parse_assembly(specialised(source, cost, name))
-                module.verify()
-                code = _machine().emit_object(module)
-                _write(path, code)
+            code = cached(f"{name}.o", lambda: _object_code(specialised(source, cost, name)))
             _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
             _engine().finalize_object()
             _loaded[name] = _SIGNATURE(_engine().get_function_address(name))
         return _loaded[name]
 
 
-def _digest(path: Path, code: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + code).digest()
-
-
-def _read(path: Path) -> bytes | None:
-    """The cached code, unless it is missing, damaged or another kernel's."""
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-    return code if digest == _digest(path, code) else None
-
-
-def _write(path: Path, code: bytes) -> None:
-    """A cache that cannot be written only costs time."""
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-    with contextlib.suppress(OSError):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(_digest(path, code) + code)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+def _object_code(source: str) -> bytes:
+    module = llvm.parse_assembly(source)
+    module.verify()
+    return bytes(_machine().emit_object(module))

@@ -7,52 +7,26 @@ digits before it; the additive seed makes every point exactly uniform.
 
 import functools
 from dataclasses import replace
-from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vrcli.kernels import maths
+from vrcli.kernels.direction_numbers import MOST_DIMENSIONS as MOST_DIMENSIONS
+from vrcli.kernels.direction_numbers import direction_numbers
 from vrcli.kernels.kernel import Kernel, Position, trace_kernel
 from vrcli.kernels.streams import Stream
 from vrcli.kernels.tiles import LANES, Array, empty
 from vrcli.kernels.vectors import Vec
 from vrcli.meter import derived
 
-MOST_DIMENSIONS = 1100
 MOST_POINTS = 1 << 32
 SCRAMBLINGS = LANES
 
 
 @derived
-def _primitive_polynomials() -> tuple[list[int], list[list[int]]]:
-    """Joe and Kuo's table as SciPy ships it. Importing scipy.stats for it would double our start-up."""
-    scipy = find_spec("scipy")
-    assert scipy and scipy.origin
-    with np.load(Path(scipy.origin).parent / "stats" / "_sobol_direction_numbers.npz") as table:
-        return table["poly"][:MOST_DIMENSIONS].tolist(), table["vinit"][:MOST_DIMENSIONS].tolist()
-
-
-@functools.cache
-def _directions(dimension: int) -> list[int]:
-    """Direction numbers with their bits reversed, so that the first digit is the lowest bit."""
-    polynomials, starts = _primitive_polynomials()
-    polynomial = polynomials[dimension]
-    degree = polynomial.bit_length() - 1
-    m = starts[dimension][:degree] if dimension else [1] * 32
-    while len(m) < 32:
-        value = m[-degree]
-        for k in range(1, degree + 1):
-            if polynomial >> (degree - k) & 1:
-                value ^= m[-k] << k
-        m.append(value)
-    return [int(f"{value:0{k + 1}b}"[::-1], 2) for k, value in enumerate(m)]
-
-
-@derived
 def directions(dimensions: int) -> NDArray[np.uint64]:
-    return np.array([_directions(d) for d in range(dimensions)], np.uint64).reshape(dimensions, 32)
+    return np.array([direction_numbers(d) for d in range(dimensions)], np.uint64).reshape(dimensions, 32)
 
 
 @functools.lru_cache(maxsize=64)

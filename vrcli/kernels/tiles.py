@@ -2,7 +2,8 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +20,27 @@ _read_pointer = ctypes.c_ssize_t.from_address
 np.empty(30 << 17)
 
 
-def address(array: Array) -> int:
+def _address_from_header(array: Array) -> int:
     """`array.ctypes.data` in a fifth of the time. NumPy's ABI keeps it right after the object's header."""
     return _read_pointer(id(array) + object.__basicsize__).value
+
+
+def _address_from_numpy(array: Array) -> int:
+    return array.ctypes.data
+
+
+def _address_reader() -> Callable[[Array], int]:
+    """The quick way, if `id` is an address, as in CPython, and it gives NumPy's answer for several views."""
+    if sys.implementation.name == "cpython":
+        block = np.empty((4, 8))
+        views = (block, block[1:, 3:], block.T[::-1])
+        if all(_address_from_header(view) == _address_from_numpy(view) for view in views):
+            return _address_from_header
+    return _address_from_numpy
+
+
+address = _address_reader()
+"""The address of an array's first element."""
 
 
 def padded(width: int) -> int:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from vrcli.report.contents import Report
 from vrcli.report.csv_files import slopes_csv, summary_csv
-from vrcli.study.folder import read_study, replace_atomically
+from vrcli.study.folder import read_study, replace_or_warn
 
 __all__ = ["Report", "write_report"]
 
@@ -13,8 +13,8 @@ def write_report(folder: Path | str) -> Report:
     """Rebuild every derived file of a study's folder from its saved runs."""
     folder = Path(folder)
     report = Report.of(read_study(folder), folder)
-    replace_atomically(folder / "summary.csv", summary_csv(report.rows, report.swept))
-    replace_atomically(folder / "slopes.csv", slopes_csv(report.slopes, report.swept))
+    replace_or_warn(folder / "summary.csv", summary_csv(report.rows, report.swept))
+    replace_or_warn(folder / "slopes.csv", slopes_csv(report.slopes, report.swept))
     _illustrate(report)
     return report
 
@@ -26,7 +26,7 @@ def _illustrate(report: Report) -> None:
 
     pictures = draw(report)
     for picture in pictures:
-        replace_atomically(report.folder / picture.file, picture.png)
+        replace_or_warn(report.folder / picture.file, picture.png)
     for stale in set(FILES) - {picture.file for picture in pictures}:
         (report.folder / stale).unlink(missing_ok=True)
-    replace_atomically(report.folder / "report.html", page(report, pictures))
+    replace_or_warn(report.folder / "report.html", page(report, pictures))

@@ -55,7 +55,7 @@ def _batches(jobs: Sequence[Job], workers: int) -> Iterator[_Batch]:
         count = max(fitting, 1)
         may_spread = not fitting and len(job.waiting) <= left_over[job]
         taken, job.waiting[:count] = job.waiting[:count], []
-        return _Batch(job, taken, rivals * may_spread)
+        return _Batch(job, taken, rivals if may_spread else 0)
 
     for job in jobs:
         if job.waiting and job.pace is None:

@@ -2,6 +2,7 @@
 
 import json
 import uuid
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -133,13 +134,31 @@ def _read_config(folder: Path) -> dict[str, Any]:
     return config if isinstance(config, dict) else {}
 
 
+class NotReplaced(OSError):
+    """The folder can be written to, but this file cannot be replaced: another program may have it open."""
+
+
 def replace_atomically(path: Path, data: bytes) -> None:
     """A reader, or a crash, finds the old file or the new one and never a part."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    failure = OSError
     try:
         draft.write_bytes(data)
+        failure = NotReplaced
         draft.replace(path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        raise failure(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def replace_or_warn(path: Path, data: bytes) -> None:
+    """Replace a file that can be rebuilt. One that a spreadsheet holds open must not stop the others."""
+    try:
+        replace_atomically(path, data)
+    except NotReplaced as error:
+        warnings.warn(
+            f"{path} is out of date: it could not be replaced ({error.strerror}). "
+            f"Close any program that has it open, and run `vrmc report {path.parent}`.",
+            stacklevel=2,
+        )

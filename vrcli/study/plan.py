@@ -67,7 +67,7 @@ def reference_jobs(blocks: Iterable[Cell], journal: Journal, fresh: bool) -> lis
             recipe_of(cell),
             journal,
             1,
-            [0] * (key not in known),
+            [] if key in known else [0],
             is_reference=True,
         )
         for key, cell in {key_of(block): block for block in blocks}.items()

@@ -5,8 +5,6 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import filelock
-
 from vrcli.config import Cell, Study, load_study
 from vrcli.config.document import Source
 from vrcli.display.watcher import Watcher
@@ -16,11 +14,11 @@ from vrcli.study.dispatch import dispatch
 from vrcli.study.folder import CONFIG, MANIFEST, REFERENCES, RUNS, read_manifest
 from vrcli.study.journal import Journal
 from vrcli.study.ledger import Ledger
+from vrcli.study.lock import Locked, locked
 from vrcli.study.manifest import describe_study
+from vrcli.study.migration import migrate
 from vrcli.study.plan import cell_jobs, reference_jobs
 from vrcli.study.record import Record
-
-_LOCK = ".lock"
 
 
 @dataclass(frozen=True)
@@ -50,30 +48,33 @@ def select(source: Source, overrides: Sequence[str], only: Sequence[str], smoke:
 
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
-    """Be the folder's only writer. The system frees the lock however this process ends."""
+    """Be the folder's only writer. The lock is freed however this process ends."""
     if (folder / CONFIG).exists() and not any((folder / name).exists() for name in (RUNS, MANIFEST)):
         fix = "Choose another `name` or --out."
         raise ConfigError(f"{folder} is not a study's folder, and its {CONFIG} would be overwritten", fix)
-    lock = filelock.FileLock(folder / _LOCK)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        fix = "Wait for it to end, or choose another `name` or --out."
-        raise ConfigError(f"{folder} is locked: another `vrmc run` is already writing to it", fix) from None
-    except OSError as error:
-        raise ConfigError(f"cannot write to {folder}: {error.strerror}", "Choose another --out.") from None
-    try:
+    with ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            held.enter_context(locked(folder))
+        except Locked as wait:
+            fix = f"{wait}, or choose another `name` or --out."
+            raise ConfigError(
+                f"{folder} is locked: another `vrmc run` is already writing to it", fix
+            ) from None
+        except OSError as error:
+            raise ConfigError(
+                f"cannot write to {folder}: {error.strerror}", "Choose another --out."
+            ) from None
         read_manifest(folder)
         yield
-    finally:
-        lock.release()
 
 
 def run_study(
     selection: Selection, folder: Path, executor: Executor | None, fresh: bool, watcher: Watcher
 ) -> Counts:
     """Compute what the claimed folder lacks. If it is cut short, the exception notes what is saved."""
+    if (migration := migrate(folder)) and not fresh:
+        watcher.warn(f"{folder}: {migration}")
     with ExitStack() as journals:
         runs = journals.enter_context(closing(Journal(folder / RUNS)))
         describe_study(folder, selection.study, executor)
