@@ -6,6 +6,7 @@ from support import sde
 
 from vrcli.errors import ConfigError
 from vrcli.problem.describe import describe
+from vrcli.schemes import SCHEMES
 from vrcli.symbolic.algebra import evaluate
 
 
@@ -85,7 +86,7 @@ def test_the_stratonovich_correction_includes_correlation():
 
 def test_coefficients_see_a_nonnegative_state_floored():
     problem = sde("dv = (1 - v) dt + sqrt(v) dW", {"v": 1}, "v + 2", nonnegative="v", discount="v")
-    model = problem.model
+    model = SCHEMES["euler"].seen(problem.model)
     assert at_start(
         problem, [*model.drift, *model.diffusion[0], model.payoff, model.discount], v=-1
     ).tolist() == [1, 0, 2, 0]

@@ -7,7 +7,7 @@ from support import chain_of, reference, sde, shipped, solve, within
 
 from vrcli.errors import NonFiniteError
 from vrcli.kernels.streams import Stream
-from vrcli.simulation.coupling import Coupled, Reflected
+from vrcli.simulation.coupling import AntitheticCoupling, Coupled
 from vrcli.simulation.rotation import gradient_rotation
 from vrcli.simulation.sampling import Sampling, Sobol
 from vrcli.simulation.tally import Tally
@@ -73,7 +73,9 @@ def test_rotation_finds_the_one_direction_of_a_geometric_basket():
 def test_reflection_keeps_a_corrections_mean_and_squares_its_variance_rate():
     def correction(scheme, steps):
         chains = tuple(chain_of(shipped("levy_area"), scheme, n) for n in (steps, 2 * steps))
-        return Tally(Reflected(Coupled(chains, np.array([[-1.0, 1]]))), Sampling(), Stream("r")).extend(1e5)
+        return Tally(
+            AntitheticCoupling(Coupled(chains, np.array([[-1.0, 1]]))), Sampling(), Stream("r")
+        ).extend(1e5)
 
     # Without areas E Y² is 1/2 − h/4; with them it is 1/2.
     for scheme, change in (("milstein", 1 / 64), ("gaussian_taylor2", 0)):

@@ -18,6 +18,7 @@ from vrcli.meter import Meter
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.coupling import Coupled
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.sampling import Sobol
 from vrcli.simulation.tally import Tally
@@ -58,7 +59,7 @@ def survey(run: Run, dynamics: Dynamics) -> Survey:
 def stable_steps(run: Run, dynamics: Dynamics) -> int:
     """Refine until two grids give states of one size, then go back as far as that size holds."""
     if dynamics.weak_order == math.inf:
-        return run.problem.model.grid_multiple
+        return TimeGrid.uniform(run.problem, 1).steps
     steps = resolving_steps(run)
     if dynamics.scheme.weak_order == math.inf:
         return steps

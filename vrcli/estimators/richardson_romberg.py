@@ -21,6 +21,7 @@ from vrcli.problem.sizes import Number, Paths, Size, Steps
 from vrcli.problem.spec import Canonical
 from vrcli.schemes import SCHEMES
 from vrcli.simulation.coupling import Coupled
+from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampler import Layout, Sampler
 from vrcli.simulation.sampling import SAMPLINGS, product
 
@@ -69,7 +70,7 @@ class RichardsonRomberg(Estimator):
         weights = dict(zip(grids, extrapolation_weights(grids, rate).tolist(), strict=True))
 
         def on_grid(requested: int, bias: float | None, fewest: int) -> Estimate:
-            multiple = run.problem.model.grid_multiple
+            multiple = TimeGrid.uniform(run.problem, 1).steps
             steps = multiple * math.ceil(requested / multiple)
             coupled = combined(run, dynamics, steps, weights, *({r: 1.0} for r in grids))
             sampler: Sampler = coupled if self.increments == "consistent" else _Uncoupled(coupled)

@@ -12,6 +12,7 @@ from vrcli.estimators.run import BIAS_SHARE, FEWEST_PATHS, Run
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Steps
 from vrcli.simulation.chain import Chain
+from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import SAMPLINGS
 
@@ -55,7 +56,7 @@ class SingleGrid(Estimator):
             return run.average(prepared.sampler, self.paths, SAMPLINGS[self.sampling], fewest, **known)[0]
 
         if not self.left_to_choose(run.problem):
-            return on_grid(self.steps or run.problem.model.grid_multiple, unbiased, FEWEST_PATHS)
+            return on_grid(self.steps or TimeGrid.uniform(run.problem, 1).steps, unbiased, FEWEST_PATHS)
         start = survey(run, dynamics)
         if self.steps:
             return on_grid(self.steps, unbiased, start.paths)

@@ -13,6 +13,7 @@ from vrcli.estimators.run import Run
 from vrcli.kernels import Array, compile_kernel
 from vrcli.meter import derived
 from vrcli.problem import TIME, Model, Problem
+from vrcli.simulation.grid import TimeGrid
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, hoist, nodes
 from vrcli.symbolic.functions import Expr
@@ -26,7 +27,7 @@ _UNSEEN_SHARE = 0.2
 
 def aligned_multiple(run: Run) -> int:
     """Grids with a multiple of this many steps have the averaging dates and, if they can, each jump."""
-    multiple = run.problem.model.grid_multiple
+    multiple = TimeGrid.uniform(run.problem, 1).steps
     for share in _jumps(run.problem):
         nearest = Fraction(share).limit_denominator(_MOST_ALIGNED_STEPS)
         finer = math.lcm(multiple, nearest.denominator)
@@ -61,7 +62,7 @@ def resolving_steps(run: Run) -> int:
 
 @derived
 def _functions_of_time(model: Model) -> tuple[Expr, ...]:
-    watched = [functional.argument for functional in model.functionals if functional.kind != "average"]
+    watched = [carried.watched for carried in model.path_states]
     exprs = [
         *model.drift,
         *(x for row in model.diffusion for x in row),

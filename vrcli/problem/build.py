@@ -12,8 +12,11 @@ from vrcli import limits
 from vrcli.errors import ConfigError, at, did_you_mean
 from vrcli.problem.correlation import as_parameters, factorise, read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
-from vrcli.problem.model import HORIZON, TIME, Functional, Model, Problem
+from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.names import read_constants, read_definitions
+from vrcli.problem.outputs import DEFAULT_OUTPUT, Expectation, Output
+from vrcli.problem.path_state import Event, Extremum, PathState
+from vrcli.problem.problem import Problem
 from vrcli.problem.spec import ProblemSpec
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import has_functional, merge_powers, nodes, substitute, substitute_all
@@ -64,19 +67,21 @@ def build_problem(spec: ProblemSpec, sweep: Mapping[str, Text] | None = None) ->
         correlation=as_parameters("correlation", correlation, values),
         parameters=tuple(sorted(values, key=str)),
         nonnegative=tuple(x for x in states if x in floored),
-        **terms,
     )
-    model = _truncated(_as_ito(model) if sde.calculus == "stratonovich" else model)
+    if sde.calculus == "stratonovich":
+        model = _as_ito(model)
+    payoff, discount, source = substitute_all(terms.values(), model.floors)
+    model = replace(model, discount=discount, source=source)
     with at("payoff"):
-        model = _with_functionals(model, scope)
-    return Problem(model, scope, initial, horizon, exercise, coefficients.drivers)
+        model, schedules = _with_payoff(model, payoff, scope)
+    return Problem(model, scope, initial, horizon, exercise, coefficients.drivers, schedules)
 
 
 def as_seen_by(model: Model, expr: Expr, scope: Scope) -> Expr:
     """Further text of the user's, in the model's terms: states floored, path functionals as its state."""
-    floors = _floors(model)
+    floors = model.floors
     expr = substitute(expr, floors | {floored: floored for floored in floors.values()})
-    carried = {(f.kind, f.argument, f.dates): f.symbol for f in model.functionals}
+    carried = {_described(each.written, scope): each.symbol for each in model.path_states}
     while found := _innermost_functional(expr):
         if (symbol := carried.get(_described(found, scope))) is None:
             raise ConfigError(f"{show(found)} is not carried", "Only the payoff's own path functionals are.")
@@ -168,33 +173,32 @@ def _as_ito(model: Model) -> Model:
     )
 
 
-def _floors(model: Model) -> dict[Symbol, Expr]:
-    return {x: fn.maximum(x, fn.ZERO) for x in model.nonnegative}
-
-
-def _truncated(model: Model) -> Model:
-    floors = _floors(model)
-    payoff, discount, source = substitute_all((model.payoff, model.discount, model.source), floors)
-    return replace(
-        model,
-        drift=substitute_all(model.drift, floors),
-        diffusion=tuple(substitute_all(row, floors) for row in model.diffusion),
-        payoff=payoff,
-        discount=discount,
-        source=source,
-    )
-
-
-def _with_functionals(model: Model, scope: Scope) -> Model:
-    payoff = model.payoff
-    functionals: list[Functional] = []
+def _with_payoff(model: Model, payoff: Expr, scope: Scope) -> tuple[Model, tuple[tuple[float, ...], ...]]:
+    path_states: list[PathState] = []
+    events: list[Event] = []
+    schedules: dict[tuple[float, ...], int] = {}
     while found := _innermost_functional(payoff):
-        kind, argument, dates = _described(found, scope)
-        if len(functionals) >= limits.DIMENSION:
+        kind, argument, count = _described(found, scope)
+        if len(path_states) >= limits.DIMENSION:
             raise ConfigError(f"the payoff is over the limit of {limits.DIMENSION} path functionals")
-        functionals.append(Functional(internal(kind, len(functionals)), kind, argument, dates))
-        payoff = substitute(payoff, {found: functionals[-1].symbol})
-    model = replace(model, payoff=payoff, functionals=tuple(functionals))
-    if model.grid_multiple > limits.STEPS:
-        raise ConfigError(f"a grid through all averaging dates is over the limit of {limits.STEPS:,} steps")
-    return model
+        symbol = internal(kind, len(path_states))
+        if kind == "integral":
+            path_states.append(PathState(symbol, rate=argument, written=found))
+        elif kind == "average":
+            dates = tuple(scope.values[HORIZON] * (k / count) for k in range(1, count + 1))
+            schedule = schedules.setdefault(dates, len(schedules))
+            path_states.append(PathState(symbol, written=found))
+            events.append(Event(schedule, ((symbol, symbol + argument / count),)))
+        else:
+            extremum = Extremum(1 if kind == "running_max" else -1, argument)
+            path_states.append(PathState(symbol, initial=argument, extremum=extremum, written=found))
+        payoff = substitute(payoff, {found: symbol})
+    mean = internal("mean", 0)
+    model = replace(
+        model,
+        path_states=tuple(path_states),
+        events=tuple(events),
+        expectations=(Expectation(mean, payoff),),
+        outputs=(Output(DEFAULT_OUTPUT, mean),),
+    )
+    return model, tuple(schedules)

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from vrcli.problem.model import Problem
-from vrcli.symbolic import functions as fn
+from vrcli.problem.problem import Problem
 from vrcli.symbolic.algebra import evaluate, extent, substitute
 from vrcli.symbolic.functions import Expr
 from vrcli.symbolic.printing import show
@@ -37,7 +36,7 @@ def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito")
 
 
 def _equation(problem: Problem, row: int) -> str:
-    model, terms = problem.model, []
+    model, terms = problem.model.with_coefficients_floored(), []
     for coefficient, name in zip(
         (model.drift[row], *model.diffusion[row]), ("dt", *problem.driver_names), strict=True
     ):
@@ -65,9 +64,8 @@ def _correlation(problem: Problem) -> Iterator[str]:
 
 def _written_payoff(problem: Problem) -> Expr:
     payoff = problem.model.payoff
-    for carried in reversed(problem.model.functionals):
-        dates = [fn.number(carried.dates)] * (carried.kind == "average")
-        payoff = substitute(payoff, {carried.symbol: getattr(fn, carried.kind)(carried.argument, *dates)})
+    for carried in reversed(problem.model.path_states):
+        payoff = substitute(payoff, {carried.symbol: carried.written})
     return payoff
 
 

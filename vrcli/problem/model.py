@@ -1,38 +1,28 @@
-"""A problem as algebra (`Model`) and the numbers that go into it (`Problem`)."""
+"""A model is a problem's algebra: its equations, its path state and its outputs, with parameters as
+symbols.
+"""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import sympy as sp
 
+from vrcli.problem.outputs import Centre, Expectation, Output
+from vrcli.problem.path_state import Event, PathState
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, derivative, digest, variables
+from vrcli.symbolic.algebra import contains, derivative, substitute_all, variables
 from vrcli.symbolic.functions import Expr, Symbol, internal
-from vrcli.symbolic.scope import Scope
 
 TIME, HORIZON = internal("t"), internal("T")
-
-
-@dataclass(frozen=True)
-class Functional:
-    """Extra state that carries `kind` (running_min, running_max, integral or average) of `argument`."""
-
-    symbol: Symbol
-    kind: str
-    argument: Expr
-    dates: int = 1
-
-    @property
-    def is_extremum(self) -> bool:
-        return self.kind.startswith("running")
 
 
 @dataclass(frozen=True)
 class Model:
     """dX = drift dt + diffusion dB in Itô form, with B = factor·W for independent Brownian motions W.
 
-    Parameters are symbols here, so a sweep over them derives and compiles once.
+    Parameters are symbols here, so a sweep over them derives and compiles once. The coefficients are as the
+    user wrote them, and each scheme treats the `nonnegative` states in its own way. Every other expression
+    already sees such a state as max(x, 0).
     """
 
     states: tuple[Symbol, ...]
@@ -41,15 +31,18 @@ class Model:
     factor: tuple[tuple[Expr, ...], ...]
     correlation: tuple[tuple[Expr, ...], ...]
     parameters: tuple[Symbol, ...] = ()
-    payoff: Expr = fn.ZERO
+    nonnegative: tuple[Symbol, ...] = ()
     discount: Expr = fn.ZERO
     source: Expr = fn.ZERO
-    functionals: tuple[Functional, ...] = ()
-    nonnegative: tuple[Symbol, ...] = ()
+    path_states: tuple[PathState, ...] = ()
+    events: tuple[Event, ...] = ()
+    expectations: tuple[Expectation, ...] = ()
+    outputs: tuple[Output, ...] = ()
+    centres: tuple[Centre, ...] = ()
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.states, self.drift, self.payoff))
+        return hash((self.states, self.drift, self.expectations))
 
     def __hash__(self) -> int:
         return self._hash
@@ -59,45 +52,103 @@ class Model:
         return {name: value for name, value in vars(self).items() if name != "_hash"}
 
     @property
+    def payoff(self) -> Expr:
+        """The first integrand, which is the only one where a method takes a single payoff."""
+        return self.expectations[0].integrand
+
+    @property
     def drivers(self) -> int:
         """The number of Brownian motions B that the equations name."""
         return len(self.factor)
 
     @property
     def noises(self) -> int:
-        """The number of independent Brownian motions W: fewer where the correlation is singular."""
+        """The number of independent Brownian motions W, which is smaller if the correlation is singular."""
         return len(self.factor[0]) if self.factor else 0
 
-    @property
+    @cached_property
     def markov_state(self) -> tuple[Symbol, ...]:
-        """What the value of the problem depends on, and so what a basis sees."""
-        return (*self.states, *(functional.symbol for functional in self.functionals))
+        """The variables on which the value of the problem depends, and so those that a basis sees."""
+        return (*self.states, *(carried.symbol for carried in self.path_states))
+
+    @property
+    def coefficients(self) -> tuple[Expr, ...]:
+        """The entries of the drift and of the diffusion."""
+        return (*self.drift, *(entry for row in self.diffusion for entry in row))
+
+    @property
+    def rates(self) -> tuple[Expr, ...]:
+        """The expressions that act in continuous time, so that a time grid must resolve them."""
+        watched = (carried.watched for carried in self.path_states)
+        return (*self.coefficients, self.discount, self.source, *watched)
+
+    @property
+    def floors(self) -> dict[Symbol, Expr]:
+        """The replacement of each nonnegative state x by max(x, 0)."""
+        return {x: fn.maximum(x, fn.ZERO) for x in self.nonnegative}
+
+    def with_coefficients_floored(self) -> "Model":
+        """The model under full truncation (Lord, Koekkoek and van Dijk, 2010): coefficients see max(x, 0)."""
+        if not self.nonnegative:
+            return self
+        # A floor that is there already stays single.
+        floors = self.floors | {floored: floored for floored in self.floors.values()}
+        return replace(
+            self,
+            drift=substitute_all(self.drift, floors),
+            diffusion=tuple(substitute_all(row, floors) for row in self.diffusion),
+        )
 
     @property
     def has_extrema(self) -> bool:
-        return any(functional.is_extremum for functional in self.functionals)
-
-    @property
-    def grid_multiple(self) -> int:
-        """Every averaging date is on a grid whose number of steps is a multiple of this."""
-        return math.lcm(*(functional.dates for functional in self.functionals))
+        """Whether a minimum or a maximum is taken in continuous time."""
+        return any(carried.extremum for carried in self.path_states)
 
     @cached_property
     def has_smooth_coefficients(self) -> bool:
-        coefficients = sp.Tuple(*self.drift, *(entry for row in self.diffusion for entry in row))
-        return not contains(coefficients, fn.JUMPS + fn.KINKS, (*self.states, TIME))
+        """Whether the coefficients have no kink or jump in the state."""
+        return not contains(sp.Tuple(*self.coefficients), fn.DISCONTINUITIES + fn.KINKS, self.states)
+
+    @cached_property
+    def has_continuous_coefficients(self) -> bool:
+        """Whether the coefficients have no jump in the state."""
+        return not contains(sp.Tuple(*self.coefficients), fn.DISCONTINUITIES, self.states)
+
+    @cached_property
+    def rewards(self) -> Expr:
+        """Every expression that turns a path into the values that are averaged, as one tuple."""
+        return sp.Tuple(*(part for each in self.expectations for part in self.rewards_of(each)))
+
+    def rewards_of(self, expectation: Expectation) -> tuple[Expr, ...]:
+        """The expectation's integrand, and the expressions behind each path state that it uses."""
+        found = [expectation.integrand]
+        if expectation.is_payoff:
+            found += [self.discount, self.source]
+        reached: set[Symbol] = set()
+        for expr in found:  # the list grows as states are reached
+            for symbol in sorted(variables(expr) & self._definitions.keys() - reached, key=str):
+                reached.add(symbol)
+                found += self._definitions[symbol]
+        return tuple(found)
+
+    @cached_property
+    def _definitions(self) -> dict[Symbol, list[Expr]]:
+        definitions = {carried.symbol: [carried.watched] for carried in self.path_states}
+        for event in self.events:
+            for symbol, value in event.assignments:
+                definitions.setdefault(symbol, []).append(value)
+        return definitions
 
     @cached_property
     def has_smooth_payoff(self) -> bool:
-        return not self.has_extrema and not contains(self.rewards, fn.JUMPS + fn.KINKS, self.markov_state)
+        """Whether every averaged value is a smooth function of the path."""
+        rough = fn.DISCONTINUITIES + fn.KINKS
+        return not self.has_extrema and not contains(self.rewards, rough, self.markov_state)
 
     @cached_property
     def has_jump_in_payoff(self) -> bool:
-        return contains(self.rewards, fn.JUMPS, self.markov_state)
-
-    @property
-    def rewards(self) -> Expr:
-        return sp.Tuple(self.payoff, self.discount, self.source, *(f.argument for f in self.functionals))
+        """Whether some averaged value is a discontinuous function of the path."""
+        return contains(self.rewards, fn.DISCONTINUITIES, self.markov_state)
 
     def gradient(self, expr: Expr) -> dict[int, Expr]:
         """The partial derivatives that are not plainly zero, by the state's position."""
@@ -129,40 +180,3 @@ class Model:
             own = self.loadings(self.states[i])
             terms += [self.drift[i] * slope, self.covariation(own, self.loadings(slope)) / 2]
         return sp.Add(*terms)
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """E[D(T) payoff + ∫ D source dt], or its optimal stopping version if `exercise` has dates.
-
-    `scope` reads further text of the user's, such as a basis, in the problem's own names.
-    """
-
-    model: Model
-    scope: Scope
-    initial: tuple[float, ...]
-    horizon: float
-    exercise: tuple[float, ...] = ()
-    driver_names: tuple[str, ...] = ()
-
-    @property
-    def values(self) -> tuple[float, ...]:
-        """The values of `model.parameters`."""
-        return tuple(self.scope.values[parameter] for parameter in self.model.parameters)
-
-    @property
-    def start(self) -> dict[Symbol, float]:
-        """The parameters, the time and the SDE's states at time 0."""
-        return {**self.scope.values, TIME: 0.0, **dict(zip(self.model.states, self.initial, strict=True))}
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """A digest of the mathematics, whatever its spelling and whichever parameters go unused."""
-        model = self.model
-        rows = (model.states, model.drift, *model.diffusion, *model.factor)
-        carried = [(f.symbol, f.argument) for f in model.functionals]
-        exprs = (*rows, *carried, model.payoff, model.discount, model.source)
-        numbers = repr((self.initial, self.horizon, self.exercise))
-        return digest(
-            exprs, self.scope.values, numbers + repr([(f.kind, f.dates) for f in model.functionals])
-        )

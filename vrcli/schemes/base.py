@@ -1,4 +1,4 @@
-"""What a scheme declares, and the symbols its step is written in."""
+"""A scheme declares a symbolic step, the law of its increments and a weak order."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from vrcli.errors import ConfigError
 from vrcli.problem import Model, Problem
+from vrcli.schemes.laws import Law
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 
@@ -20,9 +21,9 @@ Tabulate = Callable[[Problem, NDArray[np.float64]], NDArray[np.float64]]
 
 
 class Noise(NamedTuple):
-    """Independent variables of one law: gaussian, three_point or sign (variance 1), or exponential."""
+    """The symbols stand for independent variables of one law, drawn afresh at each step."""
 
-    law: str
+    law: Law
     symbols: tuple[Symbol, ...]
 
 
@@ -48,12 +49,16 @@ class Scheme:
 
     name: str
     summary: str
-    law: str
+    law: Law
     weak_order: float
-    derive: Callable[[Model, str], Step]
+    derive: Callable[[Model, Law], Step]
+
+    def seen(self, model: Model) -> Model:
+        """Returns the model that the scheme steps. Its coefficients see a nonnegative state as max(x, 0)."""
+        return model.with_coefficients_floored()
 
     def step(self, model: Model) -> Step:
-        return self.derive(model, self.law)
+        return self.derive(self.seen(model), self.law)
 
     def check(self, problem: Problem, step: Step) -> None:
         """Refuse a step with no table, or whose derivatives blow up where a nonnegative state is zero."""
@@ -68,7 +73,7 @@ class Scheme:
                 raise ConfigError(f"the {self.name} step is not finite where {state} reaches zero", fix)
 
 
-def increments(model: Model, law: str) -> tuple[Noise, tuple[Expr, ...]]:
+def increments(model: Model, law: Law) -> tuple[Noise, tuple[Expr, ...]]:
     """The independent noise, and from it the correlated ΔB/√h of each Brownian motion in the equations."""
     noise = Noise(law, internals("y", model.noises))
     return noise, tuple(dot(row, noise.symbols) for row in model.factor)

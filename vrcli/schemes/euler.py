@@ -5,14 +5,15 @@ With y = ±1 it is the weak Euler scheme (Belomestny, Häfner, Nagapetyan and Ur
 
 from vrcli.problem import Model
 from vrcli.schemes.base import ROOT_STEP, STEP, Scheme, Step, dot, increments
+from vrcli.schemes.laws import GAUSSIAN, SIGN, Law
 
 
-def euler_step(model: Model, law: str) -> Step:
+def euler_step(model: Model, law: Law) -> Step:
     noise, driven = increments(model, law)
     scaled = [ROOT_STEP * y for y in driven]
     rows = zip(model.states, model.drift, model.diffusion, strict=True)
     return Step(tuple(x + drift * STEP + dot(row, scaled) for x, drift, row in rows), (noise,))
 
 
-EULER = Scheme("euler", "Euler–Maruyama on Gaussian increments", "gaussian", 1, euler_step)
-WEAK_EULER = Scheme("weak_euler", "Euler on ±1 increments", "sign", 1, euler_step)
+EULER = Scheme("euler", "Euler–Maruyama on Gaussian increments", GAUSSIAN, 1, euler_step)
+WEAK_EULER = Scheme("weak_euler", "Euler on ±1 increments", SIGN, 1, euler_step)

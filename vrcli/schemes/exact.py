@@ -16,6 +16,7 @@ from vrcli.errors import ConfigError
 from vrcli.kernels import Array
 from vrcli.problem import TIME, Model, Problem
 from vrcli.schemes.base import ROOT_STEP, STEP, Noise, Scheme, Step, dot, increments
+from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
 from vrcli.schemes.linear import LinearSystem, noise_factor
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, derivative, simplified, substitute, substitute_all
@@ -54,7 +55,7 @@ class _Block:
         return np.hstack(columns).take(taken, axis=0)
 
 
-def exact_step(model: Model, law: str) -> Step:
+def exact_step(model: Model, law: Law) -> Step:
     logarithmic = frozenset(x for i, x in enumerate(model.states) if _is_logarithmic(model, i))
     equations = [_equation(model, i, logarithmic) for i in range(len(model.states))]
     coordinates = [fn.log(fn.absolute(x)) if x in logarithmic else x for x in model.states]
@@ -87,7 +88,7 @@ def exact_step(model: Model, law: str) -> Step:
         tuple(
             x * fn.exp(changes[i]) if x in logarithmic else x + changes[i] for i, x in enumerate(model.states)
         ),
-        (noise, Noise(law, tuple(further))) if further else (noise,),
+        (noise, Noise(RESIDUAL, tuple(further))) if further else (noise,),
         tuple(table),
         functools.partial(_tabulate, tuple(blocks)) if blocks else None,
         tuple(x for x in model.states if x in logarithmic),
@@ -130,7 +131,7 @@ def _equation(model: Model, state: int, logarithmic: frozenset[Symbol]) -> _Equa
     for j, slope in model.gradient(drift).items():
         y = model.states[j]
         slope = simplified(slope * y if y in logarithmic else slope)
-        if depends(slope, model.states) or contains(drift, fn.JUMPS + fn.KINKS, [y]):
+        if depends(slope, model.states) or contains(drift, fn.DISCONTINUITIES + fn.KINKS, [y]):
             what = f"its drift over {x}" if x in logarithmic else "its drift"
             raise refusal(f"{what} is not linear in {'log ' * (y in logarithmic)}{y}")
         if slope != 0:
@@ -180,5 +181,5 @@ def _closure(linked: np.ndarray) -> np.ndarray:
 
 
 EXACT = Scheme(
-    "exact", "The exact transition, where it is Gaussian in x or log x", "gaussian", math.inf, exact_step
+    "exact", "The exact transition, where it is Gaussian in x or log x", GAUSSIAN, math.inf, exact_step
 )

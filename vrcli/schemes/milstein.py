@@ -8,6 +8,7 @@ import sympy as sp
 from vrcli.problem import Model
 from vrcli.schemes.base import STEP, Scheme, Step, increments
 from vrcli.schemes.euler import euler_step
+from vrcli.schemes.laws import GAUSSIAN, Law
 from vrcli.symbolic.functions import Expr
 
 
@@ -17,7 +18,7 @@ def iterated_coefficients(model: Model, state: int) -> dict[tuple[int, int], Exp
     return {(k, n): value for n, entry in row for k, value in model.loadings(entry).items()}
 
 
-def milstein_step(model: Model, law: str) -> Step:
+def milstein_step(model: Model, law: Law) -> Step:
     euler, (_, y) = euler_step(model, law), increments(model, law)
 
     def correction(state: int) -> Expr:
@@ -28,5 +29,5 @@ def milstein_step(model: Model, law: str) -> Step:
 
 
 MILSTEIN = Scheme(
-    "milstein", "Milstein on Gaussian increments, without Lévy areas", "gaussian", 1, milstein_step
+    "milstein", "Milstein on Gaussian increments, without Lévy areas", GAUSSIAN, 1, milstein_step
 )

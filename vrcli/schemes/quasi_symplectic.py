@@ -7,12 +7,13 @@ friction, half a step of motion, a whole kick with the noise, and the two halves
 from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
 from vrcli.schemes.base import ROOT_STEP, STEP, Scheme, Step, dot, increments
+from vrcli.schemes.laws import THREE_POINT, Law
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, derivative, simplified, substitute, variables
 from vrcli.symbolic.functions import ZERO, Expr, Symbol
 
 
-def quasi_symplectic_step(model: Model, law: str) -> Step:
+def quasi_symplectic_step(model: Model, law: Law) -> Step:
     noise, driven = increments(model, law)
     drift = dict(zip(model.states, model.drift, strict=True))
     rows = dict(zip(model.states, model.diffusion, strict=True))
@@ -65,7 +66,7 @@ def _momenta(drift: dict[Symbol, Expr], rows: dict[Symbol, tuple[Expr, ...]]) ->
 
 def _friction(momentum: Symbol, drift: Expr) -> Expr:
     friction = simplified(-derivative(drift, momentum))
-    if depends(friction, [momentum]) or contains(drift, fn.JUMPS + fn.KINKS, [momentum]):
+    if depends(friction, [momentum]) or contains(drift, fn.DISCONTINUITIES + fn.KINKS, [momentum]):
         raise _refusal(f"the drift of {momentum} is not linear in {momentum}")
     return friction
 
@@ -80,7 +81,7 @@ def _refusal(reason: str) -> ConfigError:
 QUASI_SYMPLECTIC = Scheme(
     "quasi_symplectic",
     "Second-order splitting for Langevin systems, on three-point increments",
-    "three_point",
+    THREE_POINT,
     2,
     quasi_symplectic_step,
 )

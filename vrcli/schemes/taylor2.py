@@ -11,12 +11,13 @@ import sympy as sp
 from vrcli.problem import Model
 from vrcli.schemes.base import ROOT_STEP, STEP, Noise, Scheme, Step, increments
 from vrcli.schemes.economy import economical
+from vrcli.schemes.laws import AREA, GAUSSIAN, THREE_POINT, Law
 from vrcli.schemes.milstein import iterated_coefficients, milstein_step
 from vrcli.symbolic.algebra import is_zero, variables
 from vrcli.symbolic.functions import ZERO, Expr, internal
 
 
-def taylor2_step(model: Model, law: str) -> Step:
+def taylor2_step(model: Model, law: Law) -> Step:
     milstein, (noise, y) = milstein_step(model, law), increments(model, law)
     areas = {pair: internal("V", *pair) for pair in itertools.combinations(range(model.noises), 2)}
 
@@ -43,13 +44,13 @@ def taylor2_step(model: Model, law: str) -> Step:
 
     updates = tuple(x + higher_terms(i) for i, x in enumerate(milstein.updates))
     needed = tuple(v for v in areas.values() if v in variables(sp.Tuple(*updates)))
-    groups = (noise, Noise("sign", needed)) if needed else (noise,)
+    groups = (noise, Noise(AREA, needed)) if needed else (noise,)
     return Step(economical(model, updates, groups), groups)
 
 
 WEAK_TAYLOR2 = Scheme(
-    "weak_taylor2", "Second-order Taylor on three-point increments", "three_point", 2, taylor2_step
+    "weak_taylor2", "Second-order Taylor on three-point increments", THREE_POINT, 2, taylor2_step
 )
 GAUSSIAN_TAYLOR2 = Scheme(
-    "gaussian_taylor2", "Second-order Taylor on Gaussian increments", "gaussian", 2, taylor2_step
+    "gaussian_taylor2", "Second-order Taylor on Gaussian increments", GAUSSIAN, 2, taylor2_step
 )

@@ -1,23 +1,26 @@
-"""A Markov chain: dynamics on a time grid, run over tiles of paths."""
+"""A chain is a dynamics on a time grid, compiled to run over tiles of paths."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from vrcli.errors import NonFiniteError
+from vrcli.errors import ConfigError, NonFiniteError
 from vrcli.kernels import Array, Kernel, compile_kernel, empty, filled
-from vrcli.kernels.streams import Stream, draw_cost
-from vrcli.problem import Problem
+from vrcli.kernels.streams import Stream
+from vrcli.problem import TIME, Problem
+from vrcli.problem.path_state import date_number
+from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.sampler import Layout
+from vrcli.simulation.grid import TimeGrid, date_numbers
+from vrcli.simulation.sampler import Group, Layout
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import Expr, Symbol
 
 
 def require_finite(tile: Array) -> Array:
-    """The tile, unless some of its paths are broken."""
+    """Returns the tile, unless some of its paths are broken."""
     if not (finite := np.isfinite(tile)).all():
         raise NonFiniteError(int((~finite).reshape(-1, tile.shape[-1]).any(axis=0).sum()), tile.shape[-1])
     return tile
@@ -25,8 +28,10 @@ def require_finite(tile: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """States are (variable, path) tiles and recorded paths (time, variable, path). Noise is a list with a
-    (step, variable, path) tile for each group in `dynamics.noise`. As a sampler it gives each path's value.
+    """As a sampler, a chain gives each path's value of each of the problem's expectations.
+
+    States are (variable, path) tiles, and recorded paths are (time, variable, path). Noise is a list with a
+    (step, variable, path) tile for each group in `dynamics.noise`.
     """
 
     problem: Problem
@@ -35,9 +40,12 @@ class Chain:
 
     @classmethod
     def uniform(cls, problem: Problem, dynamics: Dynamics, steps: int) -> "Chain":
-        """With `steps` rounded up so that every averaging date is on the grid."""
-        multiple = problem.model.grid_multiple
-        return cls(problem, dynamics, np.linspace(0, problem.horizon, -(-steps // multiple) * multiple + 1))
+        """Returns the chain on equal steps, whose number is rounded up until every date is on the grid."""
+        return cls(problem, dynamics, TimeGrid.uniform(problem, steps).times)
+
+    def at(self, problem: Problem) -> "Chain":
+        """Returns the same chain for a problem that differs only in the values of its parameters."""
+        return replace(self, problem=problem)
 
     @property
     def steps(self) -> int:
@@ -45,12 +53,12 @@ class Chain:
 
     @cached_property
     def layout(self) -> Layout:
-        groups = tuple((group.law, len(group.symbols)) for group in self.dynamics.noise)
+        groups = tuple(Group(group.law, len(group.symbols)) for group in self.dynamics.noise)
         return Layout(groups, np.diff(self.times))
 
     @property
     def floats_per_path(self) -> int:
-        return self.layout.size + len(self.dynamics.state)
+        return self.layout.size + len(self.dynamics.state) + len(self.dynamics.values) - 1
 
     @cached_property
     def parameters(self) -> Array:
@@ -58,16 +66,17 @@ class Chain:
 
     @cached_property
     def table(self) -> Array:
-        """`dynamics.table` at each time. The last row, from which no step starts, repeats the one before."""
-        model, step, lengths = self.problem.model, self.dynamics.step, np.diff(self.times)
-        columns = [lengths, np.sqrt(lengths)]
-        for dates in dict.fromkeys(f.dates for f in model.functionals if f.kind == "average"):
-            position = self.times[1:] * (dates / self.problem.horizon)
-            columns.append(abs(position - np.rint(position)) < 1e-9)
+        """The values of `dynamics.table` at each time. No step starts from the last, which repeats a row."""
+        step, lengths = self.dynamics.step, np.diff(self.times)
+        columns = {TIME: self.times[:-1], STEP: lengths, ROOT_STEP: np.sqrt(lengths)}
+        for schedule, dates in enumerate(self.problem.schedules):
+            columns[date_number(schedule)] = date_numbers(self.times, dates)[1:]
         if step.tabulate:
-            columns.extend(step.tabulate(self.problem, self.times).T)
-        by_step = np.column_stack(columns)
-        return np.column_stack([self.times, np.vstack([by_step, by_step[-1]])])
+            columns |= zip(step.table, step.tabulate(self.problem, self.times).T, strict=True)
+        by_step = np.column_stack([columns[symbol] for symbol in self.dynamics.table])
+        table = np.vstack([by_step, by_step[-1]])
+        table[:, self.dynamics.table.index(TIME)] = self.times
+        return table
 
     @cached_property
     def origin(self) -> Array:
@@ -77,7 +86,9 @@ class Chain:
     def kernel(
         self, outputs: Sequence[Expr], *rows: Sequence[Symbol], scalars: Sequence[Sequence[Symbol]] = ()
     ) -> Kernel:
-        """Takes tiles for `rows`, then `self.parameters`, rows of `self.table`, and any further `scalars`."""
+        """Returns a kernel that takes tiles for `rows`, `self.parameters`, rows of `self.table`,
+        `scalars`.
+        """
         shared = (self.problem.model.parameters, self.dynamics.table, *map(tuple, scalars))
         return compile_kernel(tuple(outputs), tuple(map(tuple, rows)), shared)
 
@@ -87,12 +98,12 @@ class Chain:
 
     @cached_property
     def _value_kernel(self) -> Kernel:
-        return self.kernel([self.dynamics.checked_value], self.dynamics.state)
+        return self.kernel(self.dynamics.checked_values, self.dynamics.state)
 
     @property
     def cost_per_step(self) -> float:
-        """Counted operations for one path, random numbers included."""
-        return self.step_kernel.cost + sum(count * draw_cost(law) for law, count in self.layout.groups)
+        """The operations counted for one step of one path include those of its random numbers."""
+        return self.step_kernel.cost + sum(group.variables * group.law.cost for group in self.layout.groups)
 
     def start(self, width: int) -> Array:
         return filled(self.origin, width)
@@ -101,12 +112,12 @@ class Chain:
         return self.layout.draw(stream, first_path, width, steps)
 
     def advance(self, state: Array, noise: Sequence[Array], first_step: int = 0) -> Array:
-        """Move `state`, in place, through as many steps as the noise has."""
+        """Moves `state`, in place, through as many steps as the noise has."""
         table = self.table[first_step : first_step + len(noise[0])]
         return self.step_kernel(state, *noise, self.parameters, table, out=state)
 
     def record(self, noise: Sequence[Array], state: Array | None = None, first_step: int = 0) -> Array:
-        """The state before the first step and after each, from the origin unless `state` is given."""
+        """Returns the state before the first step and after each. It starts at `state` or at the origin."""
         steps, _, width = noise[0].shape
         path = empty(steps + 1, len(self.origin), width)
         path[0] = self.origin[:, None] if state is None else state
@@ -114,8 +125,15 @@ class Chain:
         return path
 
     def value(self, state: Array, at: int | slice = -1) -> Array:
-        """A row with the value of stopping at time number `at`, or one for each time in a slice."""
+        """Returns the values of paths that end at time number `at`, or at each time of a slice."""
         return self._value_kernel(state, self.parameters, self.table[at])
 
+    @cached_property
+    def _misses_a_date(self) -> bool:
+        schedules = self.problem.schedules
+        return any(np.count_nonzero(date_numbers(self.times, dates)) < len(dates) for dates in schedules)
+
     def __call__(self, noise: Sequence[Array]) -> Array:
+        if self._misses_a_date:
+            raise ConfigError("this method's time grid misses one of the dates", "Use smc, mlmc or auto.")
         return self.value(self.advance(self.start(noise[0].shape[-1]), noise))

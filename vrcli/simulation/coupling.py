@@ -1,121 +1,139 @@
-"""Chains on different grids, driven by one Brownian path (Pagès, section 4.2.2).
+"""Chains on different grids are coupled when one Brownian path drives them (Pagès, 2007, section 4.2.2).
 
 Only the increments between the points of the union of the grids are drawn, and each chain sums its own.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from vrcli.kernels import Array, Kernel, empty, trace_kernel
-from vrcli.kernels.kernel import Position
-from vrcli.kernels.vectors import Vec, muladd, select, sqrt
-from vrcli.meter import charge, derived
+from vrcli.kernels import Array, empty
+from vrcli.problem import Problem
+from vrcli.schemes.coarsening import Coarsening, Partition, Piece
+from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.sampler import Layout
-from vrcli.simulation.sampling import from_gaussian, mapped, product
+from vrcli.simulation.sampler import Group, Layout
+from vrcli.simulation.sampling import product
 from vrcli.symbolic.algebra import evaluate
-
-Partition = tuple[tuple[tuple[int, float], ...], ...]
 
 
 def union_grid(refinements: Sequence[int]) -> list[Fraction]:
-    """The points of [0, 1] that some grid with one of these numbers of steps has."""
+    """Returns the points of [0, 1] that some uniform grid with one of these numbers of steps has."""
     return sorted({Fraction(k, steps) for steps in refinements for k in range(steps + 1)})
 
 
 def _partition(points: Sequence[Fraction], steps: int) -> Partition:
-    """For each step, the number of each interval in it and that interval's share of the step."""
-    pieces = [
-        (k, int(a * steps), float((b - a) * steps)) for k, (a, b) in enumerate(itertools.pairwise(points))
-    ]
-    return tuple(tuple((k, share) for k, step, share in pieces if step == own) for own in range(steps))
+    """Returns the intervals between the points that make up each of that many equal steps of [0, 1]."""
+    by_step: list[list[Piece]] = [[] for _ in range(steps)]
+    for interval, (start, end) in enumerate(itertools.pairwise(points)):
+        by_step[int(start * steps)].append(Piece(interval, share=float((end - start) * steps)))
+    return tuple(map(tuple, by_step))
 
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
-    """Chains of one dynamics on uniform grids. Each quantity is a row of `weights` times their values."""
+    """This sampler combines chains of one dynamics, whose grids each divide the steps of a common one evenly.
+
+    Row k of `weights` times the chains' values is the quantity `quantities[k]`.
+    """
 
     chains: tuple[Chain, ...]
     weights: Array
+    quantities: tuple[str, ...] = ("value",)
+
+    def at(self, problem: Problem) -> "Coupled":
+        return replace(self, chains=tuple(chain.at(problem) for chain in self.chains))
 
     @cached_property
-    def _periods(self) -> int:
-        """The pattern of the union repeats this many times."""
+    def _common_steps(self) -> int:
+        """The number of steps of the common grid. The union has the same pattern inside each of them."""
         return math.gcd(*(chain.steps for chain in self.chains))
 
     @cached_property
     def _points(self) -> list[Fraction]:
-        return union_grid([chain.steps // self._periods for chain in self.chains])
-
-    @cached_property
-    def layout(self) -> Layout:
-        (_, count), *rest = self.chains[0].layout.groups
-        return Layout(
-            (("gaussian", count), *rest), np.tile(np.diff(np.array(self._points, float)), self._periods)
-        )
-
-    @property
-    def floats_per_path(self) -> int:
-        return self.layout.size + max(chain.floats_per_path for chain in self.chains) // 2
-
-    @cached_property
-    def _directions(self) -> Array:
-        """For each bridged extremum, the unit vector of the Brownian motion that drives it at the start."""
-        chain = self.chains[0]
-        model, at_start = (
-            chain.problem.model,
-            chain.problem.start | dict(zip(chain.dynamics.state, chain.origin, strict=True)),
-        )
-        rows = np.array(
-            [[evaluate(v, at_start) for v in model.volatility(e)] for e in chain.dynamics.bridged]
-        )
-        rows = np.where(
-            np.isfinite(rows).all(axis=1, keepdims=True) & rows.any(axis=1, keepdims=True), rows, 1.0
-        )
-        return np.ravel(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        return union_grid([chain.steps // self._common_steps for chain in self.chains])
 
     @cached_property
     def _partitions(self) -> list[Partition]:
-        return [_partition(self._points, chain.steps // self._periods) for chain in self.chains]
+        return [_partition(self._points, chain.steps // self._common_steps) for chain in self.chains]
+
+    @cached_property
+    def layout(self) -> Layout:
+        chain = self.chains[0]
+        increments, *others = chain.layout.groups
+        common = np.diff(chain.times[:: chain.steps // self._common_steps])
+        durations = np.outer(common, np.diff(np.array(self._points, float))).ravel()
+        return Layout((Group(GAUSSIAN, increments.variables), *others), durations)
+
+    @property
+    def floats_per_path(self) -> int:
+        values = (len(self.chains) + len(self.weights)) * len(self.chains[0].dynamics.values)
+        return self.layout.size + max(chain.floats_per_path for chain in self.chains) // 2 + values - 1
+
+    @cached_property
+    def _direction(self) -> Array:
+        """The unit vector of the Brownian motion that drives the first bridged extremum at the start."""
+        chain = self.chains[0]
+        dynamics = chain.dynamics
+        if not dynamics.bridged:
+            return np.empty(0)
+        at_start = chain.problem.start | dict(zip(dynamics.state, chain.origin, strict=True))
+        direction = np.array([evaluate(x, at_start) for x in dynamics.model.volatility(dynamics.bridged[0])])
+        if not (np.isfinite(direction).all() and direction.any()):
+            direction = np.ones_like(direction)
+        return direction / float(np.linalg.norm(direction))
 
     def noise_for(self, number: int, noise: Sequence[Array]) -> list[Array]:
-        chain, partition, width = self.chains[number], self._partitions[number], noise[0].shape[-1]
+        """Returns the noise of the chain with this number, from the noise of the union of the grids."""
+        chain, width = self.chains[number], noise[0].shape[-1]
         own = list(noise)
         if chain.steps != len(noise[0]):
-            periods = [tile.reshape(self._periods, -1, width) for tile in noise]
-            motions = self.layout.groups[0][1]
-            for k, (law, count) in enumerate(self.layout.groups):
-                if law == "exponential":
-                    merged = _merge_extrema(partition, motions, count)(
-                        periods[0], periods[k], self._directions
-                    )
-                else:
-                    merged = _merge_increments(partition, count, law == "gaussian")(periods[k])
-                own[k] = merged.reshape(chain.steps, count, width)
-        return [from_gaussian(chain.dynamics.scheme.law, own[0]), *own[1:]]
+            patterns = [tile.reshape(self._common_steps, -1, width) for tile in noise]
+            how = Coarsening(self._partitions[number], increments=patterns[0], direction=self._direction)
+            own = [
+                group.law.coarsened(tile, how).reshape(chain.steps, group.variables, width)
+                for group, tile in zip(self.layout.groups, patterns, strict=True)
+            ]
+        increments, *others = own
+        return [chain.dynamics.scheme.law.from_gaussian(increments), *others]
+
+    def combined(self, values: Sequence[Array]) -> Array:
+        """Returns the quantities, from a tile of values for each chain."""
+        rows, width = values[0].shape
+        stacked, combined = empty(len(values), rows, width), empty(len(self.weights), rows, width)
+        for number, tile in enumerate(values):
+            stacked[number] = tile
+        product(self.weights, stacked.swapaxes(0, 1), out=combined.swapaxes(0, 1))
+        return combined.reshape(-1, width)
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        values = empty(len(self.chains), noise[0].shape[-1])
-        for number, chain in enumerate(self.chains):
-            values[number] = chain(self.noise_for(number, noise))
-        return product(self.weights, values)
+        return self.combined(
+            [chain(self.noise_for(number, noise)) for number, chain in enumerate(self.chains)]
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Reflected:
-    """A grid and its halving, averaged over a Brownian path and its reflection inside each coarse step.
+class AntitheticCoupling:
+    """This averages a grid and its halving over a path and its twin, which is reversed inside each coarse
+    step.
 
     That cancels what is odd in the Brownian bridge, the Lévy areas among it, so that a Milstein or Taylor
-    correction has a variance of order h² on any noise (Giles and Szpruch, 2014).
+    correction has a variance of order h² on any noise (Giles and Szpruch, 2014). It doubles the cost.
     """
 
     coupled: Coupled
+
+    def at(self, problem: Problem) -> "AntitheticCoupling":
+        return AntitheticCoupling(self.coupled.at(problem))
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return self.coupled.quantities
 
     @property
     def layout(self) -> Layout:
@@ -127,65 +145,6 @@ class Reflected:
 
     def __call__(self, noise: Sequence[Array]) -> Array:
         twin = [
-            mapped("mirror", tile) if k and law != "exponential" else _swapped_pairs(tile)
-            for k, ((law, _), tile) in enumerate(zip(self.layout.groups, noise, strict=True))
+            group.law.reversed_in_pairs(tile) for group, tile in zip(self.layout.groups, noise, strict=True)
         ]
         return 0.5 * (self.coupled(noise) + self.coupled(twin))
-
-
-def _swapped_pairs(tile: Array) -> Array:
-    swapped = empty(*tile.shape)
-    swapped[::2], swapped[1::2] = tile[1::2], tile[::2]
-    charge(4 * tile.size)
-    return swapped
-
-
-def _intervals(partition: Partition) -> int:
-    return partition[-1][-1][0] + 1
-
-
-@derived
-def _merge_increments(partition: Partition, count: int, summed: bool) -> Kernel:
-    """Brownian increments add up. An area term cannot, so a step takes that of its first interval."""
-
-    def body(_: Position, fine: list[Vec]) -> Iterator[Vec]:
-        for pieces, row in itertools.product(partition, range(count)):
-            (first, share), *rest = pieces if summed else [(pieces[0][0], 1.0)]
-            total = fine[first * count + row] * math.sqrt(share)
-            for k, share in rest:
-                total = muladd(fine[k * count + row], math.sqrt(share), total)
-            yield total
-
-    return trace_kernel(body, [_intervals(partition) * count])
-
-
-@derived
-def _merge_extrema(partition: Partition, motions: int, count: int) -> Kernel:
-    """The exponential variable that gives a step the Brownian maximum M that its intervals have together.
-
-    Given the step's rise b, 2M(M − b) is exactly exponential, so each chain keeps its own law. That holds for
-    one extremum: two such variables would be dependent, and a chain on its own draws them independently. So
-    any others take their first interval's.
-    """
-
-    def body(
-        _: Position, increments: list[Vec], exponentials: list[Vec], directions: list[Vec]
-    ) -> Iterator[Vec]:
-        for pieces, row in itertools.product(partition, range(count)):
-            if row:
-                yield exponentials[pieces[0][0] * count + row]
-                continue
-            level = highest = exponentials[0].like(0.0)
-            for k, share in pieces:
-                rise = level.like(0.0)
-                for w in range(motions):
-                    rise = muladd(
-                        increments[k * motions + w], directions[row * motions + w] * math.sqrt(share), rise
-                    )
-                spread = sqrt(muladd(rise, rise, exponentials[k * count + row] * (2 * share)))
-                top, level = muladd(rise + spread, 0.5, level), level + rise
-                highest = select(top > highest, top, highest)
-            yield abs(2.0 * highest * (highest - level))
-
-    intervals = _intervals(partition)
-    return trace_kernel(body, [intervals * motions, intervals * count], [count * motions])

@@ -47,7 +47,12 @@ class Sampling:
 
     def _sampled(self, sampler: Sampler, noise: list[Array]) -> Array:
         values = sampler(noise)
-        return 0.5 * (values + sampler([mapped("mirror", noise[0]), *noise[1:]])) if self.mirrored else values
+        return (
+            0.5
+            * (values + sampler([g.law.antithetic(tile) for g, tile in zip(sampler.layout.groups, noise)]))
+            if self.mirrored
+            else values
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,16 +131,16 @@ def path_increments(layout: Layout, leading: Array, stream: Stream, first: int) 
     (law, count), components, width = layout.groups[0], _components(layout), leading.shape[-1]
     steps, driven = components.shape
     if steps == 1:
-        return from_gaussian(law, leading[None])
+        return law.from_gaussian(leading[None])
     by_motion = leading.reshape(driven, count, width).swapaxes(0, 1)
     increments = empty(steps, count, width)
     if driven == steps:
         product(components, by_motion, out=increments.swapaxes(0, 1))
-        return from_gaussian(law, increments)
+        return law.from_gaussian(increments)
     rest = stream.draw("gaussian", steps, count, first, width)
     missing = by_motion - product(components.T, rest.swapaxes(0, 1))
     product(components, missing, out=increments.swapaxes(0, 1))
-    return from_gaussian(law, mapped("sum", increments, rest))
+    return law.from_gaussian(mapped("sum", increments, rest))
 
 
 _Y, _Z = fn.internals("y", 2)

@@ -103,7 +103,7 @@ where = _primitive("where", lambda c, a, b: a if c else b, _flat)
 unless_finite = _primitive("unless_finite", lambda x: x - x, _flat)
 finite_or_zero = _primitive("finite_or_zero", float, lambda x: (ONE,))
 
-JUMPS = (sign, floor, less, at_most, equal, where)
+DISCONTINUITIES = (sign, floor, less, at_most, equal, where)
 KINKS = (absolute, maximum, minimum)
 
 

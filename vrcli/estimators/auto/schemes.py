@@ -33,7 +33,7 @@ def contenders(run: Run) -> tuple[list[str], str]:
         return ["euler"], "Steps of higher order would have too many terms."
     if model.nonnegative and _lingers_at_zero(run):
         return ["euler"], "Paths reach zero, where a root in the coefficients rules out Taylor steps."
-    if not model.has_smooth_coefficients:
+    if model.nonnegative or not model.has_smooth_coefficients:
         return [
             "euler",
             "milstein",

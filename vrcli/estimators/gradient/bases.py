@@ -7,7 +7,7 @@ from vrcli.problem import Model
 from vrcli.regression.functions import Functions, distinct, monomials
 from vrcli.regression.standardisation import standardisation_symbols, standardised
 from vrcli.symbolic.algebra import contains, depends
-from vrcli.symbolic.functions import JUMPS
+from vrcli.symbolic.functions import DISCONTINUITIES
 
 _MOST_MONOMIALS = 70
 
@@ -22,7 +22,7 @@ def differentiable(model: Model, candidates: tuple[Functions, ...]) -> tuple[Fun
     z, state = standardised(model.markov_state), model.markov_state
     placement = standardisation_symbols(len(state))
     fewest, most = (
-        [f for f in functions if not depends(f, placement) and not contains(f, JUMPS, state)]
+        [f for f in functions if not depends(f, placement) and not contains(f, DISCONTINUITIES, state)]
         for functions in (candidates[0], candidates[-1])
     )
     degrees = [1, *(k for k in (2, 3, 4) if math.comb(len(z) + k, k) <= _MOST_MONOMIALS)]

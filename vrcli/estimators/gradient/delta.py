@@ -84,7 +84,8 @@ class Delta(SingleGrid):
         dynamics = super().dynamics(problem)
         if self.via == "pathwise":
             return _pathwise(dynamics, self._state(problem))
-        return _malliavin(dynamics, self._state(problem), malliavin.score(problem, dynamics))
+        first_date = min(problem.dates, default=problem.horizon) / problem.horizon
+        return _malliavin(dynamics, self._state(problem), malliavin.score(problem, dynamics), first_date)
 
     def advice(self, problem: Problem) -> list[str]:
         rough = [
@@ -105,9 +106,10 @@ class Delta(SingleGrid):
 
 def _require_weights(problem: Problem, instead: str) -> None:
     malliavin.require_regular_diffusion(problem, instead)
-    for functional in problem.model.functionals:
-        if functional.kind != "average":
-            cause = f"{functional.kind} looks at the path from time 0, which Malliavin weights cannot move"
+    for carried in problem.model.path_states:
+        if carried.watched != 0:
+            kind = type(carried.written).__name__
+            cause = f"{kind} looks at the path from time 0, which Malliavin weights cannot move"
             raise ConfigError(cause, f"Use {instead}.")
 
 
@@ -154,11 +156,11 @@ def _pathwise(dynamics: Dynamics, wrt: Symbol) -> Dynamics:
         order = min(order, 0.5)  # the derivative of a kink is a jump, which a lattice resolves poorly
     # A slope can be finite where the value is not, as that of log is below zero.
     value = along(dynamics.model, dynamics.value, variation) + fn.unless_finite(dynamics.value)
-    return replace(varied, value=value, weak_order=order)
+    return replace(varied, values=(value,), weak_orders=(order,))
 
 
 @derived
-def _malliavin(dynamics: Dynamics, wrt: Symbol, score: tuple[Expr, ...]) -> Dynamics:
+def _malliavin(dynamics: Dynamics, wrt: Symbol, score: tuple[Expr, ...], first_date: float) -> Dynamics:
     """(3.20): the mean over steps of (value − accrued)·(w·δX̄ + δ log D) + δ accrued.
 
     An average must not have seen the path yet, so only the steps up to the first date take part.
@@ -172,7 +174,7 @@ def _malliavin(dynamics: Dynamics, wrt: Symbol, score: tuple[Expr, ...]) -> Dyna
     def midway(x: Symbol | None) -> Expr:
         return (x + after[x]) / 2 if x in after else ZERO
 
-    window = HORIZON / max((functional.dates for functional in model.functionals), default=1)
+    window = HORIZON * fn.number(first_date)
     share = STEP / window * fn.less(TIME + STEP / 2, window)
     accrued, discounting = dynamics.accrued, midway(variation.get(LOG_DISCOUNT))
     rest = midway(variation.get(accrued)) - accrued * weight - midway(accrued) * discounting
@@ -182,6 +184,6 @@ def _malliavin(dynamics: Dynamics, wrt: Symbol, score: tuple[Expr, ...]) -> Dyna
     order = dynamics.weak_order
     return replace(
         varied.carrying(carried),
-        value=dynamics.value * _WEIGHT + (_REST if rest != 0 else ZERO),
-        weak_order=order if order == math.inf else min(order, 1),
+        values=(dynamics.value * _WEIGHT + (_REST if rest != 0 else ZERO),),
+        weak_orders=(order if order == math.inf else min(order, 1),),
     )

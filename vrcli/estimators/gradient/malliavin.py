@@ -75,7 +75,7 @@ def _at(matrix: Sequence[Sequence[Expr]], point: Mapping[Symbol, float]) -> Arra
 
 def require_regular_diffusion(problem: Problem, instead: str) -> None:
     """σ must have a right inverse at the start, and where each nonnegative state reaches zero."""
-    model = problem.model
+    model = problem.model.with_coefficients_floored()
     require_continuous_rates(model)
     factor = _at(model.factor, problem.start)
     places = {"at the start": {}, **{f"where {x} reaches zero": {x: 0.0} for x in model.nonnegative}}

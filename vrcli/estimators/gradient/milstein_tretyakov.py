@@ -53,7 +53,7 @@ class MilsteinTretyakov(Fitted):
                 variations.require_pathwise(problem.model, "`gradient: value`")
             elif self.gradient == "malliavin":
                 malliavin.require_regular_diffusion(problem, "`gradient: value`")
-                if problem.model.functionals:
+                if problem.model.path_states:
                     cause = "a path functional has no noise of its own, so the diffusion is singular"
                     raise ConfigError(cause, "Use `gradient: value`.")
                 malliavin.score(problem, self.dynamics(problem))

@@ -15,7 +15,6 @@ from vrcli.estimators.gradient.variate import Stride, stride_kernel
 from vrcli.kernels import Array, Kernel, filled
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import Layout
-from vrcli.simulation.sampling import from_gaussian
 
 _NOISE_ROWS = 256
 
@@ -86,7 +85,7 @@ class Reduced:
         for steps in stretches(0, first, length):
             increments, *rest = stretch(noise, steps)
             if self._is_tilted:
-                increments = from_gaussian(chain.dynamics.scheme.law, increments)
+                increments = chain.dynamics.scheme.law.from_gaussian(increments)
             chain.advance(state, [increments, *rest], steps.start)
         for steps in stretches(first, chain.steps, length):
             self._advance(carried, stretch(noise, steps), steps)

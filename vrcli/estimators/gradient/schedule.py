@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from vrcli.kernels import Array
 from vrcli.regression.design import Design
 from vrcli.simulation.chain import Chain
+from vrcli.simulation.grid import TimeGrid
 
 _LONGEST_STRIDE = 16
 _STRIDE_OPERATIONS = 2_000
@@ -44,7 +45,7 @@ class Schedule:
         """`at_end` says whether there can be a fit at T."""
         problem = chain.problem
         longest = min(refit_every, _LONGEST_STRIDE, max(int(_STRIDE_OPERATIONS / chain.cost_per_step), 1))
-        between_dates = chain.steps // problem.model.grid_multiple
+        between_dates = chain.steps // TimeGrid.uniform(problem, 1).steps
         stride = max(length for length in range(1, longest + 1) if between_dates % length == 0)
         strides = chain.steps // stride
         first_stride = min(math.ceil(start / problem.horizon * strides - 1e-9), strides - 1)

@@ -69,7 +69,7 @@ def require_continuous_rates(model: Model) -> None:
         "source": [model.source],
     }
     for name, exprs in rates.items():
-        if contains(sp.Tuple(*exprs), fn.JUMPS, model.states):
+        if contains(sp.Tuple(*exprs), fn.DISCONTINUITIES, model.states):
             raise ConfigError(
                 f"the {name} is discontinuous in the state, and the variational equations miss its jump",
                 "Smooth the jump, with tanh for instance. If there is none, write it with max, min or abs.",

@@ -14,7 +14,7 @@ from vrcli.estimators.multilevel.diagnostics import Diagnosed, column, diagnosti
 from vrcli.estimators.pilots import TRUSTED_STEPS, combined
 from vrcli.estimators.run import BIAS_SHARE, Run
 from vrcli.kernels import Array
-from vrcli.simulation.coupling import Reflected
+from vrcli.simulation.coupling import AntitheticCoupling
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import Sampling
@@ -52,7 +52,7 @@ class Levels:
         fine = self.refinement
         rows = ({fine: 1.0, 1: -1.0}, {fine: 1.0}) if level else ({1: 1.0}, {1: 1.0})
         coupled = combined(self.run, self.dynamics, self.steps(max(level - 1, 0)), *rows)
-        return Reflected(coupled) if level and self.reflected else coupled
+        return AntitheticCoupling(coupled) if level and self.reflected else coupled
 
     def sample(self, level: int, sampler: Sampler | None = None, sampling: Sampling | None = None) -> Tally:
         stream = self.run.stream.child("level", self.steps(level), level > 0)

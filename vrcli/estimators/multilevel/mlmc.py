@@ -15,6 +15,7 @@ from vrcli.estimators.run import Run
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size, Steps
 from vrcli.schemes import SCHEMES
+from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampling import SAMPLINGS
 
 
@@ -54,7 +55,7 @@ class Multilevel(Estimator):
 
     def run(self, run: Run) -> Estimate:
         dynamics, sampling = self.dynamics(run.problem), SAMPLINGS[self.sampling]
-        start, multiple = survey(run, dynamics), run.problem.model.grid_multiple
+        start, multiple = survey(run, dynamics), TimeGrid.uniform(run.problem, 1).steps
         paths = max(self.initial_paths or start.paths, start.paths * start.is_rare)
         if sampling.scramblings > 1:
             paths = 1 << (paths - 1).bit_length()

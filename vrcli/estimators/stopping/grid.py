@@ -13,19 +13,12 @@ from vrcli.meter import charge
 from vrcli.problem import Problem
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
-
-_SAME_TIME = 1e-12
+from vrcli.simulation.grid import TimeGrid, mandatory_times, merged
 
 
 def node_times(problem: Problem) -> Array:
-    """Time 0, the exercise dates, and any averaging dates before the last of those."""
-    times = np.unique([0.0, *problem.exercise])
-    for dates in {f.dates for f in problem.model.functionals if f.kind == "average"}:
-        own = np.arange(1, dates + 1) * (problem.horizon / dates)
-        tolerance = _SAME_TIME * problem.horizon
-        is_new = np.searchsorted(times, own - tolerance) == np.searchsorted(times, own + tolerance)
-        times = np.union1d(times, own[is_new & (own < times[-1])])
-    return times
+    """Returns the times that are on every grid, up to the last date of exercise."""
+    return merged(np.unique([0.0, *problem.exercise]), mandatory_times(problem))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +47,7 @@ class Grid:
 
     @cached_property
     def chain(self) -> Chain:
-        starts = np.linspace(self.nodes[:-1], self.nodes[1:], self.steps, endpoint=False, axis=1)
-        return Chain(self.problem, self.dynamics, np.append(starts, self.nodes[-1]))
+        return Chain(self.problem, self.dynamics, TimeGrid.by_period(self.nodes, self.steps).times)
 
     @property
     def rows(self) -> int:

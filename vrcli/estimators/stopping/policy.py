@@ -109,14 +109,16 @@ class Policy:
         return self.kernel(self.rule.carried, (CASH_FLOW, ALIVE), dynamics.state, dynamics.noise[0].symbols)
 
     def act(self, carried: Array, states: Array, shocks: Array, nodes: At) -> Array:
-        """Stop and collect the worth, or go on and subtract the coming period's hedge, in (CASH_FLOW, ALIVE)."""
+        """Stop and collect the worth, or go on and subtract the coming period's hedge, in (CASH_FLOW,
+        ALIVE).
+        """
         return self._act(carried, states, shocks, *self.at(nodes), out=carried)
 
     @cached_property
     def _judge(self) -> Kernel:
         dynamics, rule = self.grid.dynamics, self.rule
         margin = fn.absolute(dynamics.model.payoff - rule.threshold)
-        return self.kernel([dynamics.checked_value, rule.allowed, rule.stops, margin], dynamics.state)
+        return self.kernel([dynamics.checked_values[0], rule.allowed, rule.stops, margin], dynamics.state)
 
     def decisions(self, path: Array) -> Array:
         """By (node, path): the worth of stopping, `allowed`, `stops`, and the margin of that decision."""

@@ -64,7 +64,7 @@ def _can_swap(model: Model, forms: _Forms, i: int, k: int) -> bool:
     """Whether swapping states i and k, and the Brownian motions that are their own, changes nothing."""
     plain = forms.reader({})
     swapped = forms.reader({model.states[i]: model.states[k], model.states[k]: model.states[i]})
-    rewards = (model.payoff, model.discount, model.source, *(f.argument for f in model.functionals))
+    rewards = model.rewards.args
     if plain(model.drift[i]) != swapped(model.drift[k]) or any(plain(x) != swapped(x) for x in rewards):
         return False
     first, second = ({w for w, entry in enumerate(model.diffusion[row]) if entry != 0} for row in (i, k))

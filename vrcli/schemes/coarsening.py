@@ -1,0 +1,101 @@
+"""These kernels turn the noise of short intervals into the noise of the steps that the intervals make up.
+
+A tile here is (repeat, interval × variable, path): the same pattern of intervals repeats along the grid.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from vrcli.kernels import Array, Kernel, trace_kernel
+from vrcli.kernels.kernel import Position
+from vrcli.kernels.vectors import Vec, muladd, select, sqrt
+from vrcli.meter import derived
+
+
+class Piece(NamedTuple):
+    """An interval, by its number in the pattern, and the share of its step that it covers."""
+
+    interval: int
+    share: float
+
+
+Partition = tuple[tuple[Piece, ...], ...]
+"""The pieces of each step in the pattern."""
+
+
+@dataclass(frozen=True)
+class Coarsening:
+    """This says how intervals make up steps, and holds the path's Brownian increments on the intervals.
+
+    `direction` is the unit vector of the Brownian motion that drives the first bridged extremum.
+    """
+
+    partition: Partition
+    increments: Array
+    direction: Array
+
+    def variables_in(self, tile: Array) -> int:
+        return int(tile.shape[1]) // _intervals(self.partition)
+
+
+def summed(tile: Array, how: Coarsening) -> Array:
+    """Returns Σ √share·y for each step, which is standard Gaussian again."""
+    return _weighted_sums(how.partition, how.variables_in(tile))(tile)
+
+
+def first_of_each(tile: Array, how: Coarsening) -> Array:
+    """Returns the variables of each step's first interval."""
+    firsts = tuple((Piece(pieces[0].interval, 1.0),) for pieces in how.partition)
+    return _weighted_sums(firsts, how.variables_in(tile), _intervals(how.partition))(tile)
+
+
+def with_same_maximum(tile: Array, how: Coarsening) -> Array:
+    """Returns the exponential variable that gives a step the Brownian maximum M of its intervals together.
+
+    Given the step's increment b, 2M(M − b) is exactly exponential, so each grid keeps its own law. That holds
+    for one extremum: two such variables would be dependent, and a grid on its own draws them independently.
+    So any others take their first interval's variable.
+    """
+    kernel = _merged_maximum(how.partition, how.variables_in(how.increments), how.variables_in(tile))
+    return kernel(how.increments, tile, how.direction)
+
+
+def _intervals(partition: Partition) -> int:
+    return partition[-1][-1].interval + 1
+
+
+@derived
+def _weighted_sums(partition: Partition, count: int, intervals: int | None = None) -> Kernel:
+    def body(_: Position, fine: list[Vec]) -> Iterator[Vec]:
+        for (first, *rest), row in itertools.product(partition, range(count)):
+            total = fine[first.interval * count + row] * math.sqrt(first.share)
+            for piece in rest:
+                total = muladd(fine[piece.interval * count + row], math.sqrt(piece.share), total)
+            yield total
+
+    return trace_kernel(body, [(intervals or _intervals(partition)) * count])
+
+
+@derived
+def _merged_maximum(partition: Partition, motions: int, count: int) -> Kernel:
+    def body(
+        _: Position, increments: list[Vec], exponentials: list[Vec], direction: list[Vec]
+    ) -> Iterator[Vec]:
+        for pieces in partition:
+            level = highest = exponentials[0].like(0.0)
+            for interval, share in pieces:
+                rise = level.like(0.0)
+                for w in range(motions):
+                    rise = muladd(increments[interval * motions + w], direction[w] * math.sqrt(share), rise)
+                spread = sqrt(muladd(rise, rise, exponentials[interval * count] * (2 * share)))
+                top, level = muladd(rise + spread, 0.5, level), level + rise
+                highest = select(top > highest, top, highest)
+            yield abs(2.0 * highest * (highest - level))
+            first = pieces[0].interval * count
+            yield from exponentials[first + 1 : first + count]
+
+    intervals = _intervals(partition)
+    return trace_kernel(body, [intervals * motions, intervals * count], [motions])
