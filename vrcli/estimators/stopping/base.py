@@ -12,7 +12,7 @@ from vrcli.estimators.control.fitted import require_memory
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.run import BIAS_SHARE, Run
 from vrcli.estimators.stopping.fit import training_floats
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.policy import Policy
 from vrcli.estimators.stopping.stepping import with_small_bias
 from vrcli.estimators.stopping.symmetry import interchangeable
@@ -26,7 +26,7 @@ from vrcli.regression.basis import Basis
 class Setting:
     """A grid, its estimated time-step bias, and the fewest outer paths that show the payoff's spread."""
 
-    grid: Grid
+    grid: ExerciseGrid
     bias: float | None
     outer: int
 
@@ -46,11 +46,11 @@ class Stopping(Estimator):
     @abstractmethod
     def bound(self, run: Run, setting: Setting) -> Estimate: ...
 
-    def grid(self, problem: Problem) -> Grid:
+    def grid(self, problem: Problem) -> ExerciseGrid:
         """The states are ordered only under the automatic basis: a user's may tell them apart."""
         ordered = getattr(self, self.policy_keys[0]).kind == "auto"
         classes = interchangeable(problem.model, problem.values) if ordered else ()
-        return Grid(problem, self.dynamics(problem), self.steps or 1, classes)
+        return ExerciseGrid(problem, self.dynamics(problem), self.steps or 1, classes)
 
     def left_to_choose(self, problem: Problem) -> list[str]:
         needs_steps = self.steps is None and self.dynamics(problem).weak_order < math.inf

@@ -16,7 +16,7 @@ import numpy as np
 import sympy as sp
 
 from vrcli.estimators.stopping.functions import TIME_LEFT, Family
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import Array, Kernel
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
@@ -39,12 +39,12 @@ _RIDGE = 0.03
 class Features:
     """A family of functions placed at a grid's nodes. `standardisation` has a row of `symbols` for each."""
 
-    grid: Grid
+    grid: ExerciseGrid
     family: Family
     standardisation: Array
 
     @classmethod
-    def from_pilot(cls, grid: Grid, family: Family, stream: Stream) -> Self:
+    def from_pilot(cls, grid: ExerciseGrid, family: Family, stream: Stream) -> Self:
         chain = grid.chain
         width = max(min(_PLACEMENT_FLOATS // grid.floats_per_path, 1024) // 32, 1) * 32
         coordinates = chain.kernel((*grid.problem.model.markov_state, *family.indices), grid.dynamics.state)

@@ -18,7 +18,7 @@ from vrcli.estimators.stopping.expansion import (
     least_squares,
 )
 from vrcli.estimators.stopping.functions import Family
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.policy import CASH_FLOW, Policy, Rule, never_negative, rule_for
 from vrcli.kernels import Array, Kernel, empty
 from vrcli.meter import Meter, derived
@@ -34,11 +34,11 @@ _CLOSE_SHARE = 0.25
 _CURVED_MOTIONS = 3
 
 
-def training_floats(grid: Grid, paths: int) -> int:
+def training_floats(grid: ExerciseGrid, paths: int) -> int:
     return paths * len(grid.nodes) * (grid.rows + grid.motions)
 
 
-def fit_policy(run: Run, grid: Grid, family: Family, paths: int) -> Policy:
+def fit_policy(run: Run, grid: ExerciseGrid, family: Family, paths: int) -> Policy:
     """On `paths` paths of the run's stream."""
     problem, dynamics = run.problem, grid.dynamics
     features = Features.from_pilot(grid, family, run.stream.child("place"))

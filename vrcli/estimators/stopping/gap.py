@@ -43,6 +43,8 @@ class Gap:
     policy: Policy
     inner: int
 
+    quantities = ("gap", "inner_bias")
+
     @cached_property
     def layout(self) -> Layout:
         return nesting_layout(self.policy.grid)

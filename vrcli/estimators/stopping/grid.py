@@ -22,7 +22,7 @@ def node_times(problem: Problem) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class ExerciseGrid:
     """Nodes with `steps` equal steps in each period between them. At a node, each of `classes` is ordered.
 
     A period's `shock` is its Brownian increment, scaled to variance 1.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from vrcli.estimators.run import Run
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.simulation.sampler import Layout, Sampler
@@ -16,7 +16,7 @@ FEWEST_INNER = 16
 MOST_INNER = 1 << 16
 
 
-def nesting_layout(grid: Grid) -> Layout:
+def nesting_layout(grid: ExerciseGrid) -> Layout:
     """The outer paths' noise, and one more variable from which `split` names the inner paths' stream."""
     layout = grid.chain.layout
     return Layout((*layout.groups, ("gaussian", 1)), layout.durations)

@@ -67,6 +67,10 @@ class Nested:
     inner: int
     halved: bool = False
 
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return ("upper", "lower", "inner_bias") if self.halved else ("upper", "lower")
+
     @cached_property
     def layout(self) -> Layout:
         return nesting_layout(self.policy.grid)

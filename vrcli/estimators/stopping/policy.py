@@ -10,7 +10,7 @@ from functools import cached_property
 import sympy as sp
 
 from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features, combination
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import LANES, Array, Kernel, filled
 from vrcli.meter import derived
 from vrcli.problem import Problem
@@ -93,7 +93,7 @@ class Policy:
     paths: int
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> ExerciseGrid:
         return self.features.grid
 
     def kernel(self, outputs: Sequence[Expr], *rows: Sequence[Symbol]) -> Kernel:
@@ -135,7 +135,7 @@ class Rollout:
     """The worth that a policy collects, less its hedge. The grid may have other steps than the policy's."""
 
     policy: Policy
-    grid: Grid
+    grid: ExerciseGrid
 
     @property
     def layout(self) -> Layout:

@@ -15,7 +15,7 @@ from vrcli.estimators.stopping.expansion import (
     expansion,
     least_squares,
 )
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.nesting import InnerControl
 from vrcli.estimators.stopping.policy import CASH_FLOW, ENDS, STARTS, Policy
 from vrcli.estimators.stopping.training import FIRST_PATHS, family_for
@@ -50,10 +50,10 @@ class RegressionDual(ValueDual):
     hermite_degree: Annotated[Size, Field(le=20)] | None = None
     """The total degree of the φ_k; left out, 2 on up to eight Brownian motions and 1 on more."""
 
-    def _degree(self, grid: Grid) -> int:
+    def _degree(self, grid: ExerciseGrid) -> int:
         return self.hermite_degree or (2 if grid.motions <= _MOST_CURVED else 1)
 
-    def _expansion(self, grid: Grid, paths: int) -> Expansion:
+    def _expansion(self, grid: ExerciseGrid, paths: int) -> Expansion:
         family, shock = family_for(self.basis, grid, paths), grid.dynamics.noise[0].symbols
         budget = min(paths // PATHS_PER_COEFFICIENT, _MOST_COEFFICIENTS)
         return expansion(family, shock, self._degree(grid), grid.motions, budget)

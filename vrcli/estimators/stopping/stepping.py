@@ -13,7 +13,7 @@ import numpy as np
 from vrcli.estimators.bias import Change, decay
 from vrcli.estimators.pilots import TRUSTED_STEPS, measured_change, refining, require_reachable, stable_steps
 from vrcli.estimators.run import Run
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.policy import Policy, Rollout
 from vrcli.estimators.stopping.training import FIRST_PATHS, revealing_paths, train
 from vrcli.kernels import Array
@@ -47,13 +47,13 @@ class _Refinement:
         return self.fine(self._coupled.noise_for(1, noise)) - self.coarse(self._coupled.noise_for(0, noise))
 
 
-def with_small_bias(run: Run, grid: Grid, target: float) -> tuple[Grid, float]:
+def with_small_bias(run: Run, grid: ExerciseGrid, target: float) -> tuple[ExerciseGrid, float]:
     """The coarsest refinement of the grid whose bias is at most `target`, and that bias."""
     if grid.dynamics.weak_order == math.inf:
         return grid, 0.0
     longest = float(np.diff(grid.nodes).max()) / run.problem.horizon
 
-    def starting_from(steps: int) -> tuple[Grid, float]:
+    def starting_from(steps: int) -> tuple[ExerciseGrid, float]:
         start = replace(grid, steps=steps)
         trusted = replace(grid, steps=max(steps, math.ceil(TRUSTED_STEPS * longest)))
         return _refine(run, train(run, trusted, Basis(), 2 * FIRST_PATHS), start, target, trusted.steps)
@@ -61,7 +61,9 @@ def with_small_bias(run: Run, grid: Grid, target: float) -> tuple[Grid, float]:
     return refining(math.ceil(stable_steps(run, grid.dynamics) * longest - 1e-9), starting_from)
 
 
-def _refine(run: Run, policy: Policy, grid: Grid, target: float, trusted: int) -> tuple[Grid, float]:
+def _refine(
+    run: Run, policy: Policy, grid: ExerciseGrid, target: float, trusted: int
+) -> tuple[ExerciseGrid, float]:
     order, fewest = grid.dynamics.weak_order, 4 * revealing_paths(run, grid)
     resolution = target * (2 ** min(order, 1) - 1) / 3
     grids, changes = [grid], list[Change]()
@@ -83,6 +85,6 @@ def _refine(run: Run, policy: Policy, grid: Grid, target: float, trusted: int) -
             return finer, falling.bias / falling.factor ** math.log2(finer.steps / grids[-1].steps)
 
 
-def _with_steps(grid: Grid, steps: int) -> Grid:
+def _with_steps(grid: ExerciseGrid, steps: int) -> ExerciseGrid:
     require_reachable(steps * grid.periods)
     return replace(grid, steps=steps)

@@ -12,7 +12,7 @@ from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.fit import fit_policy, training_floats
 from vrcli.estimators.stopping.functions import Family, automatic
 from vrcli.estimators.stopping.gap import Gap, fewest_outer
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.inner import InnerPilot, enough_inner
 from vrcli.estimators.stopping.policy import Policy
 from vrcli.meter import Meter, compiling
@@ -34,7 +34,7 @@ _MOST_REVEALING, _REVEALED = 1 << 16, 100
 
 
 @compiling()
-def family_for(basis: Basis, grid: Grid, paths: int) -> Family:
+def family_for(basis: Basis, grid: ExerciseGrid, paths: int) -> Family:
     """The user's functions, or as many automatic ones as that many training paths can support."""
     if basis.is_piecewise:
         fix = "Use polynomial or custom, or auto, which has splines."
@@ -49,13 +49,13 @@ def family_for(basis: Basis, grid: Grid, paths: int) -> Family:
     return replace(own, functions=distinct(own.functions[:2], extra, own.functions))
 
 
-def train(run: Run, grid: Grid, basis: Basis, paths: int) -> Policy:
+def train(run: Run, grid: ExerciseGrid, basis: Basis, paths: int) -> Policy:
     if 8 * training_floats(grid, paths) > limits.MEMORY_BYTES:
         raise RunError(f"{paths:,} training paths on {grid.periods:,} dates do not fit in memory. Use fewer.")
     return fit_policy(run, grid, family_for(basis, grid, paths), paths)
 
 
-def revealing_paths(run: Run, grid: Grid) -> int:
+def revealing_paths(run: Run, grid: ExerciseGrid) -> int:
     """Enough paths that many of them differ from the usual one, where hardly any is in the money."""
     width, paths, unusual = min(tile_width(grid.floats_per_path), FEWEST_OUTER), 0, 0
     while paths < FEWEST_OUTER or (unusual < _REVEALED and paths < _MOST_REVEALING):
@@ -85,7 +85,7 @@ class Trained:
         return float(self.pilot.tally.mean[0])
 
 
-def climb(run: Run, grid: Grid, basis: Basis, outer: int, target: float) -> Trained:
+def climb(run: Run, grid: ExerciseGrid, basis: Basis, outer: int, target: float) -> Trained:
     """The first policy whose duality gap, which bounds what it loses, is within `target`; else the best."""
     best: Trained | None = None
     rung = min(max(math.ceil(math.log(outer / FIRST_PATHS, _GROWTH)), 0), 2)
@@ -113,7 +113,7 @@ def climb(run: Run, grid: Grid, basis: Basis, outer: int, target: float) -> Trai
         rung = min(rung + min(max(int(math.log(now.gap / target, 5)), 1), 2), within_reach[-1])
 
 
-def _fits(grid: Grid, rung: int) -> bool:
+def _fits(grid: ExerciseGrid, rung: int) -> bool:
     return 8 * training_floats(grid, FIRST_PATHS * _GROWTH**rung) < limits.MEMORY_BYTES / 4
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
 from vrcli.estimators.stopping.base import Dual, Setting, as_upper
-from vrcli.estimators.stopping.grid import Grid
+from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.inner import enough_inner
 from vrcli.estimators.stopping.nesting import InnerControl, Nested
 from vrcli.estimators.stopping.policy import Policy
@@ -27,7 +27,7 @@ _lock = threading.Lock()
 
 
 class ValueDual(Dual):
-    def value_functions(self, run: Run, grid: Grid) -> tuple[Policy, int]:
+    def value_functions(self, run: Run, grid: ExerciseGrid) -> tuple[Policy, int]:
         """The same for every run that shares a stream, and what they cost to fit.
 
         They are the method's input, so no run's time or cost includes them, whichever run comes first.
