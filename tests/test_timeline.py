@@ -48,6 +48,7 @@ SWITCHES = [
     ("where(max(t - 1, 0), 2, t)", 3, [1]),
     ("max(cos(2*pi*t), -1)", 1, [0.5]),
     ("(t^2 - t + 0.25 > 0)", 1, [0.5]),
+    ("sqrt(max(sin(t), 0)) + 1/max(t, 0.5)", 7, [0.5, np.pi, 2 * np.pi]),
     ("(0 <= t <= T) + (t > 7)", 1, []),
     ("(X > t - 0.5) + max(X, t)", 1, []),
 ]
@@ -79,6 +80,16 @@ def test_a_kernel_sees_a_window_from_inside_at_both_ends_of_a_step():
     for ends in (times[:-1], times[1:]):
         values = kernel(np.array([ends, timeline.period_times(times)]))[0]
         assert values @ np.diff(times) == pytest.approx(1e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("text", ["sqrt(max(sin(t), 0))", "abs(cos(t))^0.7", "1/max(t, 0.01)"])
+def test_a_kink_still_guards_a_domain_at_the_ends_of_a_step(text):
+    problem, timeline = coefficient(text, 20)
+    held = hold_switches(problem.model.drift[0], frozenset(problem.scope.values))
+    for times in (grid(timeline), np.linspace(0, 20, 8)):
+        for step, middle in enumerate(timeline.period_times(times)):
+            for time in times[step : step + 2].tolist():
+                assert 0 <= evaluate(held, {TIME: time, PERIOD_TIME: middle}) <= 100
 
 
 def test_whole_times_come_out_whole():

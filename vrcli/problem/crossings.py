@@ -67,8 +67,8 @@ def _solved(switch: Expr, periods: Cells, parameters: Mapping[Symbol, float]) ->
     margin = SHORTEST * periods.end[-1]
     first, last = periods.start - margin, periods.end + margin
     if not isinstance(switch, fn.floor):
-        times: Array = -offset / slope
-        return times[(first <= times) & (times <= last)]
+        times = -offset / slope
+        return np.asarray(times[(first <= times) & (times <= last)])
     ends = offset + slope * np.array([first, last])
     lowest, highest = np.ceil(ends.min(axis=0)), np.floor(ends.max(axis=0))
     counts = np.where(np.isfinite(highest - lowest) & (slope != 0), highest - lowest + 1, 0)
@@ -90,7 +90,7 @@ def _by_bisection(switch: Expr, cells: Cells, parameters: Mapping[Symbol, float]
         low, high = (bound - edge for bound in centred_bounds(f, TIME, cells.span, centre))
         # The ends are checked as well, since rounding can shift the bounds off a crossing in a tiny cell.
         before, after = _at(np.array(cells.span), cells, parameters)(f) - edge
-        require_few_switches(np.count_nonzero(before * after < 0))
+        require_few_switches(int(np.count_nonzero(before * after < 0)))
         possible = np.sign(before) * np.sign(after) <= 0
         if cells.size > _MOST_CELLS:
             possible, proven = before * after < 0, False

@@ -76,7 +76,7 @@ def nonlinear_parts(
             by_argument = [periods, periods & condition, periods & ~condition]
         for arg, own in zip(node.args, by_argument, strict=True):
             used[arg] = own | used.get(arg, False)
-        if _is_nonlinear(node) and periods.any() and not contains(node, fn.JUMPS, [TIME]):
+        if _is_nonlinear(node) and periods.any() and not contains(node, fn.DISCONTINUITIES, [TIME]):
             yield node, periods
 
 

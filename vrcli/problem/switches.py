@@ -23,20 +23,26 @@ def hold_switches(expr: Expr, parameters: frozenset[Symbol]) -> Expr:
     """Rewrite an expression so that its functions of time alone are smooth in TIME inside each period.
 
     Each switch gets PERIOD_TIME for TIME, a kink (max, min, abs) chooses its branch by such a switch, and an
-    equality that holds only at instants becomes 0.
+    equality that holds only at instants becomes 0. A kink under a root, a logarithm or a division stays as
+    written, since it may guard the domain: a held max(sin t, 0) can round to below zero at a period's end.
     """
-    return _holder(parameters)(expr)
+    return _holder(parameters, keep_guards=True)(expr, False)
+
+
+def hold_all(expr: Expr, parameters: frozenset[Symbol]) -> Expr:
+    """Hold the switches and every kink, so that all the switching times can be read from the result."""
+    return _holder(parameters, keep_guards=False)(expr, False)
 
 
 def instants(exprs: Sequence[Expr], parameters: frozenset[Symbol]) -> list[Expr]:
     """Return the equalities that `hold_switches` drops, with the switches inside them held."""
-    hold = _holder(parameters)
+    hold = functools.partial(hold_all, parameters=parameters)
     equalities = (node for node in nodes(*exprs) if isinstance(node, fn.equal))
     return [fn.equal(*map(hold, node.args)) for node in equalities if hold(node) == 0]
 
 
 @functools.lru_cache(maxsize=16)
-def _holder(parameters: frozenset[Symbol]) -> Callable[[Expr], Expr]:
+def _holder(parameters: frozenset[Symbol], keep_guards: bool) -> Callable[[Expr, bool], Expr]:
     known_in_advance = parameters | {TIME, PERIOD_TIME}
 
     def of_time_alone(*exprs: Expr) -> bool:
@@ -44,13 +50,17 @@ def _holder(parameters: frozenset[Symbol]) -> Callable[[Expr], Expr]:
         return TIME in used and used <= known_in_advance
 
     @functools.lru_cache(maxsize=1 << 14)
-    def hold(expr: Expr) -> Expr:
+    def hold(expr: Expr, keep_kinks: bool) -> Expr:
         if not depends(expr, [TIME]):
             return expr
-        args = tuple(map(hold, expr.args))
+        if isinstance(expr, SWITCHES):
+            keep_kinks = False
+        elif isinstance(expr, (fn.sqrt, fn.log, fn.power)) or (expr.is_Pow and expr.exp < 0):
+            keep_kinks = keep_guards
+        args = tuple(hold(arg, keep_kinks) for arg in expr.args)
         if isinstance(expr, fn.where) and of_time_alone(args[0]):
-            return fn.where(ONE - _held_equality(args[0], ZERO), *args[1:])
-        if isinstance(expr, SWITCHES + fn.KINKS) and of_time_alone(*args):
+            return fn.where(ONE - _held_equality(hold(expr.args[0], False), ZERO), *args[1:])
+        if isinstance(expr, SWITCHES + fn.KINKS) and not keep_kinks and of_time_alone(*args):
             return _held(expr.func, *args)
         return expr if args == expr.args else expr.func(*args)
 

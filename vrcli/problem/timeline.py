@@ -12,8 +12,8 @@ import numpy as np
 
 from vrcli import limits
 from vrcli.problem import features, windows
-from vrcli.problem.periods import SHORTEST, Cells, interval_of
-from vrcli.problem.switches import hold_switches, instants, switching_of
+from vrcli.problem.periods import SHORTEST, Cells, interval_of, middles
+from vrcli.problem.switches import hold_all, hold_switches, instants, switching_of
 from vrcli.symbolic.algebra import depends, substitute_all
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol
 from vrcli.symbolic.pointwise import Array
@@ -41,7 +41,11 @@ class Timeline:
 
     def period_times(self, times: Array) -> Array:
         """Return PERIOD_TIME for each step of a grid: the middle of the period that holds its midpoint."""
-        return self._steps(times).period_time
+        return self.period_times_at(middles(times))
+
+    def period_times_at(self, times: Array) -> Array:
+        """Return the middle of the period that holds each time."""
+        return np.asarray(middles(self._edges)[interval_of(self._edges, times)])
 
     def stepped_over(self, times: Array) -> str | None:
         """Return a warning if a grid misses a switching time or is too coarse for a smooth feature.
@@ -61,7 +65,7 @@ class Timeline:
             )
         for feature in self.smooth_features:
             with np.errstate(all="ignore"):
-                departures = feature.departures(self._steps(times))
+                departures = feature.departures(Cells.between(times, self._edges))
             departures[(feature.times < times[0]) | (feature.times > times[-1])] = 0
             if departures.max() > _STEPPED_OVER:
                 return (
@@ -70,8 +74,9 @@ class Timeline:
                 )
         return None
 
-    def _steps(self, times: Array) -> Cells:
-        return Cells.between(times, np.concatenate([[0.0], self.switching_times, [self.horizon]]))
+    @property
+    def _edges(self) -> Array:
+        return np.concatenate([[0.0], self.switching_times, [self.horizon]])
 
 
 def timeline_of(
@@ -85,7 +90,7 @@ def timeline_of(
     if not timed:
         return Timeline(horizon)
     written, names = substitute_all(timed, {PERIOD_TIME: TIME}), frozenset(parameters)
-    held = [hold_switches(expr, names) for expr in written]
+    held = [hold_all(expr, names) for expr in written]
     # A state that starts at zero would hide the windows that it multiplies.
     nonzero_states = {state: value or 1.0 for state, value in states.items()}
     with np.errstate(all="ignore"):

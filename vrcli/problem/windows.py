@@ -7,7 +7,7 @@ import numpy as np
 from vrcli.errors import ConfigError
 from vrcli.problem.crossings import crossings
 from vrcli.problem.periods import SHORTEST, interval_of, middles
-from vrcli.problem.switches import Switching, hold_switches, switching_of
+from vrcli.problem.switches import Switching, hold_all, switching_of
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, nodes
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol
@@ -112,7 +112,7 @@ def moving_window_warnings(
         jumps = [factor for factor in factors if isinstance(factor, SWITCHES)]
         if not any(contains(jump, SWITCHES, [TIME]) for jump in jumps):
             continue
-        frozen = [hold_switches(jump, frozenset(values)) for jump in jumps]
+        frozen = [hold_all(jump, frozenset(values)) for jump in jumps]
         try:
             edges = switching_of(frozen, values, horizon).edges
         except ConfigError:

@@ -17,10 +17,19 @@ from vrcli.kernels import Array
 from vrcli.problem import TIME, Model, Problem
 from vrcli.schemes.base import ROOT_STEP, STEP, Noise, Scheme, Step, dot, increments
 from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
-from vrcli.schemes.linear import LinearSystem, noise_factor
+from vrcli.schemes.linear import LinearSystem
+from vrcli.schemes.transitions import noise_factor
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, derivative, simplified, substitute, substitute_all
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
+from vrcli.symbolic.algebra import (
+    contains,
+    depends,
+    derivative,
+    nodes,
+    simplified,
+    substitute,
+    substitute_all,
+)
+from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO, Expr, Symbol, internal, internals
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,7 @@ class _Equation:
 
     @property
     def is_brownian(self) -> bool:
-        return not self.slopes and not any(depends(c, [TIME]) for c in (self.offset, *self.loadings))
+        return not self.slopes and not depends(sp.Tuple(self.offset, *self.loadings), [TIME, PERIOD_TIME])
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +131,7 @@ def _equation(model: Model, state: int, logarithmic: frozenset[Symbol]) -> _Equa
         return ConfigError(cause, "Use euler, or another scheme that takes steps.")
 
     if x in logarithmic:
-        drift, *row = (c if c is ZERO else simplified(c / x) for c in (drift, *row))
+        drift, *row = (c if c is ZERO else _cancelled(c / x, model) for c in (drift, *row))
         if depends(sp.Tuple(*row), model.states):
             raise refusal(f"its noise is neither free of the state nor proportional to {x}")
         own = {k: c for k, c in enumerate(row) if c != 0}
@@ -130,7 +139,7 @@ def _equation(model: Model, state: int, logarithmic: frozenset[Symbol]) -> _Equa
     slopes = {}
     for j, slope in model.gradient(drift).items():
         y = model.states[j]
-        slope = simplified(slope * y if y in logarithmic else slope)
+        slope = _cancelled(slope * y if y in logarithmic else slope, model)
         if depends(slope, model.states) or contains(drift, fn.DISCONTINUITIES + fn.KINKS, [y]):
             what = f"its drift over {x}" if x in logarithmic else "its drift"
             raise refusal(f"{what} is not linear in {'log ' * (y in logarithmic)}{y}")
@@ -138,6 +147,19 @@ def _equation(model: Model, state: int, logarithmic: frozenset[Symbol]) -> _Equa
             slopes[j] = slope
     offset = substitute(drift, {y: ONE if y in logarithmic else ZERO for y in model.states})
     return _Equation(slopes, offset, tuple(row))
+
+
+def _cancelled(expr: Expr, model: Model) -> Expr:
+    """Multiply out all but the functions of time: t² − 16t + 64 for (t − 8)² would ruin a narrow pulse."""
+    kept = [
+        node
+        for node in nodes(expr)
+        if (node.is_Pow or node.is_Function)
+        and depends(node, [TIME, PERIOD_TIME])
+        and not depends(node, model.states)
+    ]
+    names = dict(zip(kept, internals("kept", len(kept)), strict=True))
+    return substitute(simplified(substitute(expr, names)), {name: node for node, name in names.items()})
 
 
 def _on_independent_motions(model: Model, equation: _Equation) -> list[Expr]:
