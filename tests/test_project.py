@@ -27,6 +27,7 @@ LAYERS = [
     "kernels",
     "schemes",
     "simulation",
+    "adjoint",
     "regression",
     "adaptation",
     "estimators",

@@ -1,1 +1,1 @@
-"""Methods built on the gradient of the value in the state (Milstein and Tretyakov, 2009)."""
+"""These methods rest on the gradient of the value in the state (Milstein and Tretyakov, 2009)."""

@@ -1,29 +1,28 @@
-import itertools
-import math
+"""The method `delta` estimates the derivative of the value in one initial state."""
+
 from dataclasses import replace
 from typing import Annotated, Literal
 
-import sympy as sp
-
+from vrcli.adjoint.differentiation import has_pole, jacobian_vector_product
+from vrcli.adjoint.gradient import PathwiseGradient
+from vrcli.adjoint.recursions import dependent_states
 from vrcli.errors import ConfigError, at, did_you_mean
 from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.gradient import malliavin, variations
-from vrcli.estimators.gradient.variations import along, can_blow_up, slope, without_noise
+from vrcli.estimators.gradient import malliavin
+from vrcli.estimators.gradient.conditions import require_pathwise, require_regular_diffusion
+from vrcli.estimators.gradient.variational import malliavin_dynamics, pathwise_dynamics
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared, SingleGrid
-from vrcli.meter import derived
-from vrcli.problem import HORIZON, TIME, Problem
+from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical
-from vrcli.schemes import STEP
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.dynamics import LOG_DISCOUNT, Dynamics
-from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, derivative, nodes
-from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import SAME_TIME
+from vrcli.symbolic.algebra import depends, nodes
+from vrcli.symbolic.functions import ONE, Symbol
 from vrcli.symbolic.syntax import normalise
 
-_WEIGHT, _REST = internal("malliavin_weight"), internal("malliavin_rest")
 _OWN_REFERENCE = (
     "this estimates a derivative, so its `reference` must be the derivative's; if the study's is the price, "
     "give this estimator its own, or `reference: null`"
@@ -35,8 +34,8 @@ class Delta(SingleGrid):
     """The derivative of the value in one initial state, pathwise or by Malliavin weights.
 
     Milstein and Tretyakov: (2.20) is E[∇value·δX_T] and (3.21) is E[value ∫ (σ⁻¹δX)ᵀdW]/T, where δX follows
-    the derivative of the scheme's own step. The first has the scheme's weak order. The second has order 1,
-    and no bias on an exact scheme. Either costs about two plain paths.
+    the derivative of the scheme's own step. The first is computed by the adjoint, and has the scheme's weak
+    order. The second has order 1, and no bias on an exact scheme. Either costs up to about two plain paths.
     """
 
     wrt: str | None = None
@@ -52,17 +51,31 @@ class Delta(SingleGrid):
         super().check(problem, epsilon)
 
     def _check_formula(self, problem: Problem) -> None:
-        model = problem.model
-        neither = "a smoothed payoff with `via: pathwise`"
-        if self.via == "pathwise":
-            try:
-                _require_weights(problem, "")
-            except ConfigError:
-                variations.require_pathwise(model, neither + ", as Malliavin weights do not apply here")
-            else:
-                variations.require_pathwise(model, "`via: malliavin`")
+        """A refusal recommends the other formula only if that one applies."""
+        model, smoothing = problem.model, "a smoothed payoff with `via: pathwise`"
+        if self.via == "malliavin":
+            self._require_weights(
+                problem, instead=smoothing if model.has_jump_in_payoff else "`via: pathwise`"
+            )
+            return
+        try:
+            self._require_weights(problem, instead="")
+        except ConfigError:
+            instead = f"{smoothing}, as Malliavin weights do not apply here"
         else:
-            _require_weights(problem, neither if model.has_jump_in_payoff else "`via: pathwise`")
+            instead = "`via: malliavin`"
+        require_pathwise(model, instead)
+
+    def _require_weights(self, problem: Problem, instead: str) -> None:
+        """The weights move only the SDE's states, so no path state may see the change before a date."""
+        require_regular_diffusion(problem, instead)
+        dynamics, wrt = self._value_dynamics(problem), self._state(problem)
+        starts = dict(zip(dynamics.state, dynamics.initial, strict=True))
+        for carried in problem.model.path_states:
+            if carried.watched != 0 or depends(starts[carried.symbol], [wrt]):
+                name = type(carried.written).__name__ if carried.written.is_Function else "the payoff"
+                cause = f"{name} looks at the path from time 0, which Malliavin weights cannot move"
+                raise ConfigError(cause, f"Use {instead}.")
 
     def _state(self, problem: Problem) -> Symbol:
         states = problem.model.states
@@ -79,111 +92,48 @@ class Delta(SingleGrid):
             raise ConfigError(f"'{self.wrt}' is not a state", did_you_mean(name, names))
         return state
 
+    def _value_dynamics(self, problem: Problem) -> Dynamics:
+        """Returns the dynamics of the value that is differentiated."""
+        return super().dynamics(problem)
+
     def dynamics(self, problem: Problem) -> Dynamics:
-        """Its value is the delta, so that is what pilots and error bars are about."""
-        dynamics = super().dynamics(problem)
+        """Returns dynamics whose value is the delta, so that the pilots measure the delta's own bias."""
+        dynamics, wrt = self._value_dynamics(problem), self._state(problem)
         if self.via == "pathwise":
-            return _pathwise(dynamics, self._state(problem))
-        first_date = min(problem.dates, default=problem.horizon) / problem.horizon
-        return _malliavin(dynamics, self._state(problem), malliavin.score(problem, dynamics), first_date)
+            return pathwise_dynamics(dynamics, wrt)
+        # The weights must have done their work by the time that an event first sees the path.
+        shares = (date / problem.horizon for date in problem.dates)
+        window = min((share for share in shares if share > SAME_TIME), default=1.0)
+        return malliavin_dynamics(dynamics, wrt, malliavin.score(problem, dynamics), window)
 
     def advice(self, problem: Problem) -> list[str]:
-        rough = [
+        warnings = [
             f"the variational equation divides by {x}, which can reach zero: if it does so often, the "
             "variance may be infinite and the error bar too narrow"
-            for x in _poles(self.dynamics(problem))
+            for x in _states_with_poles(self._value_dynamics(problem), self._state(problem))
         ]
-        return [*super().advice(problem), *rough, _OWN_REFERENCE]
+        return [*super().advice(problem), *warnings, _OWN_REFERENCE]
 
     def execute(self, run: Run) -> Estimate:
-        """The note on references is for whoever plans a study, and says nothing about an answer."""
+        """The note on references is for whoever plans a study, so it is left out of the answer."""
         result = super().execute(run)
         return replace(result, warnings=tuple(w for w in result.warnings if w != _OWN_REFERENCE))
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:
-        return Prepared(chain, {"wrt": str(self._state(run.problem)), "via": self.via})
+        wrt = self._state(run.problem)
+        settings = {"wrt": str(wrt), "via": self.via}
+        if self.via == "malliavin":
+            return Prepared(chain, settings)
+        value_chain = replace(chain, dynamics=self._value_dynamics(run.problem))
+        return Prepared(PathwiseGradient(value_chain, inputs=(wrt,)), settings)
 
 
-def _require_weights(problem: Problem, instead: str) -> None:
-    malliavin.require_regular_diffusion(problem, instead)
-    for carried in problem.model.path_states:
-        if carried.watched != 0:
-            kind = type(carried.written).__name__
-            cause = f"{kind} looks at the path from time 0, which Malliavin weights cannot move"
-            raise ConfigError(cause, f"Use {instead}.")
+def _states_with_poles(dynamics: Dynamics, wrt: Symbol) -> list[Symbol]:
+    """Returns the nonnegative states that depend on `wrt`, and at whose zero a coefficient has no slope."""
+    model, reached = dynamics.model, dependent_states(dynamics, [wrt])
 
+    def has_infinite_slope(x: Symbol) -> bool:
+        slopes = jacobian_vector_product(model.coefficients, {x: ONE})
+        return any(has_pole(node) and depends(node, [x]) for node in nodes(*slopes))
 
-def _poles(dynamics: Dynamics) -> list[Symbol]:
-    """The nonnegative states that variations reach, and at whose zero a coefficient is infinitely steep."""
-    model = dynamics.model
-    coefficients = (*model.drift, *itertools.chain(*model.diffusion))
-    return [
-        x
-        for x in model.nonnegative
-        if _variation(dynamics, x) in dynamics.state
-        and any(
-            can_blow_up(node) and depends(node, [x])
-            for node in nodes(*(derivative(c, x) for c in coefficients))
-        )
-    ]
-
-
-def _variation(dynamics: Dynamics, x: Symbol) -> Symbol:
-    return internal("variation", dynamics.state.index(x))
-
-
-def _with_variations(dynamics: Dynamics, wrt: Symbol) -> tuple[Dynamics, dict[Symbol, Symbol]]:
-    """With δx = ∂x/∂wrt(0) for each state x that `wrt` reaches, and the names of those."""
-    starts, updates = (
-        dict(zip(dynamics.state, exprs, strict=True)) for exprs in (dynamics.initial, dynamics.updates)
-    )
-    reached = [x for x in dynamics.state if depends(starts[x], [wrt])]
-    while more := [x for x in dynamics.state if x not in reached and depends(updates[x], reached)]:
-        reached += more
-    variation = {x: _variation(dynamics, x) for x in reached}
-    model = dynamics.model
-    carried = {
-        variation[x]: (slope(model, starts[x], wrt), along(model, updates[x], variation)) for x in reached
-    }
-    return dynamics.carrying(carried), variation
-
-
-@derived
-def _pathwise(dynamics: Dynamics, wrt: Symbol) -> Dynamics:
-    varied, variation = _with_variations(dynamics, wrt)
-    order = dynamics.weak_order
-    if dynamics.scheme.law != "gaussian" and not dynamics.model.has_smooth_payoff:
-        order = min(order, 0.5)  # the derivative of a kink is a jump, which a lattice resolves poorly
-    # A slope can be finite where the value is not, as that of log is below zero.
-    value = along(dynamics.model, dynamics.value, variation) + fn.unless_finite(dynamics.value)
-    return replace(varied, values=(value,), weak_orders=(order,))
-
-
-@derived
-def _malliavin(dynamics: Dynamics, wrt: Symbol, score: tuple[Expr, ...], first_date: float) -> Dynamics:
-    """(3.20): the mean over steps of (value − accrued)·(w·δX̄ + δ log D) + δ accrued.
-
-    An average must not have seen the path yet, so only the steps up to the first date take part.
-    """
-    model, (varied, variation) = dynamics.model, _with_variations(dynamics, wrt)
-    after = dict(zip(varied.state, varied.updates, strict=True))
-    scores = {x: w for x, w in zip(model.states, score, strict=True) if x in variation}
-    moved = without_noise(dynamics, (after[variation[x]] for x in scores))
-    weight = sp.Add(*(w * v for w, v in zip(scores.values(), moved, strict=True)))
-
-    def midway(x: Symbol | None) -> Expr:
-        return (x + after[x]) / 2 if x in after else ZERO
-
-    window = HORIZON * fn.number(first_date)
-    share = STEP / window * fn.less(TIME + STEP / 2, window)
-    accrued, discounting = dynamics.accrued, midway(variation.get(LOG_DISCOUNT))
-    rest = midway(variation.get(accrued)) - accrued * weight - midway(accrued) * discounting
-    carried = {_WEIGHT: (ZERO, _WEIGHT + share * (weight + discounting))}
-    if rest != 0:
-        carried[_REST] = (ZERO, _REST + share * rest)
-    order = dynamics.weak_order
-    return replace(
-        varied.carrying(carried),
-        values=(dynamics.value * _WEIGHT + (_REST if rest != 0 else ZERO),),
-        weak_orders=(order if order == math.inf else min(order, 1),),
-    )
+    return [x for x in model.nonnegative if x in reached and has_infinite_slope(x)]

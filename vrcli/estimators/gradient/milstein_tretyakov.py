@@ -1,15 +1,18 @@
+"""The method `milstein_tretyakov` reduces the variance with a regression of the value or its gradient."""
+
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from vrcli.errors import ConfigError, NonFiniteError, RunError, at
 from vrcli.estimators.control.fitted import Fitted
-from vrcli.estimators.gradient import malliavin, variations
+from vrcli.estimators.gradient import malliavin
 from vrcli.estimators.gradient.bases import differentiable
+from vrcli.estimators.gradient.conditions import require_pathwise, require_regular_diffusion
 from vrcli.estimators.gradient.reduced import Reduced
 from vrcli.estimators.gradient.schedule import Schedule, ScheduledDesign, most_fits
 from vrcli.estimators.gradient.targets import targets_of
-from vrcli.estimators.gradient.training import placement, train
+from vrcli.estimators.gradient.training import standardise, train
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared
@@ -35,7 +38,7 @@ class MilsteinTretyakov(Fitted):
 
     variate: Annotated[Literal["control", "importance", "combined"], Canonical] = "control"
     gradient: Annotated[Literal["value", "pathwise", "malliavin"], Canonical] = "value"
-    """The slope of the fitted value (section 3.2), or a fit of pathwise (3.3) or Malliavin (3.4) slopes."""
+    """Differentiate the fitted value (section 3.2), or fit pathwise (3.3) or Malliavin (3.4) gradients."""
     start: Annotated[Number, Field(ge=0)] = 0
     """The time T₀ before which paths are left alone."""
     refit_every: Steps = 1
@@ -50,12 +53,16 @@ class MilsteinTretyakov(Fitted):
             raise ConfigError(cause, "Give a time before the horizon.", ("start",))
         with at("gradient"):
             if self.gradient == "pathwise":
-                variations.require_pathwise(problem.model, "`gradient: value`")
+                require_pathwise(problem.model, "`gradient: value`")
             elif self.gradient == "malliavin":
-                malliavin.require_regular_diffusion(problem, "`gradient: value`")
+                require_regular_diffusion(problem, "`gradient: value`")
                 if problem.model.path_states:
                     cause = "a path functional has no noise of its own, so the diffusion is singular"
                     raise ConfigError(cause, "Use `gradient: value`.")
+                if problem.model.events:
+                    raise ConfigError(
+                        "Malliavin weights do not pass through events", "Use `gradient: value`."
+                    )
                 malliavin.score(problem, self.dynamics(problem))
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
@@ -68,15 +75,18 @@ class MilsteinTretyakov(Fitted):
             candidates = differentiable(run.problem.model, candidates)
         schedule = Schedule.planned(
             chain,
-            self.training_steps or chain.steps,
-            self.start,
-            self.refit_every,
-            len(candidates[-1]),
-            at_end=self.gradient != "malliavin",
+            training_steps=self.training_steps or chain.steps,
+            start=self.start,
+            refit_every=self.refit_every,
+            functions=len(candidates[-1]),
+            fits_at_horizon=self.gradient != "malliavin",
         )
         try:
-            placed = placement(schedule, run.stream.child("place"))
-            designs: list[Design] = [ScheduledDesign(schedule.fits, f, placed, schedule) for f in candidates]
+            standardisation = standardise(schedule, run.stream.child("place"))
+            designs: list[Design] = [
+                ScheduledDesign(schedule.fit_chain, functions, standardisation, schedule)
+                for functions in candidates
+            ]
             if self.training_paths and len(designs) == 1:
                 design, paths = designs[0], self.training_paths
                 sampler = self.fit(design, run.stream.child("train"), paths)
@@ -92,7 +102,7 @@ class MilsteinTretyakov(Fitted):
             "training_paths": paths,
             "training_steps": schedule.training.steps,
             "basis_size": design.size,
-            "fits": len(schedule.nodes) - schedule.first_fit,
+            "fits": len(schedule.fit_steps) - schedule.first_fit,
         }
         return Prepared(sampler, settings)
 
@@ -100,6 +110,8 @@ class MilsteinTretyakov(Fitted):
         assert isinstance(design, ScheduledDesign)
         problem, dynamics = design.chain.problem, design.chain.dynamics
         score = malliavin.score(problem, dynamics) if self.gradient == "malliavin" else ()
-        targets = targets_of(dynamics, self.gradient, self.variate != "control", score)
+        targets = targets_of(
+            dynamics, gradient=self.gradient, with_value=self.variate != "control", score=score
+        )
         fit = train(design, targets, stream, paths)
         return Reduced(design, targets, fit, self.variate, lazy=self.sampling == "random")

@@ -1,9 +1,14 @@
-"""When the functions are fitted, and when the variate is worked out from them."""
+"""A schedule says at which times the functions are fitted, and at which the variate is evaluated.
 
+The variate is evaluated once in each macro step. That is a run of equal steps of the chain, with no mandatory
+time inside it, so that it can stand for one long step of the scheme.
+"""
+
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,91 +16,149 @@ from numpy.typing import NDArray
 from vrcli.kernels import Array
 from vrcli.regression.design import Design
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.grid import TimeGrid
+from vrcli.simulation.grid import SAME_TIME, TimeGrid, date_numbers, mandatory_times
 
-_LONGEST_STRIDE = 16
-_STRIDE_OPERATIONS = 2_000
+# A macro step is unrolled in one kernel. These bounds on its steps and its operations keep compiling short.
+_LONGEST_MACRO_STEP = 16
+_MACRO_STEP_OPERATIONS = 2_000
+# Each fit has a Gram matrix. There are as many fits as 16 MiB of those allow, within these bounds.
 _GRAM_FLOATS = 1 << 21
 _FEWEST_FITS, _MOST_FITS = 32, 4096
+# Lengths that differ by less than this share of a step differ only by the rounding of the grid's times.
+_ROUNDING = 1e-6
 
 
 def most_fits(functions: int) -> int:
-    """Each fit has a Gram matrix, so their number is bounded however fine the grid."""
+    """Returns the bound on the number of fits of a basis of that size, however fine the grid."""
     return min(max(_GRAM_FLOATS // functions**2, _FEWEST_FITS), _MOST_FITS)
+
+
+class Interpolation(NamedTuple):
+    """At the end of each macro step, the fit is (1 − `weight`)·fit[`before`] + `weight`·fit[`before` + 1]."""
+
+    before: NDArray[np.intp]
+    weight: Array
+
+
+class FitsInSegment(NamedTuple):
+    """These are the `numbers` of some fits, and the `positions` of their times on a segment's recorded
+    path.
+    """
+
+    numbers: slice
+    positions: slice
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The variate takes `stride` steps of `chain` at a time, from stride number `first_stride` on.
+    """Macro step k runs from time number `edges[k]` of `chain` to `edges[k + 1]`.
 
-    `nodes` are evenly spaced steps of `training`, with a fit at each from number `first_fit` on.
+    The variate begins with macro step `first_macro_step`. `fit_steps` are time numbers of the `training`
+    chain, and a fit is made at each from number `first_fit` on.
     """
 
     chain: Chain
-    stride: int
-    first_stride: int
+    edges: NDArray[np.intp]
+    first_macro_step: int
     training: Chain
-    nodes: range
+    fit_steps: range
     first_fit: int
 
     @classmethod
     def planned(
-        cls, chain: Chain, training_steps: int, start: float, refit_every: int, functions: int, at_end: bool
+        cls,
+        chain: Chain,
+        *,
+        training_steps: int,
+        start: float,
+        refit_every: int,
+        functions: int,
+        fits_at_horizon: bool,
     ) -> Self:
-        """`at_end` says whether there can be a fit at T."""
-        problem = chain.problem
-        longest = min(refit_every, _LONGEST_STRIDE, max(int(_STRIDE_OPERATIONS / chain.cost_per_step), 1))
-        between_dates = chain.steps // TimeGrid.uniform(problem, 1).steps
-        stride = max(length for length in range(1, longest + 1) if between_dates % length == 0)
-        strides = chain.steps // stride
-        first_stride = min(math.ceil(start / problem.horizon * strides - 1e-9), strides - 1)
+        """Returns the schedule for the method's options. Malliavin weights give no fit at the horizon."""
+        tolerance = SAME_TIME * chain.problem.horizon
+        affordable = max(int(_MACRO_STEP_OPERATIONS / chain.cost_per_step), 1)
+        edges = _macro_step_edges(chain, longest=min(refit_every, _LONGEST_MACRO_STEP, affordable))
+        first_macro_step = min(int(np.searchsorted(chain.times[edges], start - tolerance)), len(edges) - 2)
 
-        training = Chain.uniform(problem, chain.dynamics, max(min(training_steps, chain.steps), 2 - at_end))
-        last = training.steps - (not at_end)
+        training = _training_chain(chain, training_steps, fewest=1 if fits_at_horizon else 2)
+        last = training.steps if fits_at_horizon else training.steps - 1
         spacing = max(refit_every * training.steps // chain.steps, math.ceil(last / most_fits(functions)))
-        nodes = range(last, -1, -min(spacing, last))[::-1]
-        first_needed = (first_stride + 1) * training.steps // strides
-        # At time 0 all paths are at one point, where a fitted value has no slope (Remark 3.3).
-        first_fit = max((first_needed - nodes.start) // nodes.step, int(at_end and nodes.start == 0))
-        return cls(chain, stride, first_stride, training, nodes, min(first_fit, len(nodes) - 1))
+        spacing = min(spacing, last)
+        fit_steps = range(last % spacing, last + 1, spacing)
+
+        first_needed = chain.times[edges[first_macro_step + 1]]
+        first_fit = max(int(np.searchsorted(training.times[fit_steps], first_needed + tolerance)) - 1, 0)
+        if fits_at_horizon and fit_steps[first_fit] == 0:
+            first_fit += 1  # at time 0 all paths are at one point, where a fit has no slope (Remark 3.3)
+        return cls(chain, edges, first_macro_step, training, fit_steps, first_fit)
 
     @cached_property
-    def strides(self) -> Chain:
-        """The grid with one step for each stride."""
-        chain = self.chain
-        return (
-            chain if self.stride == 1 else Chain(chain.problem, chain.dynamics, chain.times[:: self.stride])
+    def macro_chain(self) -> Chain:
+        """The chain that takes one step for each macro step."""
+        if len(self.edges) == len(self.chain.times):
+            return self.chain
+        return replace(self.chain, times=self.chain.times[self.edges])
+
+    @cached_property
+    def fit_chain(self) -> Chain:
+        """The chain on the times of `fit_steps`, at which the basis is standardised."""
+        return replace(self.chain, times=self.training.times[self.fit_steps])
+
+    @cached_property
+    def interpolation(self) -> Interpolation:
+        """The linear interpolation in time between the fits, which are counted from `first_fit`."""
+        times = self.fit_chain.times[self.first_fit :]
+        position = np.interp(self.macro_chain.times[1:], times, np.arange(len(times)))
+        before = (position + _ROUNDING).astype(np.intp)
+        return Interpolation(before, weight=np.where(position - before > _ROUNDING, position - before, 0.0))
+
+    def fits_in(self, steps: slice, first: int = 0) -> FitsInSegment:
+        """Returns the fits, from number `first` on, that lie in a segment of the training steps.
+
+        A time that two segments share belongs to the earlier one.
+        """
+
+        def fits_up_to(step: int) -> int:
+            return len(range(self.fit_steps.start, min(step + 1, self.fit_steps.stop), self.fit_steps.step))
+
+        low = max(fits_up_to(steps.start), first) if steps.start else first
+        numbers = slice(low, max(fits_up_to(steps.stop), low))
+        if not (inside := self.fit_steps[numbers]):
+            return FitsInSegment(numbers, positions=slice(0))
+        return FitsInSegment(
+            numbers, slice(inside[0] - steps.start, inside[-1] - steps.start + 1, inside.step)
         )
-
-    @cached_property
-    def fits(self) -> Chain:
-        """The grid of the nodes, on which a basis is placed."""
-        return Chain(self.chain.problem, self.chain.dynamics, self.training.times[self.nodes])
-
-    @cached_property
-    def interpolation(self) -> tuple[NDArray[np.intp], Array]:
-        """For the end of each stride: the last fit not after it, from the first on, and the next's weight."""
-        times = self.fits.times[self.first_fit :]
-        position = np.interp(self.strides.times[1:], times, np.arange(len(times)))
-        before = (position + 1e-6).astype(np.intp)
-        return before, np.where(position - before > 1e-6, position - before, 0.0)
-
-    def nodes_in(self, steps: slice, first: int = 0) -> tuple[slice, slice]:
-        """The nodes from number `first` on that these training steps reach: by number, and on their path."""
-        nodes = self.nodes
-        low = max((steps.start - nodes.start) // nodes.step + 1 if steps.start else 0, first)
-        high = max((steps.stop - nodes.start) // nodes.step + 1, low)
-        reached = nodes[low:high]
-        on_path = (
-            slice(reached[0] - steps.start, reached[-1] - steps.start + 1, nodes.step)
-            if reached
-            else slice(0)
-        )
-        return slice(low, high), on_path
 
 
 @dataclass(frozen=True, eq=False)
 class ScheduledDesign(Design):
-    """A basis placed on `schedule.fits`."""
+    """This is a basis that is standardised on `schedule.fit_chain`."""
 
     schedule: Schedule
+
+
+def _macro_step_edges(chain: Chain, longest: int) -> NDArray[np.intp]:
+    """Cuts each period of equal steps into macro steps of one length, and what is left into single steps.
+
+    That needs two kernels at most. The length is the one that gives the fewest macro steps.
+    """
+    lengths = np.diff(chain.times)
+    is_edge = date_numbers(chain.times, mandatory_times(chain.problem)) > 0
+    is_edge[[0, -1]] = True
+    is_edge[1:-1] |= abs(np.diff(lengths)) > _ROUNDING * lengths[1:]
+    periods = np.flatnonzero(is_edge)
+    counts = np.diff(periods)
+    length = min(range(1, longest + 1), key=lambda n: int((counts // n + counts % n).sum()))
+    for first, last in itertools.pairwise(periods):
+        is_edge[first:last:length] = True
+        is_edge[last - (last - first) % length : last] = True
+    return np.flatnonzero(is_edge)
+
+
+def _training_chain(chain: Chain, steps: int, fewest: int) -> Chain:
+    """Returns the chain on a grid of that many steps through the mandatory times, if that is any coarser."""
+    grid = TimeGrid.of(chain.problem, max(min(steps, chain.steps), fewest))
+    if fewest <= chain.steps <= grid.steps:
+        return chain
+    return replace(chain, times=grid.times)

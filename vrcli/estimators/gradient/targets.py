@@ -1,78 +1,63 @@
-"""What is regressed on the state X_s: the value still to come, and its gradient in X_s.
+"""The targets of the regression on the state X_s are the value still to come, and its gradient in X_s.
 
-The paper forms Φ_s→T = Φ_0→T Φ_0→s⁻¹ (3.12). Here the same products are taken from T backwards, as the
-adjoint of the variational step. That carries d numbers, not d², and inverts no matrix crushed by friction.
+The paper forms Φ_s→T = Φ_0→T Φ_0→s⁻¹ (3.12). Here the same products are taken from T backwards, by the
+adjoint. That carries d numbers instead of d², and inverts no matrix that friction has made nearly singular.
 """
 
 from dataclasses import dataclass
 
-from vrcli.estimators.gradient.variations import pulled_back, slope, without_noise
+from vrcli.adjoint.differentiation import vector_jacobian_product
+from vrcli.adjoint.recursions import PATH_VALUE, AdjointRecursion, adjoint_recursion
+from vrcli.estimators.gradient.noise import at_mean_noise, noisy_states
 from vrcli.meter import derived
 from vrcli.problem import HORIZON, TIME
 from vrcli.schemes import STEP
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends
-from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal, internals
-
-WORTH = internal("worth")
-"""The value of the whole path."""
-
-_Recursion = tuple[tuple[Symbol, ...], list[Expr], list[Expr]]
+from vrcli.symbolic.functions import ZERO, Expr, Symbol, internals
 
 
 @dataclass(frozen=True)
 class Targets:
-    """`adjoint` is `final` at T and `earlier` one step before, given that step's start and noise.
+    """`outputs` has the value to come, if it is wanted, and then its derivative in each of `gradient_states`.
 
-    The value, if it is wanted, is the first of `outputs`. Then comes the slope in each of `slopes`.
+    They are written in the state, PATH_VALUE and the adjoints of `recursion`.
     """
 
     outputs: tuple[Expr, ...]
-    slopes: tuple[Symbol, ...] = ()
-    adjoint: tuple[Symbol, ...] = ()
-    final: tuple[Expr, ...] = ()
-    earlier: tuple[Expr, ...] = ()
-
-
-def shaken(dynamics: Dynamics) -> tuple[Symbol, ...]:
-    """The states that a step's noise moves: no other slope enters the variate."""
-    noise = [y for law, symbols in dynamics.noise if law != "exponential" for y in symbols]
-    pairs = zip(dynamics.model.markov_state, dynamics.updates, strict=False)
-    return tuple(x for x, update in pairs if depends(update, noise))
+    gradient_states: tuple[Symbol, ...]
+    recursion: AdjointRecursion
 
 
 @derived
-def targets_of(dynamics: Dynamics, gradient: str, with_value: bool, score: tuple[Expr, ...] = ()) -> Targets:
-    """`score` is for Malliavin weights."""
-    value = (dynamics.to_come(WORTH),)
+def targets_of(dynamics: Dynamics, *, gradient: str, with_value: bool, score: tuple[Expr, ...]) -> Targets:
+    """Returns the targets for a choice of the option `gradient`. Only Malliavin weights use the `score`."""
+    value = dynamics.to_come(PATH_VALUE)
     if gradient == "value":
-        return Targets(value)
-    adjoint, final, earlier = _pathwise(dynamics) if gradient == "pathwise" else _malliavin(dynamics, score)
-    slopes, scale = shaken(dynamics), 1 if gradient == "pathwise" else HORIZON - TIME
-    gradients = (adjoint[dynamics.state.index(x)] / (scale * dynamics.discount) for x in slopes)
-    outputs = (*(value if with_value else ()), *map(fn.finite_or_zero, gradients))
-    return Targets(outputs, slopes, adjoint, tuple(final), tuple(earlier))
+        return Targets((value,), gradient_states=(), recursion=AdjointRecursion())
+    states = noisy_states(dynamics)
+    if gradient == "pathwise":  # (3.17)
+        recursion, scale = adjoint_recursion(dynamics, dynamics.value, states), dynamics.discount
+    else:
+        recursion, scale = _malliavin_recursion(dynamics, score), (HORIZON - TIME) * dynamics.discount
+    derivatives = tuple(fn.finite_or_zero(recursion.adjoint_of(x) / scale) for x in states)
+    return Targets((value, *derivatives) if with_value else derivatives, states, recursion)
 
 
-def _pathwise(dynamics: Dynamics) -> _Recursion:
-    """(3.17): the derivative of the path's worth in each state, the discount and the accrued source too."""
-    model, state = dynamics.model, dynamics.state
-    adjoint = internals("adjoint", len(state))
-    final = [slope(model, dynamics.value, x) for x in state]
-    return adjoint, final, pulled_back(model, zip(adjoint, dynamics.updates, strict=True), state)
+def _malliavin_recursion(dynamics: Dynamics, score: tuple[Expr, ...]) -> AdjointRecursion:
+    """Returns the recursion for (3.20) times T − s, in which each step counts in proportion to its length.
 
-
-def _malliavin(dynamics: Dynamics, score: tuple[Expr, ...]) -> _Recursion:
-    """(3.20) times T − s. The weights have mean zero, so the present payoff is taken off what they weigh."""
+    The weights have mean zero, so the payoff at the step's start is subtracted from what they multiply.
+    """
     model, updates = dynamics.model, dynamics.step.updates
-    adjoint = internals("adjoint", len(model.states))
-    weights = (STEP * (WORTH - dynamics.value) * w for w in score)
-    lasting = STEP * (HORIZON - TIME)
-    weighted = [
-        *zip(adjoint, updates, strict=True),
-        *zip(weights, without_noise(dynamics, updates), strict=True),
-        (lasting * dynamics.discount, model.source),
-        (lasting * (dynamics.accrued - WORTH), model.discount),
+    symbols = internals("adjoint", len(model.states))
+    weights = (STEP * (PATH_VALUE - dynamics.value) * w for w in score)
+    step_by_time_left = STEP * (HORIZON - TIME)
+    cotangents = [
+        *zip(symbols, updates, strict=True),
+        *zip(weights, at_mean_noise(dynamics, updates), strict=True),
+        (step_by_time_left * dynamics.discount, model.source),
+        (step_by_time_left * (dynamics.accrued - PATH_VALUE), model.discount),
     ]
-    return adjoint, [ZERO] * len(adjoint), pulled_back(model, weighted, model.states)
+    previous = vector_jacobian_product(cotangents, model.states, nonnegative=model.nonnegative)
+    return AdjointRecursion(model.states, symbols, terminal=(ZERO,) * len(symbols), previous=previous)

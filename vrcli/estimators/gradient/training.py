@@ -1,117 +1,120 @@
-"""The two-run procedure (section 3.5): regressions at every node without ever storing a whole path.
+"""The two-run procedure (section 3.5) fits a regression at every time without storing a whole path.
 
-The first run takes a tile of paths to T and keeps only the state between stretches of steps. The second draws
-each stretch's noise again, the last stretch first, and adds its states and targets to the normal equations.
+It is a backward sweep. As each segment of a tile of paths is simulated again, its states and targets are
+added to the normal equations of the fits that lie in it.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from vrcli.adjoint.recursions import PATH_VALUE
+from vrcli.adjoint.segments import LazyLayout, noise_of, segments
+from vrcli.adjoint.sweep import BackwardSweep, segment_length
 from vrcli.estimators.gradient.schedule import Schedule, ScheduledDesign
-from vrcli.estimators.gradient.stretches import LazyLayout, stretch, stretches
-from vrcli.estimators.gradient.targets import WORTH, Targets
-from vrcli.kernels import Array, empty, padded
+from vrcli.estimators.gradient.targets import Targets
+from vrcli.kernels import Array, padded
 from vrcli.kernels.streams import Stream
 from vrcli.regression.least_squares import NormalEquations
 from vrcli.regression.standardisation import standardisation_from
 from vrcli.simulation.chain import Chain, require_finite
-from vrcli.simulation.moments import Moments
+from vrcli.simulation.named_kernel import NamedKernel
 from vrcli.simulation.sampler import tiles
 
+# A tile of training paths is this wide, and a segment of it takes 4 MiB, like any other tile.
 _WIDTH = 512
-_STRETCH_FLOATS = 1 << 19
-_PLACEMENT_FLOATS = 1 << 17
+_SEGMENT_FLOATS = 1 << 19
+# The sample that standardises the basis takes about 1 MiB. It needs only a rough centre and scale, for which
+# a few hundred paths are enough.
+_SAMPLE_FLOATS = 1 << 17
+_SMALLEST_SAMPLE, _LARGEST_SAMPLE = 256, 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """(fit, target, function) coefficients, with the lowest worth of a training path and their spread."""
+    """`coefficients` is (fit, target, function). The other fields describe the training paths' values."""
 
     coefficients: Array
-    lowest: float
-    spread: float
+    lowest_value: float
+    standard_deviation: float
 
 
-def placement(schedule: Schedule, stream: Stream) -> Array:
-    """`Design.standardisation` at the nodes."""
+def standardise(schedule: Schedule, stream: Stream) -> Array:
+    """Returns `Design.standardisation` at the times of the fits, from a small sample of paths."""
     chain, dimension = schedule.training, len(schedule.chain.problem.model.markov_state)
-    width = padded(min(max(_PLACEMENT_FLOATS // (len(schedule.nodes) * dimension), 256), 2 * _WIDTH))
-    noise, state, rows = _noise(chain, stream, 0, width), None, []
-    for steps in _stretches(chain, 0):
-        path = chain.record(stretch(noise, steps), state, steps.start)
-        if len(sample := path[schedule.nodes_in(steps)[1], :dimension]):
+    affordable = _SAMPLE_FLOATS // (len(schedule.fit_steps) * dimension)
+    width = padded(min(max(affordable, _SMALLEST_SAMPLE), _LARGEST_SAMPLE))
+    noise, state, rows = _lazy_layout(chain).draw(stream, 0, width), None, []
+    for steps in segments(0, chain.steps, _segment_steps(chain, further_rows=0)):
+        path = chain.record(noise_of(noise, steps), state, steps.start)
+        if len(sample := path[schedule.fits_in(steps).positions, :dimension]):
             rows.append(standardisation_from(sample))
         state = path[-1]
     return np.concatenate(rows)
 
 
 def train(design: ScheduledDesign, targets: Targets, stream: Stream, paths: int) -> Fit:
-    schedule, chain = design.schedule, design.schedule.training
-    outputs = chain.kernel(targets.outputs, chain.dynamics.state, [WORTH], targets.adjoint or [WORTH])
-    spans = _stretches(chain, len(targets.adjoint) + design.size / schedule.nodes.step)
+    """Returns the least-squares fits of the targets on that many training paths."""
+    schedule, chain, adjoints = design.schedule, design.schedule.training, targets.recursion.symbols
+    sweep = BackwardSweep(chain, targets.recursion, records_adjoints=True)
+    segment_steps = _segment_steps(chain, further_rows=len(adjoints) + design.size / schedule.fit_steps.step)
+    inputs = {"state": chain.dynamics.state, "path_value": (PATH_VALUE,), "adjoints": adjoints}
+    evaluate_targets = NamedKernel(design.chain, targets.outputs, tiles=inputs)
     equations: defaultdict[int, NormalEquations] = defaultdict(NormalEquations)
-    worths, lowest = Moments(0, np.zeros(1), np.zeros(1)), np.inf
+    values = _ValueSummary()
     for first, width, wanted in tiles(range(paths), _WIDTH):
-        for steps, path, worth, adjoint in _replay(
-            chain, targets, spans, _noise(chain, stream, first, width)
-        ):
-            if steps.stop == chain.steps:
-                require_finite(worth[0, wanted])
-                worths += Moments.of(worth[:, wanted])
-                lowest = min(lowest, worth[0, wanted].min())
-            nodes, on_path = schedule.nodes_in(steps, schedule.first_fit)
-            if len(states := path[on_path]):
-                features = design.features(states, nodes)
-                if steps.start + on_path.stop > chain.steps:  # a basis may divide by the time left
-                    np.nan_to_num(features[-1], copy=False, posinf=0, neginf=0)
-                carried = worth if adjoint is None else adjoint[on_path]
-                values = outputs(states, worth, carried, chain.parameters, design.chain.table[nodes])
-                equations[nodes.start].add(features[..., wanted], values[..., wanted])
-            if nodes.start == schedule.first_fit and len(states):
-                break
-    coefficients = np.concatenate([equations.pop(node).solve() for node in sorted(equations)])
-    return Fit(coefficients, float(lowest), float(np.sqrt(worths.variance[0])))
-
-
-def _replay(
-    chain: Chain, targets: Targets, spans: Sequence[slice], noise: Sequence[Array]
-) -> Iterator[tuple[slice, Array, Array, Array | None]]:
-    """From the last stretch back: its steps, its states, the whole path's worth, and its adjoints if any."""
-    dynamics, width = chain.dynamics, noise[0].shape[-1]
-    starts = empty(len(spans), len(dynamics.state), width)
-    starts[0] = chain.origin[:, None]
-    for k, steps in enumerate(spans[:-1]):
-        starts[k + 1] = starts[k]
-        chain.advance(starts[k + 1], stretch(noise, steps), steps.start)
-    adjoint = None
-    for steps, state in zip(reversed(spans), starts[::-1], strict=True):
-        drawn = stretch(noise, steps)
-        path = chain.record(drawn, state, steps.start)
-        if steps.stop == chain.steps:
-            worth = chain.value(path[-1])
-        if targets.adjoint:
-            later, adjoint = adjoint, empty(len(path), len(targets.adjoint), width)
-            if later is None:
-                final = chain.kernel(targets.final, dynamics.state)
-                final(path[-1], chain.parameters, chain.table[-1], out=adjoint[-1])
-            else:
-                adjoint[-1] = later[0]
-            back = chain.kernel(
-                targets.earlier, targets.adjoint, [WORTH], dynamics.state, *dynamics.noise_symbols
+        for segment in sweep(_lazy_layout(chain).draw(stream, first, width), segment_steps):
+            if segment.steps.stop == chain.steps:
+                values.add(require_finite(segment.path_value[0, wanted]))
+            fits = schedule.fits_in(segment.steps, schedule.first_fit)
+            states = segment.states[fits.positions]
+            if not len(states):
+                continue
+            features = design.features(states, fits.numbers)
+            if schedule.fit_steps[fits.numbers][-1] == chain.steps:  # a basis may divide by the time left
+                np.nan_to_num(features[-1], copy=False, posinf=0, neginf=0)
+            responses = evaluate_targets(
+                state=states,
+                path_value=segment.path_value,
+                adjoints=segment.adjoints[fits.positions],
+                at=fits.numbers,
             )
-            backwards = (tile[::-1] for tile in (path[:-1], *drawn))
-            table = chain.table[steps][::-1]
-            back(adjoint[:0:-1], worth, *backwards, chain.parameters, table, out=adjoint[-2::-1])
-        yield steps, path, worth, adjoint
+            equations[fits.numbers.start].add(features[..., wanted], responses[..., wanted])
+            if fits.numbers.start == schedule.first_fit:
+                break
+    coefficients = np.concatenate([equations.pop(number).solve() for number in sorted(equations)])
+    return Fit(coefficients, lowest_value=values.lowest, standard_deviation=values.standard_deviation)
 
 
-def _noise(chain: Chain, stream: Stream, first: int, width: int) -> list[Array]:
-    return LazyLayout(chain.layout.groups, chain.layout.durations).draw(stream, first, width)
+class _ValueSummary:
+    """This sums deviations from the first value, so that the variance of a constant is exactly zero."""
+
+    def __init__(self) -> None:
+        self.count, self.lowest = 0, math.inf
+        self.origin = self.sum = self.sum_of_squares = 0.0
+
+    def add(self, values: Array) -> None:
+        if not self.count:
+            self.origin = float(values[0])
+        deviations = values - self.origin
+        self.count += len(values)
+        self.lowest = min(self.lowest, float(values.min()))
+        self.sum += float(deviations.sum())
+        self.sum_of_squares += float(deviations @ deviations)
+
+    @property
+    def standard_deviation(self) -> float:
+        squares = self.sum_of_squares - self.sum * self.sum / self.count
+        return math.sqrt(max(squares, 0) / max(self.count - 1, 1))
 
 
-def _stretches(chain: Chain, further_rows: float) -> list[slice]:
+def _lazy_layout(chain: Chain) -> LazyLayout:
+    return LazyLayout(chain.layout.groups, chain.layout.durations)
+
+
+def _segment_steps(chain: Chain, further_rows: float) -> int:
+    """Returns the length of a segment that holds the noise, the states and further rows for each step."""
     rows = chain.layout.size / chain.steps + len(chain.dynamics.state) + further_rows
-    return list(stretches(0, chain.steps, max(int(_STRETCH_FLOATS / (_WIDTH * rows)), 8)))
+    return segment_length(_SEGMENT_FLOATS, width=_WIDTH, floats_per_step=rows)

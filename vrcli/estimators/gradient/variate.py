@@ -1,7 +1,7 @@
-"""One kernel for a stride of steps and its variate: the system (2.10), with nothing left to discretise.
+"""One kernel takes a macro step and adds its variate. It is the discrete form of the system (2.10).
 
-A path is worth L·(value + A) − A − offset, for its likelihood ratio L and a constant A. What a stride adds to
-the offset has mean zero exactly, given the stride's start, so the mean is the chain's whatever the fit.
+A path's estimate is L·(value + A) − A − M, for its likelihood ratio L, a constant shift A and a martingale M.
+What a macro step adds to M has mean zero exactly, given its start, so the fit cannot change the mean.
 """
 
 import functools
@@ -9,11 +9,11 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from vrcli.estimators.gradient import tilting
-from vrcli.estimators.gradient.expansion import Expansion, dot
-from vrcli.kernels import Kernel, trace_kernel
-from vrcli.kernels.kernel import Position
+from vrcli.estimators.gradient.expansion import Derivatives, Expansion, dot
+from vrcli.estimators.gradient.noise import expandable_noise, increments
+from vrcli.kernels.keywords import KeywordKernel
 from vrcli.kernels.lowering import lowered
 from vrcli.kernels.vectors import Vec, muladd, select
 from vrcli.meter import derived
@@ -21,88 +21,140 @@ from vrcli.problem import TIME
 from vrcli.regression.standardisation import standardisation_symbols
 from vrcli.schemes import STEP
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.symbolic.functions import Symbol
+from vrcli.symbolic.functions import Symbol, internal
 
 Values = dict[Symbol, Vec]
-Terms = dict[tuple[Symbol, ...], Vec]
+
+# The tilt θ is bounded so that the likelihood ratio has no heavy tail. A Gaussian variable moves by at most
+# one standard deviation, and each outcome of a discrete one keeps at least a fifth of its probability.
+_LARGEST_SHIFT = 1.0
+_LARGEST_CHANGE_OF_PROBABILITY = 0.8
+
+_GAUSSIAN, _TILT = internal("gaussian"), internal("tilt")
+
+
+class _Accounts(NamedTuple):
+    """These are the discount factor and the accrued source at one time."""
+
+    discount: Vec
+    accrued: Vec
+
+
+def noise_name(group: int) -> str:
+    """Returns the keyword under which the kernel takes that group of noise."""
+    return f"noise_{group}"
 
 
 @dataclass(frozen=True)
-class Stride:
-    """`steps` steps under one expansion, which is of one fit or, if `blended`, of a mix of two."""
+class MacroStep:
+    """This takes `steps` steps under one expansion, of one fit or, if `interpolates`, of a mean of two."""
 
     dynamics: Dynamics
     expansion: Expansion
     variate: str
     steps: int
-    blended: bool
+    interpolates: bool
 
     @property
     def fit_symbols(self) -> tuple[Symbol, ...]:
-        placement = standardisation_symbols(len(self.dynamics.model.markov_state))
-        return (*self.dynamics.table, *placement, *self.expansion.coefficients)
+        """A fit consists of the table's row at its time, its standardisation and its coefficients."""
+        standardisation = standardisation_symbols(len(self.dynamics.model.markov_state))
+        return (*self.dynamics.table, *standardisation, *self.expansion.coefficients)
 
-    def trace(self, _: Position, carried: list[Vec], *groups: list[Vec]) -> list[Vec]:
-        dynamics, law = self.dynamics, self.dynamics.scheme.law
-        *noise, parameters, tables, whole, fit, next_fit, (blend,), (shift, floor) = groups
-        shared = _named(dynamics.model.parameters, parameters)
-        state, (offset, weight) = _named(dynamics.state, carried[:-2]), carried[-2:]
-        start = shared | _named(dynamics.table, whole) | state
-        centre = shared | lowered(self.expansion.centre, start)
-        fitted = lowered(self.expansion.fitted, centre | _named(self.fit_symbols, fit))
-        if self.blended:
-            later = lowered(self.expansion.fitted, centre | _named(self.fit_symbols, next_fit))
-            fitted = {key: muladd(blend, later[key] - value, value) for key, value in fitted.items()}
-        terms = self.expansion.terms(lowered(self.expansion.step, start), fitted)
-        money = {"discount": dynamics.discount, "accrued": dynamics.accrued}
-        before, after = lowered(money, start), lowered(money, centre | {TIME: start[TIME] + start[STEP]})
+    def trace(
+        self,
+        *,
+        carried: list[Vec],
+        parameters: list[Vec],
+        step_tables: list[Vec],
+        macro_table: list[Vec],
+        fit: list[Vec],
+        next_fit: list[Vec],
+        next_weight: list[Vec],
+        shift: list[Vec],
+        floor: list[Vec],
+        **noise: list[Vec],
+    ) -> list[Vec]:
+        """Returns `carried` after the macro step. Its rows are the state, then M, then L."""
+        dynamics, expansion = self.dynamics, self.expansion
+        *rows, martingale, ratio = carried
+        constants, state = _named(dynamics.model.parameters, parameters), _named(dynamics.state, rows)
+        start = constants | _named(dynamics.table, macro_table) | state
+        centre = constants | lowered(expansion.centre, start)
+        fitted = lowered(expansion.fitted, centre | _named(self.fit_symbols, fit))
+        if self.interpolates:
+            later = lowered(expansion.fitted, centre | _named(self.fit_symbols, next_fit))
+            fitted = {key: muladd(next_weight[0], later[key] - now, now) for key, now in fitted.items()}
+        terms = expansion.terms(step=lowered(expansion.step, start), fitted=fitted)
+        before, after = self._accounts(start), self._accounts(centre | {TIME: start[TIME] + start[STEP]})
 
-        means: Values = {}
+        tilts: Values = {}
         if self.variate != "control":
-            to_come = muladd(after["discount"], fitted[()], after["accrued"] - before["accrued"] + shift)
-            means = self._means(terms, after["discount"], to_come, floor)
-        draws = self._draws(noise, means)
+            # This is A plus the fitted value still to come, in the money of time 0.
+            to_come = muladd(after.discount, fitted[()], after.accrued - before.accrued + shift[0])
+            tilts = self._tilts(terms, discount=after.discount, to_come=to_come, floor=floor[0])
+        draws = self._draws(noise, tilts)
         updates = dict(zip(dynamics.state, dynamics.updates, strict=True))
-        for drawn, table in zip(draws, _split(tables, self.steps), strict=True):
-            state = lowered(updates, shared | _named(dynamics.table, table) | state | drawn)
+        for drawn, table in zip(draws, _split(step_tables, self.steps), strict=True):
+            state = lowered(updates, constants | _named(dynamics.table, table) | state | drawn)
 
-        scale = after["discount"]
+        scale = after.discount
         if self.variate != "control":
-            reweighted = tilting.reweighted(
-                law, weight, [(drawn[y], means[y]) for drawn in draws for y in means]
-            )
-            level = before["accrued"] + to_come if self.variate == "combined" else before["accrued"]
-            offset, weight, scale = muladd(reweighted - weight, level, offset), reweighted, scale * reweighted
-        if self.variate != "importance" and (martingale := self._martingale(terms, draws)):
-            offset = muladd(scale, martingale, offset)
-        return [*state.values(), offset, weight]
+            # The change in L has mean zero, so any multiple of it that is known beforehand may join M.
+            known = before.accrued + to_come if self.variate == "combined" else before.accrued
+            new_ratio = ratio * self._likelihood_ratio(draws, tilts) if tilts else ratio
+            martingale = muladd(new_ratio - ratio, known, martingale)
+            ratio, scale = new_ratio, scale * new_ratio
+        if self.variate != "importance" and (control := self._control(terms, draws)):
+            martingale = muladd(scale, control, martingale)
+        return [*state.values(), martingale, ratio]
 
-    def _means(self, terms: Terms, discount: Vec, to_come: Vec, floor: Vec) -> Values:
-        """θ = b/û (2.14) for each step of the stride. It fades out where the fit is below `floor`."""
-        size = select(to_come > floor, to_come, floor)
-        ratio = select(to_come > 0.0, to_come, 0.0) * (discount / math.sqrt(self.steps)) / (size * size)
-        law, increments = self.dynamics.noise[0]
+    def _accounts(self, values: Values) -> _Accounts:
+        exprs = {"discount": self.dynamics.discount, "accrued": self.dynamics.accrued}
+        return _Accounts(**lowered(exprs, values))
+
+    def _tilts(self, terms: Derivatives[Vec], *, discount: Vec, to_come: Vec, floor: Vec) -> Values:
+        """Returns the mean θ = b/û (2.14) of each increment. It fades to 0 as û falls from `floor` to 0."""
+        floored = select(to_come > floor, to_come, floor)
+        scale = select(to_come > 0.0, to_come, 0.0) * (discount / math.sqrt(self.steps)) / (floored * floored)
+        group, limit = increments(self.dynamics), _LARGEST_SHIFT
+        if group.law.outcomes:
+            limit = _LARGEST_CHANGE_OF_PROBABILITY / max(abs(outcome.value) for outcome in group.law.outcomes)
         return {
-            y: tilting.bounded(law, terms[y,] * ratio if (y,) in terms else ratio.like(0.0))
-            for y in increments
+            y: _clipped(terms[y,] * scale, limit) if (y,) in terms else scale.like(0.0) for y in group.symbols
         }
 
-    def _draws(self, noise: Sequence[list[Vec]], means: Values) -> list[Values]:
-        law, draws = self.dynamics.scheme.law, [Values() for _ in range(self.steps)]
-        for symbols, rows in zip(self.dynamics.noise_symbols, noise, strict=True):
-            for drawn, values in zip(draws, _split(rows, self.steps), strict=True):
-                for y, value in zip(symbols, values, strict=True):
-                    drawn[y] = tilting.tilted(law, value, means[y]) if y in means else value
+    def _draws(self, noise: dict[str, list[Vec]], tilts: Values) -> list[Values]:
+        """Returns the random variables of each step. Those that are tilted arrive as Gaussian ones."""
+        draws = [Values() for _ in range(self.steps)]
+        for k, group in enumerate(self.dynamics.noise):
+            for drawn, rows in zip(draws, _split(noise[noise_name(k)], self.steps), strict=True):
+                for y, row in zip(group.symbols, rows, strict=True):
+                    drawn[y] = row
+                    if y in tilts:
+                        drawn |= lowered(
+                            {y: group.law.tilted(_GAUSSIAN, _TILT)}, {_GAUSSIAN: row, _TILT: tilts[y]}
+                        )
         return draws
 
-    def _martingale(self, terms: Terms, draws: list[Values]) -> Vec | None:
-        """Σ b_i Y_i + ½ Σ c_ij (Y_i Y_j − δ_ij) in the stride's own noise Y. Areas go as h, not as √h."""
+    def _likelihood_ratio(self, draws: list[Values], tilts: Values) -> Vec:
+        values, pairs = Values(), []
+        for k, (y, tilt) in enumerate(tilts.items()):
+            for step, drawn in enumerate(draws):
+                variable, mean = internal("drawn", k, step), internal("tilt", k)
+                values |= {variable: drawn[y], mean: tilt}
+                pairs.append((variable, mean))
+        return lowered({"ratio": increments(self.dynamics).law.likelihood_ratio(pairs)}, values)["ratio"]
+
+    def _control(self, terms: Derivatives[Vec], draws: list[Values]) -> Vec | None:
+        """Returns Σ b_i Y_i + ½ Σ c_ij (Y_i Y_j − δ_ij), where Y is the noise of the whole macro step.
+
+        A variable that enters a step with the factor h^(p/2) has Y = Σ y / n^(p/2) over n steps.
+        """
         summed: Values = {}
-        for group, (law, symbols) in enumerate(self.dynamics.noise):
-            for y in symbols:
-                total = functools.reduce(operator.add, (drawn[y] for drawn in draws))
-                power = 1 if group and law == "sign" else 0.5
-                summed[y] = total * self.steps**-power if self.steps > 1 else total
+        for y, power in expandable_noise(self.dynamics).items():
+            total = functools.reduce(operator.add, (drawn[y] for drawn in draws))
+            summed[y] = total * self.steps ** (-power / 2) if self.steps > 1 else total
 
         def polynomial(y: Symbol, z: Symbol | None = None) -> Vec:
             if y == z:
@@ -113,17 +165,31 @@ class Stride:
 
 
 @derived
-def stride_kernel(stride: Stride) -> Kernel:
-    """It takes the state with the offset and L below it, then a stride's worth of each group of noise.
+def macro_step_kernel(macro: MacroStep) -> KeywordKernel:
+    """Returns the compiled `macro.trace`.
 
-    Its scalars are the parameters, the steps' rows of the table, the stride's own row, two fits, the second's
-    weight, and A with the floor of û + A.
+    The noise and `step_tables` have all its steps, one after another.
     """
-    dynamics, fit = stride.dynamics, len(stride.fit_symbols)
-    rows = [len(dynamics.state) + 2, *(stride.steps * len(symbols) for symbols in dynamics.noise_symbols)]
-    table = len(dynamics.table)
-    scalars = [len(dynamics.model.parameters), stride.steps * table, table, fit, fit, 1, 2]
-    return trace_kernel(stride.trace, rows, scalars)
+    dynamics = macro.dynamics
+    noise = {noise_name(k): macro.steps * len(group.symbols) for k, group in enumerate(dynamics.noise)}
+    scalars = {
+        "parameters": len(dynamics.model.parameters),
+        "step_tables": macro.steps * len(dynamics.table),
+        "macro_table": len(dynamics.table),
+        "fit": len(macro.fit_symbols),
+        "next_fit": len(macro.fit_symbols),
+        "next_weight": 1,
+        "shift": 1,
+        "floor": 1,
+    }
+    return KeywordKernel.traced(
+        macro.trace, rows={"carried": len(dynamics.state) + 2, **noise}, scalars=scalars
+    )
+
+
+def _clipped(x: Vec, limit: float) -> Vec:
+    """Returns x within ±limit, and 0 for NaN."""
+    return select(x > limit, limit, select(x < -limit, -limit, select(abs(x) < math.inf, x, 0.0)))
 
 
 def _named(symbols: Sequence[Symbol], values: Sequence[Vec]) -> Values:

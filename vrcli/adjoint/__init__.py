@@ -1,0 +1,1 @@
+"""Pathwise derivatives come from algorithmic differentiation of a step's expression graph."""

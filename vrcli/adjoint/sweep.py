@@ -1,0 +1,109 @@
+"""A backward sweep runs an adjoint recursion along a chain, with checkpoints in place of a stored path.
+
+The forward pass keeps only the state at the start of each segment. The backward pass takes the segments in
+reverse, simulates each again from its checkpoint, and carries the adjoints through it. So each step is
+simulated at most twice, and memory holds one segment and the checkpoints.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from vrcli.adjoint.recursions import PATH_VALUE, AdjointRecursion
+from vrcli.adjoint.segments import noise_of, segments
+from vrcli.kernels import Array, empty
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.named_kernel import NamedKernel
+
+# A shorter segment would spend its time on calling kernels, and would need nearly as many checkpoints as
+# steps.
+_SHORTEST_SEGMENT = 8
+
+
+class Segment(NamedTuple):
+    """`states` and `adjoints` are (time, variable, path), from the start of `steps` to their end.
+
+    `adjoints` has only the first of those times unless the sweep records them. `path_value` is (1, path).
+    """
+
+    steps: slice
+    states: Array
+    adjoints: Array
+    path_value: Array
+
+
+def segment_length(floats: int, *, width: int, floats_per_step: float) -> int:
+    """Returns the number of steps for which a tile of that width takes about that many floats."""
+    return max(int(floats / (width * floats_per_step)), _SHORTEST_SEGMENT)
+
+
+@dataclass(frozen=True, eq=False)
+class BackwardSweep:
+    """This sweep yields the segments of a tile of paths, the last one first.
+
+    With `records_adjoints` it keeps the adjoints at every time of a segment.
+    """
+
+    chain: Chain
+    recursion: AdjointRecursion
+    records_adjoints: bool = False
+
+    @cached_property
+    def _at_horizon(self) -> NamedKernel:
+        """The value and the terminal adjoints have most of their arithmetic in common."""
+        dynamics = self.chain.dynamics
+        outputs = (dynamics.checked_values[0], *self.recursion.terminal)
+        return NamedKernel(self.chain, outputs, tiles={"state": dynamics.state})
+
+    @cached_property
+    def _step_back(self) -> NamedKernel:
+        tiles = {
+            "adjoints": self.recursion.symbols,
+            "path_value": [PATH_VALUE],
+            "state": self.chain.dynamics.state,
+        }
+        return NamedKernel(self.chain, self.recursion.previous, tiles=tiles, uses_noise=True)
+
+    def __call__(self, noise: Sequence[Array], segment_steps: int) -> Iterator[Segment]:
+        chain = self.chain
+        slices = segments(0, chain.steps, segment_steps)
+        for steps, checkpoint in zip(slices[::-1], self._checkpoints(noise, slices)[::-1], strict=True):
+            drawn = noise_of(noise, steps)
+            states = chain.record(drawn, checkpoint, steps.start)
+            if steps.stop == chain.steps:
+                final = self._at_horizon(state=states[-1], at=-1)
+                path_value, at_end = final[:1], final[1:]
+            adjoints = self._carried_back(at_end, steps, states=states, noise=drawn, path_value=path_value)
+            yield Segment(steps, states, adjoints, path_value)
+            at_end = adjoints[0]
+
+    def _checkpoints(self, noise: Sequence[Array], slices: Sequence[slice]) -> Array:
+        chain = self.chain
+        checkpoints = empty(len(slices), len(chain.origin), noise[0].shape[-1])
+        checkpoints[0] = chain.origin[:, None]
+        for k, steps in enumerate(slices[:-1], start=1):
+            checkpoints[k] = checkpoints[k - 1]
+            chain.advance(checkpoints[k], noise_of(noise, steps), steps.start)
+        return checkpoints
+
+    def _carried_back(
+        self, at_end: Array, steps: slice, *, states: Array, noise: Sequence[Array], path_value: Array
+    ) -> Array:
+        adjoints = empty(len(states) if self.records_adjoints else 1, *at_end.shape)
+        if not self.recursion.symbols:
+            return adjoints
+        adjoints[-1] = at_end
+        if self.records_adjoints:
+            later, earlier = adjoints[1:][::-1], adjoints[:-1][::-1]
+        else:
+            later = earlier = adjoints[0]
+        self._step_back(
+            adjoints=later,
+            path_value=path_value,
+            state=states[:-1][::-1],
+            noise=[tile[::-1] for tile in noise],
+            at=slice(steps.stop - 1, steps.start - 1 if steps.start else None, -1),
+            out=earlier,
+        )
+        return adjoints
