@@ -200,3 +200,18 @@ def test_an_address_is_numpys_even_if_the_header_cannot_be_read(monkeypatch):
     assert tiles.address(view) == view.ctypes.data
     monkeypatch.setattr(tiles, "_address_from_header", lambda array: 0)
     assert tiles._address_reader()(view) == view.ctypes.data
+
+
+def test_an_estimate_loads_only_the_method_that_is_asked_for(tmp_path):
+    program = (
+        "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import vrcli.cli as c; c.main()"
+    )
+    result = finished("-c", program, "estimate", written(tmp_path, PROBLEM), "-e", 0.1, "--method", "smc")
+    loaded = set(result.stdout.split())
+    assert "vrcli.estimators.smc" in loaded
+    assert not loaded & {"vrcli.estimators.auto", "vrcli.estimators.stopping", "vrcli.estimators.gradient"}
+
+
+def test_the_wait_for_a_first_line_counts_from_the_start_of_the_command(capsys):
+    with progress.Display("late", quiet=False, since=time.monotonic() - progress._FIRST_LINE_SECONDS):
+        assert until(lambda: capsys.readouterr().err) == "late: starting\n"

@@ -11,6 +11,8 @@ from vrcli.execution import GC_THRESHOLD, ONE_BLAS_THREAD
 
 def main() -> None:
     os.environ.update(ONE_BLAS_THREAD)
+    # No plugin of pydantic's has a say in a config, and the search for them reads every installed package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     gc.set_threshold(GC_THRESHOLD)
     # Batch schedulers send SIGTERM at their time limit. Like Ctrl-C, it leaves time to print and to save.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,14 +1,16 @@
 """`vrmc estimate`."""
 
 import json
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from vrcli.cli import output
+from vrcli.cli.importing import importing
 from vrcli.cli.options import Overrides, Quiet, Scheduler, Workers
-from vrcli.cli.progress import Display
+from vrcli.display.progress import Display
 from vrcli.errors import ConfigError, RunError
 
 _ADVICE = "Ctrl-C prints the answer so far; twice the --epsilon usually takes a quarter of the time or less."
@@ -27,17 +29,19 @@ def estimate(
     quiet: Quiet = False,
 ) -> None:
     """Compute one answer to a stated accuracy."""
-    from vrcli.cli.answer import NO_ANSWER, as_object, print_answer
-    from vrcli.config import load_request
-    from vrcli.study.executor import open_executor
-    from vrcli.study.runs import describe
-    from vrcli.study.single import Interrupted, answer
+    began = time.monotonic()
+    with importing():
+        from vrcli.cli.answer import NO_ANSWER, as_object, print_answer
+        from vrcli.config import load_request
+        from vrcli.execution.opening import open_executor
+        from vrcli.study.runs import describe
+        from vrcli.study.single import Interrupted, answer
 
     cell = load_request(config, epsilon, method, overrides or ())
     result, interrupted = None, False
     with open_executor(workers, scheduler) as executor:
         try:
-            with Display(config.stem, quiet, _ADVICE) as display:
+            with Display(config.stem, quiet, _ADVICE, began) as display:
                 result = answer(cell, executor, display)
         except Interrupted as interruption:
             result, interrupted = interruption.so_far, True

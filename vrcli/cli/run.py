@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vrcli.cli import output
+from vrcli.cli.importing import importing
 from vrcli.cli.options import Overrides, Quiet, Scheduler, Workers
 from vrcli.display.progress import Display, roughly
 from vrcli.errors import ConfigError
@@ -39,8 +40,10 @@ def run(
 
     Runs that a folder already holds are reused, so the same command resumes an interrupted study.
     """
-    from vrcli.execution.opening import open_executor
-    from vrcli.study.runner import claim, run_study, select
+    began = time.monotonic()
+    with importing():
+        from vrcli.execution.opening import open_executor
+        from vrcli.study.runner import claim, run_study, select
 
     selections = [select(config, overrides or (), only or (), smoke) for config in configs]
     name, count = Counter(selection.study.name for selection in selections).most_common(1)[0]
@@ -56,7 +59,7 @@ def run(
             name, start = selection.study.name, time.monotonic()
             for message in selection.warnings:
                 output.warn(message)
-            with Display(name, quiet) as display:
+            with Display(name, quiet, since=start if number else began) as display:
                 counts = run_study(selection, out / name, executor, fresh, display)
             took = roughly(time.monotonic() - start)
             if number:

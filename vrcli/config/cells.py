@@ -12,7 +12,7 @@ from vrcli.config.spec import Shared, names_used
 from vrcli.config.validation import validated
 from vrcli.errors import ConfigError, Key, at, did_you_mean
 from vrcli.estimators import Estimator
-from vrcli.estimators.registry import methods
+from vrcli.estimators.registry import find_method, methods
 from vrcli.problem import Problem, ProblemSpec, build_problem
 from vrcli.problem.spec import canonical
 from vrcli.schemes import SCHEMES
@@ -59,9 +59,8 @@ class Block:
     @property
     def method(self) -> type[Estimator]:
         name = self.options.get("method") or self.label
-        by_name = {canonical(known): method for known, method in methods().items()}
-        if isinstance(name, str) and canonical(name) in by_name:
-            return by_name[canonical(name)]
+        if isinstance(name, str) and (found := find_method(canonical(name))):
+            return found
         fix = did_you_mean(str(name), methods())
         if canonical(str(name)) in SCHEMES:
             fix = f"It is a scheme: write {{method: smc, scheme: {name}}}."

@@ -10,7 +10,7 @@ from vrcli.config.overrides import by_label
 from vrcli.config.spec import RequestSpec, StudySpec, names_used, open_config
 from vrcli.config.validation import validated
 from vrcli.errors import ConfigError, did_you_mean
-from vrcli.estimators.registry import methods
+from vrcli.estimators.registry import find_method, methods
 from vrcli.problem import ProblemSpec
 from vrcli.problem.spec import canonical
 from vrcli.symbolic.scope import Text
@@ -46,7 +46,7 @@ def _block(document: Document, method: str) -> Block:
     defaults = {key: document.data[key] for key in DEFAULT_KEYS if key in document.data}
     alike = (label for label in blocks if canonical(label) == canonical(method))
     if (label := method if method in blocks else next(alike, None)) is None:
-        if canonical(method) not in map(canonical, methods()):
+        if find_method(canonical(method)) is None:
             error = ConfigError(f"unknown method '{method}'", did_you_mean(method, [*methods(), *blocks]))
             error.location = "--method"
             raise error

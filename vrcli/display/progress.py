@@ -9,8 +9,8 @@ from vrcli.display import output
 from vrcli.display.watcher import Watcher
 
 _LONG_SECONDS = 30.0
-# With the start-up before it, the first line comes within two seconds of the command.
-_FIRST_LINE_SECONDS = 1.0
+# With Python's own start before it, the first line comes within two seconds of the command.
+_FIRST_LINE_SECONDS = 1.5
 _FEWEST_SECONDS_BETWEEN_LINES = 10.0
 _MOST_SECONDS_BETWEEN_LINES = 600.0
 _UNITS = (("years", 31_557_600), ("days", 86_400), ("hours", 3_600), ("minutes", 60))
@@ -28,13 +28,16 @@ def roughly(seconds: float) -> str:
 
 
 class Display(Watcher):
-    """With `advice`, a long wait is announced as soon as it is forecast, and again if it grows a lot."""
+    """With `advice`, a long wait is announced as soon as it is forecast, and again if it grows a lot.
 
-    def __init__(self, title: str, quiet: bool, advice: str = "") -> None:
+    `since` is the `time.monotonic()` at which the user began to wait, if that was before now.
+    """
+
+    def __init__(self, title: str, quiet: bool, advice: str = "", since: float | None = None) -> None:
         self._title = " ".join(output.inert(title).split())
         self._quiet = quiet
         self._advice = advice
-        self._start = time.monotonic()
+        self._start = time.monotonic() if since is None else since
         self._state = "starting"
         self._ended = threading.Event()
         self._timer: threading.Thread | None = None
@@ -74,7 +77,7 @@ class Display(Watcher):
         if hasattr(signal, "pthread_sigmask"):
             # The main thread may be holding an interrupt back, which would otherwise arrive through this one.
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
-        pause = _FIRST_LINE_SECONDS
+        pause = self._start + _FIRST_LINE_SECONDS - time.monotonic()
         while not self._ended.wait(pause):
             try:
                 output.note(f"{self._title}: {self._state}")

@@ -4,8 +4,9 @@ import functools
 import importlib
 import warnings
 from collections.abc import Callable
-from importlib.metadata import entry_points
 from typing import TYPE_CHECKING, TypeVar
+
+from vrcli.problem.spec import canonical
 
 if TYPE_CHECKING:
     from vrcli.estimators.base import Estimator
@@ -46,8 +47,20 @@ def register(name: str) -> Callable[[Class], Class]:
     return add
 
 
+def find_method(name: str) -> "type[Estimator] | None":
+    """The method of this canonical name. One of ours in a module of that name is loaded without the rest."""
+    for module in _BUILT_IN:
+        if module.rpartition(".")[2] == name:
+            importlib.import_module(f"vrcli.estimators.{module}")
+            if name in _registered:
+                return _registered[name]
+    return {canonical(known): method for known, method in methods().items()}.get(name)
+
+
 @functools.cache
 def methods() -> dict[str, "type[Estimator]"]:
+    from importlib.metadata import entry_points
+
     for module in _BUILT_IN:
         importlib.import_module(f"vrcli.estimators.{module}")
     for point in entry_points(group=ENTRY_POINTS):
