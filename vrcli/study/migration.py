@@ -138,9 +138,11 @@ def _grids_could_miss_something(problem: Problem) -> bool:
     The release could underestimate the bias of such a problem.
     """
     model = problem.model
-    terms = [*model.drift, *(entry for row in model.diffusion for entry in row), model.discount, model.source]
-    terms += [functional.argument for functional in model.functionals if not functional.is_extremum]
-    return any(depends(term, [TIME]) or contains(term, fn.JUMPS, model.markov_state) for term in terms)
+    integrands = [carried.rate for carried in model.path_states]
+    return any(
+        depends(term, [TIME]) or contains(term, fn.DISCONTINUITIES, model.markov_state)
+        for term in (*model.coefficients, model.discount, model.source, *integrands)
+    )
 
 
 def _is_unchanged(plugin: type, written: float) -> bool:
