@@ -118,7 +118,6 @@ def test_the_description_reads_back_as_the_same_problem():
         ("dT = dW", {}, "horizon"),
         ("dX = dW", {"parameters": {"X": 1}}, "already in use"),
         ("dX = dW", {"parameters": {"t": 1}}, "the time"),
-        ("dX = dW", {"parameters": {"T": 2}}, "horizon: T"),
         ("dX = dW", {"horizon": "T"}, "unknown name 'T'"),
         ("dX = dW", {"horizon": 0}, "positive"),
         ("dX = dW/s", {"parameters": {"s": 0}}, "at s = 0"),

@@ -27,7 +27,12 @@ DEFAULT_KEYS = ("scheme", "basis")
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """`identity` is a digest of all that decides its estimates, bar the code; `warnings` are for its user."""
+    """A cell is one estimator on one problem at one accuracy. `warnings` are for its user.
+
+    `identity` is a digest of all that decides the law of its estimates, bar the code. `stream_name` names its
+    random numbers, and is the same on every problem, so that a change of a parameter keeps the noise.
+    `reference` is the first output's, and `references` has every true value that the config gives, by output.
+    """
 
     label: str
     estimator: Estimator
@@ -39,6 +44,8 @@ class Cell:
     reference: "float | Cell | None"
     identity: str
     warnings: tuple[str, ...] = ()
+    stream_name: str = ""
+    references: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def as_configured(self) -> Estimator:
@@ -147,21 +154,37 @@ class Point:
             reference,
             hashlib.sha256(text.encode()).hexdigest(),
             advice,
+            stream_name=self._stream_name(block, options, epsilon),
         )
+
+    def _stream_name(self, block: Block, options: dict[str, Any], epsilon: float | None) -> str:
+        """An option that uses a parameter counts as its text, and any other as its value.
+
+        ε is in the name because the report's slopes take the cells of one estimator to be independent.
+        """
+        written = {
+            name: text
+            for name, text in (block.inherited | block.own).items()
+            if text != options.get(name) and names_used({"option": text}) & self.problem.scope.names.keys()
+        }
+        naming = [self.seed, block.method.method, block.role, options | written, epsilon]
+        return hashlib.sha256(json.dumps(naming, sort_keys=True).encode()).hexdigest()
 
 
 def read_epsilons(given: Any, scope: Scope) -> list[float]:
     grid: list[float] = []
     for position, text in enumerate(given if isinstance(given, list) else [given]):
-        with at(*[position] * isinstance(given, list)):
-            if (epsilon := scope.number(text)) <= 0:
-                fix = "A decimal number is written with a point." * (epsilon == 0 and text is not given)
-                raise ConfigError(f"ε must be positive, not {epsilon:g}", fix)
-            if not 1e-100 < epsilon < 1e100:
-                raise ConfigError(f"ε must be within the limits of 1e-100 and 1e100, not {epsilon:g}")
-            if epsilon in grid:
-                raise ConfigError(f"ε = {epsilon:g} is listed twice", "Keep one.")
-        grid.append(epsilon)
+        with at(position) if isinstance(given, list) else at():
+            entries = scope.entries(text)
+            for epsilon in map(scope.value, entries if isinstance(entries, list) else [entries]):
+                if epsilon <= 0:
+                    fix = "A decimal number is written with a point." if epsilon == 0 and text is not given else ""
+                    raise ConfigError(f"ε must be positive, not {epsilon:g}", fix)
+                if not 1e-100 < epsilon < 1e100:
+                    raise ConfigError(f"ε must be within the limits of 1e-100 and 1e100, not {epsilon:g}")
+                if epsilon in grid:
+                    raise ConfigError(f"ε = {epsilon:g} is listed twice", "Keep one.")
+                grid.append(epsilon)
     if not grid:
         raise ConfigError("the list is empty", "Give it a value, or leave it out.")
     return grid

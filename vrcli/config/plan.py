@@ -4,13 +4,15 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from vrcli import limits
 from vrcli.config import smoke as smoking
 from vrcli.config.cells import DEFAULT_KEYS, Block, Cell, Point, read_epsilons
 from vrcli.config.document import Document, Source
+from vrcli.config.references import given_references
+from vrcli.config.sweeps import swept_values
 from vrcli.config.spec import Shared, StudySpec, names_used, open_config
 from vrcli.config.validation import validated
 from vrcli.errors import ConfigError, Key, at, did_you_mean, nearest
@@ -70,6 +72,7 @@ def load_study(
     document = open_config(source, overrides)
     with document.locating():
         spec = validated(StudySpec, document.data | ({"smoke": True} if smoke else {}))
+        spec = spec.model_copy(update={"sweep": swept_values(spec)})
         name, points = _name(spec, document), _points(spec)
         estimators = _selected(_estimators(spec), only)
         if not estimators and not allow_empty:
@@ -79,13 +82,16 @@ def load_study(
         blocks = [
             Block(label, options, ("estimators", label), defaults) for label, options in estimators.items()
         ]
-        cells = tuple(cell for point in points for block in blocks for cell in _cells(spec, block, point))
+        every_cell = (cell for point in points for block in blocks for cell in _cells(spec, block, point))
+        cells = tuple(itertools.islice(every_cell, limits.CELLS + 1))
+        if len(cells) > limits.CELLS:
+            raise _too_many_cells()
         if sum(cell.repetitions for cell in cells) > limits.RUNS:
             raise ConfigError(f"the study is over the limit of {limits.RUNS:,} runs", key=("repetitions",))
         _check_unused_defaults(spec, blocks, points[0])
     resolved = {"name": name} | document.data
     resolved |= {"name": name, "seed": spec.seed, "repetitions": spec.repetitions, "estimators": estimators}
-    warnings = [*document.warnings, *_sweep_warnings(spec, document), *_advice(cells)]
+    warnings = [*document.warnings, *_problem_warnings(points), *_sweep_warnings(spec, document), *_advice(cells)]
     return Study(
         name,
         spec.description,
@@ -142,16 +148,20 @@ def _selected(estimators: dict[str, dict[str, Any]], only: Sequence[str]) -> dic
 def _check_size(spec: StudySpec, estimators: dict[str, dict[str, Any]], points: int) -> None:
     grids = (listed(options.get("epsilon", spec.epsilon)) for options in estimators.values())
     if points * sum(map(len, grids)) > limits.CELLS:
-        raise ConfigError(f"the study is over the limit of {limits.CELLS:,} cells", key=("estimators",))
+        raise _too_many_cells()
+
+
+def _too_many_cells() -> ConfigError:
+    return ConfigError(f"the study is over the limit of {limits.CELLS:,} cells", key=("estimators",))
 
 
 def _check_unused_defaults(spec: StudySpec, blocks: Sequence[Block], point: Point) -> None:
     if spec.basis is not None and not any("basis" in block.inherited for block in blocks):
         with at("basis"):
             validated(Basis, spec.basis, {"scope": point.scope(0.5)})
-    if not isinstance(spec.reference, dict) and spec.reference is not None and not blocks:
+    if not blocks:
         with at("reference"):
-            point.problem.scope.number(spec.reference)
+            given_references(spec.reference, point.problem)
 
 
 def _cells(spec: StudySpec, block: Block, point: Point) -> Iterator[Cell]:
@@ -168,20 +178,25 @@ def _cells(spec: StudySpec, block: Block, point: Point) -> Iterator[Cell]:
         with at(*key):
             grid = read_epsilons(epsilons, point.problem.scope)
             grid = smoking.coarsest(grid) if spec.smoke else grid
-    reference = _reference(*setting("reference"), block, point, min(filter(None, grid), default=None))
+    written, key = setting("reference")
+    with at(*key):
+        references = given_references(written, point.problem)
+    reference: float | Cell | None
+    if references is None:
+        reference = _reference_cell(written, key, block, point, min(filter(None, grid), default=None))
+    else:
+        reference = references.get(point.problem.model.outputs[0].name)
     text, key = setting("repetitions")
     for epsilon in grid:
         with at(*key):
             scope = point.scope(epsilon)
             if (count := scope.size(text)) < 1:
                 raise ConfigError(f"it must be at least 1, not {count}")
-        yield point.cell(block, epsilon, min(count, smoking.REPETITIONS) if spec.smoke else count, reference)
+        repetitions = min(count, smoking.REPETITIONS) if spec.smoke else count
+        yield replace(point.cell(block, epsilon, repetitions, reference), references=references or {})
 
 
-def _reference(given: Any, key: Key, owner: Block, point: Point, finest: float | None) -> float | Cell | None:
-    if not isinstance(given, dict):
-        with at(*key):
-            return None if given is None else point.problem.scope.number(given)
+def _reference_cell(given: Any, key: Key, owner: Block, point: Point, finest: float | None) -> Cell:
     method = owner.method.method if len(key) > 1 else "auto"
     if len(given) == 1 and canonical(label := next(iter(given))) in methods():
         # Written as under `estimators`: {smc: {paths: 1e7}}.
@@ -202,6 +217,11 @@ def _reference(given: Any, key: Key, owner: Block, point: Point, finest: float |
         if finest is None:
             raise
     return point.cell(block, REFERENCE_SHARE * finest)
+
+
+def _problem_warnings(points: Sequence[Point]) -> tuple[str, ...]:
+    """Return the warnings of the first point that has any. Those of the others differ only in numbers."""
+    return next((point.problem.warnings for point in points if point.problem.warnings), ())
 
 
 def _advice(cells: Sequence[Cell]) -> Iterator[str]:

@@ -8,6 +8,7 @@ from vrcli.config.cells import DEFAULT_KEYS, Block, Cell, Point, read_epsilons
 from vrcli.config.document import Document, Source
 from vrcli.config.overrides import by_label
 from vrcli.config.spec import RequestSpec, StudySpec, names_used, open_config
+from vrcli.config.sweeps import swept_values
 from vrcli.config.validation import validated
 from vrcli.errors import ConfigError, did_you_mean
 from vrcli.estimators.registry import find_method, methods
@@ -36,7 +37,7 @@ def load_request(
             error.location = "--epsilon"
             raise
         cell = point.cell(block, accuracy)
-    return replace(cell, warnings=(*document.warnings, *notes, *cell.warnings))
+    return replace(cell, warnings=(*document.warnings, *cell.problem.warnings, *notes, *cell.warnings))
 
 
 def _block(document: Document, method: str) -> Block:
@@ -63,7 +64,7 @@ def _one_point(spec: RequestSpec, document: Document, block: Block) -> tuple[dic
     problem: dict[str, Any] = {key: document.data.get(key) for key in ProblemSpec.model_fields}
     used = names_used(problem | block.inherited | block.own)
     point, notes = {}, []
-    for name, values in spec.sweep.items():
+    for name, values in swept_values(spec).items():
         if normalise(name) not in used or ("parameters", name) in document.overridden:
             continue
         choose = f"--set parameters.{name}=VALUE"

@@ -26,9 +26,10 @@ def config_schema() -> dict[str, Any]:
             definitions[name_of[model]]["properties"].get(name, {})["description"] = note
 
     block = {"$ref": "#/$defs/Block"}
+    by_output = {"type": "object", "additionalProperties": {"type": ["number", "string"]}}
     shared, root = definitions.pop(name_of[Shared])["properties"], definitions.pop(name_of[StudySpec])
     for properties in (shared, root["properties"]):
-        properties["reference"]["anyOf"] = [{"type": ["number", "string", "null"]}, block]
+        properties["reference"]["anyOf"] = [{"type": ["number", "string", "null"]}, by_output, block]
     for method in known.values():
         definitions[name_of[method]]["properties"] |= {"method": {"type": "string"}, **shared}
     definitions["Block"] = {

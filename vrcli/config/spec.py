@@ -28,7 +28,7 @@ def _seed(value: Any) -> Any:
 
 def _reference(value: Any) -> Any:
     if isinstance(value, bool | list):
-        raise ValueError("expected a number, an expression or an estimator block")
+        raise ValueError("expected a number, an expression, values by output or an estimator block")
     return value
 
 
@@ -47,7 +47,7 @@ class Shared(Keys):
     repetitions: Formula = 10
     """Independent repeats of each cell."""
     reference: Reference | None = None
-    """The true value: a number, an expression of parameters, or an estimator block that is run once."""
+    """The true value (a number or an expression), output → true value, or an estimator block to run once."""
 
 
 class RequestSpec(ProblemSpec):

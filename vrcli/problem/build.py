@@ -1,92 +1,96 @@
-"""A problem's keys → the problem."""
+"""This module builds a problem from its keys."""
 
-import itertools
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
-from vrcli import limits
 from vrcli.errors import ConfigError, at, did_you_mean
-from vrcli.problem.correlation import as_parameters, factorise, read_correlation
+from vrcli.problem.bindings import Bindings, symbol_named
+from vrcli.problem.correlation import read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
+from vrcli.problem.functionals import PathMemory, refuse_functionals
 from vrcli.problem.model import HORIZON, TIME, Model
-from vrcli.problem.names import read_constants, read_definitions
-from vrcli.problem.outputs import DEFAULT_OUTPUT, Expectation, Output
-from vrcli.problem.path_state import Event, Extremum, PathState
+from vrcli.problem.names import bare_name, is_derived, read_constants, read_definitions
 from vrcli.problem.problem import Problem
+from vrcli.problem.read_outputs import with_outputs
 from vrcli.problem.spec import ProblemSpec
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import has_functional, merge_powers, nodes, substitute, substitute_all
+from vrcli.symbolic.algebra import merge_powers, substitute
 from vrcli.symbolic.budget import one_budget
-from vrcli.symbolic.functions import Expr, Symbol, internal
-from vrcli.symbolic.printing import show
-from vrcli.symbolic.scope import Meaning, Scope, Text
+from vrcli.symbolic.dates import read_dates, require_increasing
+from vrcli.symbolic.functions import Expr, Symbol
+from vrcli.symbolic.scope import Entry, Meaning, Scope, Text
 from vrcli.symbolic.syntax import normalise
 
 
 @one_budget()
-def build_problem(spec: ProblemSpec, sweep: Mapping[str, Text] | None = None) -> Problem:
-    """The problem, with each name in `sweep` overriding a parameter. Errors carry the key at fault."""
-    sde = spec.sde
-    constants = read_constants({**spec.parameters, **(sweep or {})}, sde.horizon)
-    values = dict(constants.values)
-    constants, horizon = replace(constants, values=values), values[HORIZON]
+def build_problem(
+    spec: ProblemSpec, sweep: Mapping[str, Text] | None = None, free: Collection[str] = ()
+) -> Problem:
+    """Return the problem, with each name in `sweep` overriding a parameter. Errors carry the key at fault.
+
+    The model makes no use of the values of the parameters named in `free`: an exponent of 1 stays a symbol,
+    and so does a correlation of 0. `Problem.with_values` can then give them any value. A count, an index or a
+    date cannot be free.
+    """
+    sde, free = spec.sde, [normalise(name).replace(" ", "") for name in free]
+    constants = read_constants({**spec.parameters, **(sweep or {})}, sde.horizon, free)
+    scope, horizon = constants.scope, constants.scope.values[HORIZON]
+    defined = {*scope.names, *map(bare_name, spec.define)}
     with at("sde", "equations"):
-        states, state_names = read_states(sde.equations, constants)
+        states, state_names = read_states(sde.equations, scope, defined)
+    for name in free:
+        if name not in scope.names and name not in state_names:
+            symbol_named(name, {**scope.values, **dict.fromkeys(states, 0.0)})
     with at("define"):
-        scope = read_definitions(
-            spec.define, replace(constants, names={**constants.names, "t": TIME, **state_names})
-        )
+        scope = read_definitions(spec.define, replace(scope, names={**scope.names, "t": TIME, **state_names}))
     with at("sde", "equations"):
-        coefficients = read_coefficients(sde.equations, scope)
-        _refuse_functionals([*coefficients.drift, *itertools.chain(*coefficients.diffusion)])
+        coefficients = read_coefficients(sde.equations, scope, defined)
     with at("sde", "correlation"):
         correlation = read_correlation(sde.correlation, coefficients.drivers, scope)
+        hidden_values = correlation.hidden_values(scope.values)
+        if hidden_values is None:
+            raise ConfigError("this correlation cannot be factorised with its parameters free")
     with at("sde", "initial"):
         initial = _initial(sde.initial, states, state_names, scope)
     with at("sde", "nonnegative"):
         floored = {x for name in sde.nonnegative for x in _states_named(name, state_names, scope)}
-        if negative := [x for x, value in zip(states, initial, strict=True) if x in floored and value < 0]:
+        if negative := [x for x in states if x in floored and scope.value(initial[x]) < 0]:
             raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero")
     with at("exercise"):
-        exercise = _exercise(_spelt_out(spec.exercise, scope), horizon, scope)
-    terms = {}
-    for key in ("payoff", "discount", "source"):
-        with at(key):
-            terms[key] = scope.expression(getattr(spec, key))
-            _refuse_functionals([terms[key]] if key != "payoff" else [])
+        exercise = _exercise(spec.exercise, scope)
 
     model = Model(
         states,
         coefficients.drift,
         coefficients.diffusion,
-        factor=as_parameters("factor", factorise(correlation), values),
-        correlation=as_parameters("correlation", correlation, values),
-        parameters=tuple(sorted(values, key=str)),
+        factor=correlation.factor_pattern.rows,
+        correlation=correlation.pattern.rows,
         nonnegative=tuple(x for x in states if x in floored),
     )
     if sde.calculus == "stratonovich":
         model = _as_ito(model)
-    payoff, discount, source = substitute_all(terms.values(), model.floors)
-    model = replace(model, discount=discount, source=source)
-    with at("payoff"):
-        model, schedules = _with_payoff(model, payoff, scope)
-    return Problem(model, scope, initial, horizon, exercise, coefficients.drivers, schedules)
+    model = replace(
+        model, discount=_rate(spec, "discount", model, scope), source=_rate(spec, "source", model, scope)
+    )
+    memory = PathMemory(horizon, exercise)
+    model = with_outputs(model, spec, scope, memory)
 
-
-def as_seen_by(model: Model, expr: Expr, scope: Scope) -> Expr:
-    """Further text of the user's, in the model's terms: states floored, path functionals as its state."""
-    floors = model.floors
-    expr = substitute(expr, floors | {floored: floored for floored in floors.values()})
-    carried = {_described(each.written, scope): each.symbol for each in model.path_states}
-    while found := _innermost_functional(expr):
-        if (symbol := carried.get(_described(found, scope))) is None:
-            raise ConfigError(f"{show(found)} is not carried", "Only the payoff's own path functionals are.")
-        expr = substitute(expr, {found: symbol})
-    return expr
+    values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
+    formulas = constants.formulas | {x: entry for x, entry in initial.items() if is_derived(entry)}
+    return Problem(
+        replace(model, parameters=tuple(sorted(values, key=str))),
+        replace(scope, values=values, folds=None),
+        initial=tuple(scope.value(initial[x]) for x in states),
+        horizon=horizon,
+        exercise=exercise,
+        driver_names=coefficients.drivers,
+        schedules=tuple(memory.schedules),
+        warnings=constants.warnings,
+        bindings=Bindings(formulas, tuple(scope.folds or ()), correlation),
+    )
 
 
 def _states_named(text: str, state_names: Mapping[str, Meaning], scope: Scope) -> list[Symbol]:
@@ -98,68 +102,44 @@ def _states_named(text: str, state_names: Mapping[str, Meaning], scope: Scope) -
     return [meaning[i] for i in sorted(meaning)] if isinstance(meaning, Mapping) else [meaning]
 
 
-def _spelt_out(given: Any, scope: Scope) -> Any:
-    """The name of a list stands for its items."""
-    if isinstance(given, str) and isinstance(vector := scope.names.get(normalise(given)), Mapping):
-        return [f"{given}[{i}]" for i in sorted(vector)]
-    return given
-
-
 def _initial(
     given: Mapping[str, Any], states: tuple[Symbol, ...], state_names: Mapping[str, Meaning], scope: Scope
-) -> tuple[float, ...]:
-    values: dict[Symbol, float] = {}
+) -> dict[Symbol, Entry]:
+    initial: dict[Symbol, Entry] = {}
     for name in sorted(given, key=lambda name: "[" in name):
         with at(name):
             named = _states_named(name, state_names, scope)
-            items = _spelt_out(given[name], scope)
-            items = items if isinstance(items, list) else [scope.number(items)] * len(named)
+            items = scope.entries(given[name])
+            if not isinstance(items, list):
+                items = [items] * len(named)
             if len(items) != len(named):
                 raise ConfigError(f"{len(items)} initial values for {len(named)} states")
-            values.update(zip(named, map(scope.number, items), strict=True))
-    if missing := [x for x in states if x not in values]:
+            for state, item in zip(named, items, strict=True):
+                scope.value(item)
+                initial[state] = item
+    if missing := [x for x in states if x not in initial]:
         raise ConfigError(f"the initial value of {missing[0]} is missing", "Add it under sde.initial.")
-    return tuple(values[x] for x in states)
+    return initial
 
 
-def _exercise(given: Any, horizon: float, scope: Scope) -> tuple[float, ...]:
+def _exercise(given: Any, scope: Scope) -> tuple[float, ...]:
     if given is None:
         return ()
-    count = (
-        len(given) if isinstance(given, list) else scope.whole(scope.expression(given), "a count of dates")
-    )
-    _check_dates(count)
-    if not isinstance(given, list):
-        return tuple(horizon * (k / count) for k in range(1, count + 1))
-    times = [horizon if math.isclose(time, horizon) else time for time in map(scope.number, given)]
-    if times != sorted(set(times)) or times[0] < 0 or not 0 < times[-1] <= horizon:
-        raise ConfigError(f"exercise times must increase, between 0 and the horizon {horizon:g}")
-    return tuple(times)
+    entries = scope.entries(given)
+    times: tuple[float, ...] = read_dates(entries, scope).times
+    if isinstance(entries, list):
+        require_increasing(entries, scope)
+    if times[-1] == 0:
+        raise ConfigError("the last exercise time must be after 0")
+    return times
 
 
-def _check_dates(count: int) -> None:
-    if not 1 <= count <= limits.DATES:
-        raise ConfigError(
-            f"the number of dates must be from 1 to the limit of {limits.DATES:,}, not {count:.12g}"
-        )
-
-
-def _innermost_functional(*exprs: Expr) -> Expr | None:
-    return next(
-        (node for node in nodes(*filter(has_functional, exprs)) if isinstance(node, fn.PathFunctional)), None
-    )
-
-
-def _described(functional: Expr, scope: Scope) -> tuple[str, Expr, int]:
-    argument, *count = functional.args
-    dates = scope.whole(count[0], "the number of dates") if count else 1
-    _check_dates(dates)
-    return type(functional).__name__, argument, dates
-
-
-def _refuse_functionals(exprs: Iterable[Expr]) -> None:
-    if found := _innermost_functional(*exprs):
-        raise ConfigError(f"{type(found).__name__} can only be used in the payoff")
+def _rate(spec: ProblemSpec, key: str, model: Model, scope: Scope) -> Expr:
+    """Read `discount` or `source`."""
+    with at(key):
+        rate = scope.expression(getattr(spec, key))
+        refuse_functionals([rate])
+    return substitute(rate, model.floors)
 
 
 def _as_ito(model: Model) -> Model:
@@ -171,34 +151,3 @@ def _as_ito(model: Model) -> Model:
     return replace(
         model, drift=tuple(a + merge_powers(b) for a, b in zip(model.drift, corrections, strict=True))
     )
-
-
-def _with_payoff(model: Model, payoff: Expr, scope: Scope) -> tuple[Model, tuple[tuple[float, ...], ...]]:
-    path_states: list[PathState] = []
-    events: list[Event] = []
-    schedules: dict[tuple[float, ...], int] = {}
-    while found := _innermost_functional(payoff):
-        kind, argument, count = _described(found, scope)
-        if len(path_states) >= limits.DIMENSION:
-            raise ConfigError(f"the payoff is over the limit of {limits.DIMENSION} path functionals")
-        symbol = internal(kind, len(path_states))
-        if kind == "integral":
-            path_states.append(PathState(symbol, rate=argument, written=found))
-        elif kind == "average":
-            dates = tuple(scope.values[HORIZON] * (k / count) for k in range(1, count + 1))
-            schedule = schedules.setdefault(dates, len(schedules))
-            path_states.append(PathState(symbol, written=found))
-            events.append(Event(schedule, ((symbol, symbol + argument / count),)))
-        else:
-            extremum = Extremum(1 if kind == "running_max" else -1, argument)
-            path_states.append(PathState(symbol, initial=argument, extremum=extremum, written=found))
-        payoff = substitute(payoff, {found: symbol})
-    mean = internal("mean", 0)
-    model = replace(
-        model,
-        path_states=tuple(path_states),
-        events=tuple(events),
-        expectations=(Expectation(mean, payoff),),
-        outputs=(Output(DEFAULT_OUTPUT, mean),),
-    )
-    return model, tuple(schedules)

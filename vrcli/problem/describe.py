@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
+import sympy as sp
 
+from vrcli.problem.outputs import DEFAULT_OUTPUT
 from vrcli.problem.problem import Problem
 from vrcli.symbolic.algebra import evaluate, extent, substitute
-from vrcli.symbolic.functions import Expr
+from vrcli.symbolic.functions import ZERO, Expr
 from vrcli.symbolic.printing import show
 
 _MOST_EQUATIONS, _MOST_LISTED, _MOST_TERMS = 24, 24, 2000
@@ -22,7 +24,7 @@ def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito")
         lines.append("(the Itô form of the Stratonovich equations)")
     starts = [f"{x}(0) = {_figure(value)}" for x, value in zip(model.states, problem.initial, strict=True)]
     lines += [f"{_listed(starts)}, T = {_figure(problem.horizon)}", *_correlation(problem)]
-    lines.append(f"payoff = {_shown(_written_payoff(problem), problem)}")
+    lines += _outputs(problem)
     lines += [
         f"{key} = {_shown(x, problem)}" for key in ("discount", "source") if (x := getattr(model, key)) != 0
     ]
@@ -62,11 +64,26 @@ def _correlation(problem: Problem) -> Iterator[str]:
         yield _listed(texts)
 
 
-def _written_payoff(problem: Problem) -> Expr:
-    payoff = problem.model.payoff
-    for carried in reversed(problem.model.path_states):
-        payoff = substitute(payoff, {carried.symbol: carried.written})
-    return payoff
+def _outputs(problem: Problem) -> Iterator[str]:
+    """Yield a line for each output. A statistic is shown in the means that it is estimated from."""
+    model = problem.model
+    written: dict[Expr, Expr] = {centre.symbol: ZERO for centre in model.centres}
+    for carried in model.path_states:
+        written[carried.symbol] = substitute(carried.written, written)
+    payoffs = {each.symbol: each.integrand for each in model.expectations if each.is_payoff}
+    for each, output in zip(model.expectations[: len(payoffs)], model.outputs, strict=False):
+        written[each.symbol] = sp.Symbol(output.name)
+    for each in model.expectations[len(payoffs) :]:
+        written[each.symbol] = sp.Function("mean")(substitute(each.integrand, written))
+    for position, output in enumerate(model.outputs):
+        if _MOST_EQUATIONS - 1 <= position < len(model.outputs) - 1:
+            if position == _MOST_EQUATIONS - 1:
+                yield f"… ({len(model.outputs):,} outputs in all)"
+        elif position < len(payoffs):
+            label = "payoff" if output.name == DEFAULT_OUTPUT else f"payoff {output.name}"
+            yield f"{label} = {_shown(substitute(payoffs[output.formula], written), problem)}"
+        else:
+            yield f"statistic {output.name} = {_shown(substitute(output.formula, written), problem)}"
 
 
 def _shown(expr: Expr, problem: Problem) -> str:

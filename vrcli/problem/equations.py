@@ -1,20 +1,22 @@
 """`dX = … dt + … dW` as on paper → states, drift and diffusion."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import sympy as sp
 
 from vrcli import limits
 from vrcli.errors import ConfigError, at
+from vrcli.problem.functionals import refuse_functionals
 from vrcli.problem.names import checked_name
 from vrcli.symbolic.algebra import depends
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
-from vrcli.symbolic.operations import checked
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, at_date, internal
+from vrcli.symbolic.operations import checked, multiply
 from vrcli.symbolic.printing import show
 from vrcli.symbolic.scope import Meaning, Reader, Scope
-from vrcli.symbolic.syntax import Node, parse_equation
+from vrcli.symbolic.syntax import Node, parse_equation, without_time
 
 _DT = internal("dt")
 _NUMBERED = re.compile(r"dW[_\[]?([0-9]{1,9})\]?")
@@ -28,15 +30,20 @@ class Coefficients:
     drivers: tuple[str, ...]
 
 
-def read_states(equations: Sequence[str], scope: Scope) -> tuple[tuple[Symbol, ...], dict[str, Meaning]]:
-    """The states in the order of their equations, and the names that stand for them."""
+def read_states(
+    equations: Sequence[str], scope: Scope, defined: Container[str]
+) -> tuple[tuple[Symbol, ...], dict[str, Meaning]]:
+    """Return the states in the order of their equations, and the names that stand for them.
+
+    `defined` has the names of the parameters and definitions, which may multiply a differential.
+    """
     states: list[Symbol] = []
     names: dict[str, Meaning] = {}
     reader = Reader(scope)
     for line, text in enumerate(equations):
         with at(line):
             for equation in reader.unrolled(parse_equation(text)):
-                differential, _ = _left_side(equation)
+                differential = _left_side(equation, defined).differential
                 name, index = checked_name(differential.text[1:], scope.names), reader.index_of(differential)
                 state = sp.Symbol(name if index is None else f"{name}[{index}]")
                 if state in states:
@@ -51,7 +58,7 @@ def read_states(equations: Sequence[str], scope: Scope) -> tuple[tuple[Symbol, .
     return tuple(states), names
 
 
-def read_coefficients(equations: Sequence[str], scope: Scope) -> Coefficients:
+def read_coefficients(equations: Sequence[str], scope: Scope, defined: Container[str]) -> Coefficients:
     drivers: dict[int | str, Symbol] = {}
     earlier: dict[str, Meaning] = {}
 
@@ -68,10 +75,11 @@ def read_coefficients(equations: Sequence[str], scope: Scope) -> Coefficients:
     for line, text in enumerate(equations):
         with at(line):
             for equation in reader.unrolled(parse_equation(text)):
-                left, divisor = _left_side(equation)
+                left, factors, marks = _left_side(equation, defined)
                 right = reader.read(equation.children[1])
-                right = scope.defined(checked(right * reader.read(divisor)) if divisor else right)
+                right = scope.defined(checked(multiply([right, *map(reader.read, factors)], marks)))
                 rows.append(_linear_form(right, {_DT, *drivers.values()}))
+                refuse_functionals(rows[-1].values())
                 index = reader.index_of(left)
                 earlier[left.text] = right if index is None else {**earlier.get(left.text, {}), index: right}
     in_number_order = all(isinstance(key, int) for key in drivers)
@@ -88,23 +96,43 @@ def _check_dimension(count: int, what: str) -> None:
         raise ConfigError(f"the dimension is over the limit of {limits.DIMENSION} {what}")
 
 
-def _left_side(equation: Node) -> tuple[Node, Node | None]:
-    """The differential, and its divisor if the side reads like dS/S."""
-    left, divisor = equation.children[0], None
-    if left.marks == ("/",):
-        left, divisor = left.children
-    if left.kind not in ("name", "index") or not left.text.startswith("d") or left.text == "d":
-        raise ConfigError("the left side is not a state's differential", "Write dX = …, or dX[i] = ….")
+class _LeftSide(NamedTuple):
+    """The right side is multiplied or divided by the `factors`, as `marks` say, to leave the differential."""
+
+    differential: Node
+    factors: list[Node]
+    marks: list[str]
+
+
+def _left_side(equation: Node, defined: Container[str]) -> _LeftSide:
+    """Read dX, or a product with one such factor, as in dS/S and m*dv."""
+    side = equation.children[0]
+    factors = list(side.children) if side.kind == "product" else [side]
+    marks = ["*", *side.marks] if side.kind == "product" else ["*"]
+    candidates = [
+        position
+        for position, name in enumerate(map(without_time, factors))
+        if marks[position] == "*" and name.kind in ("name", "index") and re.match("d.", name.text)
+    ]
+    if not candidates or "%" in marks:
+        fix = "Write dX = …, dX[i] = …, dX/X = … or m*dX = …."
+        raise ConfigError("the left side is not a state's differential", fix)
+    # In delta*dv both names start with d.
+    position = max(candidates, key=lambda position: (factors[position].text not in defined, position))
+    left = without_time(factors.pop(position))
+    del marks[position]
     if left.text.startswith("dW"):
         raise ConfigError(
             f"{left.text} is a Brownian motion", "Give the state a name that does not start with W."
         )
-    return left, divisor
+    return _LeftSide(left, factors, ["/" if mark == "*" else "*" for mark in marks])
 
 
 def _linear_form(expr: Expr, differentials: set[Symbol]) -> dict[Symbol, Expr]:
     if expr == 0:
         return {}
+    if isinstance(expr, at_date) and depends(expr, differentials):
+        raise ConfigError("a differential cannot be taken at a date", "Write dW or dW(t).")
     if expr in differentials:
         return {expr: ONE}
     if not depends(expr, differentials):

@@ -11,9 +11,9 @@ from vrcli.problem.outputs import Centre, Expectation, Output
 from vrcli.problem.path_state import Event, PathState
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, derivative, substitute_all, variables
-from vrcli.symbolic.functions import Expr, Symbol, internal
+from vrcli.symbolic.functions import Expr, Symbol
 
-TIME, HORIZON = internal("t"), internal("T")
+TIME, HORIZON = fn.TIME, fn.HORIZON
 
 
 @dataclass(frozen=True)

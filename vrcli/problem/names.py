@@ -1,97 +1,168 @@
-"""The user's names: parameters and definitions, read in the order they depend on each other."""
+"""This module reads the user's names, parameters and definitions, in the order they depend on each other."""
 
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy as sp
 
 from vrcli import limits
 from vrcli.errors import ConfigError, at
-from vrcli.problem.model import HORIZON
+from vrcli.symbolic.algebra import depends, substitute, variables
 from vrcli.symbolic.budget import current_budget
-from vrcli.symbolic.scope import Meaning, Scope, Text
-from vrcli.symbolic.syntax import free_names, normalise, parse
+from vrcli.symbolic.folding import Fold
+from vrcli.symbolic.functions import HORIZON, Expr, Symbol
+from vrcli.symbolic.scope import Entry, Meaning, Scope, Text
+from vrcli.symbolic.syntax import free_names, normalise, parse, parse_repeated
 
 _RESERVED = {"t": "the time", "dt": "the time differential"}
+_T = sp.Symbol("T")
+
+
+def bare_name(key: str) -> str:
+    """Return the name that a key defines: `theta(t)` defines theta."""
+    name = normalise(key)
+    return name.replace(" ", "").removesuffix("(t)") if name.replace(" ", "").endswith("(t)") else name
 
 
 def checked_name(text: str, taken: Mapping[str, Meaning]) -> str:
-    name = normalise(text)
+    name = bare_name(text)
     if not name.isidentifier():
         raise ConfigError(f"'{text}' is not a name", "Use letters, digits and _, starting with a letter.")
     if name in _RESERVED or name.startswith("dW"):
         raise ConfigError(f"'{name}' is {_RESERVED.get(name, 'a Brownian motion')}", "Choose another name.")
-    if name == "T" and name in taken:
+    if name == "T" and taken.get(name) == HORIZON:
         raise ConfigError("'T' is the horizon", "Choose another name.")
     if name in taken:
         raise ConfigError(f"the name '{name}' is already in use", "Choose another name.")
     return name
 
 
-def read_constants(parameters: Mapping[str, Any], horizon: Text) -> Scope:
-    """The parameters and T. Either may be written in terms of the other."""
+@dataclass(frozen=True)
+class Constants:
+    """`formulas` has each parameter that is an expression of others, after those that it uses."""
+
+    scope: Scope
+    formulas: dict[Symbol, Expr]
+    warnings: tuple[str, ...] = ()
+
+
+def read_constants(parameters: Mapping[str, Any], horizon: Text, free: Collection[str] = ()) -> Constants:
+    """Read the parameters and the horizon. Either may be written in terms of the other."""
     is_parameter = "T" in parameters
     with at("sde", "horizon"):
         if not is_parameter and "T" in free_names(parse(str(horizon))):
             raise ConfigError("unknown name 'T'", "Give the horizon as a number, or T under `parameters`.")
     try:
-        scope = _read_parameters(parameters if is_parameter else {**parameters, "T": horizon})
+        constants = read_parameters(parameters if is_parameter else {**parameters, "T": horizon}, free)
     except ConfigError as error:
         error.key = (
             ("sde", "horizon") if error.key == ("T",) and not is_parameter else ("parameters", *error.key)
         )
         raise
+    scope = constants.scope
     with at("sde", "horizon"):
-        if (value := scope.number(horizon)) <= 0:
+        formula = scope.expression(horizon)
+        if (value := scope.value(formula)) <= 0:
             raise ConfigError(f"the horizon must be positive, not {value:g}")
-        if scope.number("T") != value:
-            raise ConfigError(
-                "T is the horizon, but the parameter T has another value", "Write `horizon: T`."
-            )
-    values = {symbol: given for symbol, given in scope.values.items() if symbol.name != "T"}
-    return Scope({**scope.names, "T": HORIZON}, {**values, HORIZON: value})
+        if scope.values.get(_T) != value:
+            return _with_own_horizon(constants, formula, value)
+        if is_parameter and formula != _T and variables(formula):
+            scope.fixed(formula - _T, "whether the parameter T is the horizon")
+    return _with_t_as_horizon(constants)
 
 
-def _read_parameters(parameters: Mapping[str, Any]) -> Scope:
+def _with_t_as_horizon(constants: Constants) -> Constants:
+    def renamed(expr: Expr) -> Expr:
+        return substitute(expr, {_T: HORIZON})
+
+    scope = constants.scope
+    return Constants(
+        Scope(
+            names={**scope.names, "T": HORIZON},
+            values={renamed(symbol): value for symbol, value in scope.values.items()},
+            free=frozenset(map(renamed, scope.free)),
+            folds={fold._replace(expr=renamed(fold.expr)): None for fold in scope.folds or ()},
+        ),
+        {renamed(symbol): renamed(formula) for symbol, formula in constants.formulas.items()},
+    )
+
+
+def _with_own_horizon(constants: Constants, formula: Expr, horizon: float) -> Constants:
+    """Add the horizon beside a parameter T that is something else, such as a temperature."""
+    scope = constants.scope
+    free = scope.free | {HORIZON} if depends(formula, scope.free) else scope.free
+    own = f" = {scope.values[_T]:.10g}" if _T in scope.values else ""
+    warning = (
+        f"the parameter T{own} differs from the horizon {horizon:.10g}: paths run to {horizon:.10g}, and T in "
+        "an expression is the parameter. Give the parameter another name to be rid of this warning"
+    )
+    return Constants(
+        replace(scope, values={**scope.values, HORIZON: horizon}, free=free),
+        constants.formulas | ({HORIZON: formula} if variables(formula) else {}),
+        warnings=(warning,),
+    )
+
+
+def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -> Constants:
+    """Read the parameters. Those named in `free`, and those derived from them, are the scope's free ones."""
     names: dict[str, Meaning] = {}
-    values: dict[sp.Symbol, float] = {}
-    scope = Scope(names, values)
+    values: dict[Symbol, float] = {}
+    formulas: dict[Symbol, Expr] = {}
+    folds: dict[Fold, None] = {}
+    scope = Scope(names, values, folds=folds)
     for key in _in_dependency_order(parameters):
         with at(key):
-            name, given = checked_name(key, names), parameters[key]
+            name, given = checked_name(key, names), scope.entries(parameters[key])
             if given == []:
                 raise ConfigError("the list is empty")
+            entries: dict[Symbol, Entry] = {sp.Symbol(name): given}
             if isinstance(given, list):
-                symbols = {i: sp.Symbol(f"{name}[{i}]") for i in range(1, len(given) + 1)}
-                values.update({symbols[i]: scope.number(item) for i, item in enumerate(given, 1)})
-                names[name] = symbols
-            else:
-                values[sp.Symbol(name)] = scope.number(given)
-                names[name] = sp.Symbol(name)
-    return scope
+                entries = {sp.Symbol(f"{name}[{i}]"): item for i, item in enumerate(given, 1)}
+            if len(values) + len(entries) > limits.NAMES:
+                raise ConfigError(f"the parameters are over the limit of {limits.NAMES:,} values")
+            values.update({symbol: scope.value(entry) for symbol, entry in entries.items()})
+        names[name] = dict(enumerate(entries, 1)) if isinstance(given, list) else sp.Symbol(name)
+        derived = {symbol: entry for symbol, entry in entries.items() if is_derived(entry)}
+        formulas |= derived
+        freed = {symbol for symbol in entries if name in free or symbol.name in free}
+        freed |= {symbol for symbol, formula in derived.items() if depends(formula, scope.free)}
+        if freed:
+            scope = replace(scope, free=scope.free | freed)
+    return Constants(scope, formulas)
+
+
+def is_derived(entry: Entry) -> bool:
+    """Say whether a constant is an expression of parameters, and not a plain number."""
+    return not isinstance(entry, float) and bool(variables(entry))
 
 
 def read_definitions(definitions: Mapping[str, Any], scope: Scope) -> Scope:
     names = dict(scope.names)
-    scope = Scope(names, scope.values)
+    scope = replace(scope, names=names)
     for key in _in_dependency_order(definitions):
         with at(key):
             names[checked_name(key, names)] = scope.expression(definitions[key])
     return scope
 
 
+def names_in(given: Any) -> Iterator[str]:
+    """Yield the names that a value or a list of values uses."""
+    for item in given if isinstance(given, list) else [given]:
+        if isinstance(item, str):
+            yield from free_names(parse_repeated(item))
+
+
 def _in_dependency_order(texts: Mapping[str, Any]) -> list[str]:
     if sum(len(given) if isinstance(given, list) else 1 for given in texts.values()) > limits.NAMES:
         raise ConfigError(f"these are over the limit of {limits.NAMES:,} values")
     current_budget().foresee(sum(len(str(given)) for given in texts.values()) // 4)
-    keys = {normalise(key): key for key in texts}
+    keys = {bare_name(key): key for key in texts}
     needs = {}
     for key, given in texts.items():
         with at(key):
-            items = given if isinstance(given, list) else [given]
-            trees = [parse(item) for item in items if isinstance(item, str)]
-        needs[key] = [keys[name] for tree in trees for name in free_names(tree) if name in keys]
+            needs[key] = [keys[name] for name in names_in(given) if name in keys]
     try:
         return list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:

@@ -1,9 +1,12 @@
 """A problem is a model with its numbers: parameter values, initial values, the horizon and the dates."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from vrcli.problem.model import TIME, Model
+from vrcli.errors import ConfigError
+from vrcli.problem.bindings import Bindings, symbol_named
+from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.symbolic.algebra import digest
 from vrcli.symbolic.functions import Symbol
 from vrcli.symbolic.scope import Scope
@@ -25,6 +28,33 @@ class Problem:
     driver_names: tuple[str, ...] = ()
     schedules: tuple[tuple[float, ...], ...] = ()
     warnings: tuple[str, ...] = ()
+    bindings: Bindings = field(default_factory=Bindings)
+
+    def with_values(self, changes: Mapping[str | Symbol, float]) -> "Problem":
+        """Return the problem with the same model at other values of some parameters or initial values.
+
+        A change is followed into derived parameters, initial values, the horizon and the correlation. One
+        that would alter the model or its dates is a ConfigError; see `free` in `build_problem`.
+        """
+        values = self._values_with_initial
+        by_symbol = {symbol_named(name, values): float(value) for name, value in changes.items()}
+        bindings, values = self.bindings.moved(values, by_symbol)
+        if values[HORIZON] <= 0:
+            raise ConfigError(f"the horizon must be positive, not {values[HORIZON]:g}")
+        if negative := [x for x in self.model.nonnegative if values[x] < 0]:
+            raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero")
+        initial = tuple(values.pop(x) for x in self.model.states)
+        scope = replace(self.scope, values=values)
+        return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
+
+    def slopes(self, name: str | Symbol) -> dict[Symbol, float]:
+        """Return the derivative of `with_values` in one name, for each parameter and initial value it moves."""
+        values = self._values_with_initial
+        return self.bindings.slopes(values, symbol_named(name, values))
+
+    @property
+    def _values_with_initial(self) -> dict[Symbol, float]:
+        return {**self.scope.values, **dict(zip(self.model.states, self.initial, strict=True))}
 
     @property
     def values(self) -> tuple[float, ...]:

@@ -26,6 +26,19 @@ def _formulas(value: Any) -> Any:
     return [_formula(item) for item in value] if isinstance(value, list | tuple) else _formula(value)
 
 
+def _payoffs(value: Any) -> Any:
+    if not isinstance(value, dict):
+        if isinstance(value, list | tuple):
+            raise ValueError(
+                "expected an expression, not a list. Give several as `name: expression`, one a line"
+            )
+        return _formula(value)
+    for name, item in value.items():
+        if isinstance(item, bool) or not isinstance(item, str | int | float):
+            raise ValueError(f"expected a number or an expression for '{name}'")
+    return value
+
+
 def _matrix(value: Any) -> Any:
     return [_formulas(row) for row in value] if isinstance(value, list | tuple) else _formula(value)
 
@@ -33,7 +46,8 @@ def _matrix(value: Any) -> Any:
 _Text = str | int | float
 Formula = Annotated[Any, PlainValidator(_formula, json_schema_input_type=_Text)]
 Formulas = Annotated[Any, PlainValidator(_formulas, json_schema_input_type=_Text | list[_Text])]
-Matrix = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=_Text | list[list[_Text]])]
+Matrix = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=_Text | list[list[_Text] | str])]
+Payoffs = Annotated[Any, PlainValidator(_payoffs, json_schema_input_type=_Text | dict[str, _Text])]
 _Lines = Annotated[list[str], BeforeValidator(listed, json_schema_input_type=str | list[str])]
 Canonical = BeforeValidator(canonical)
 
@@ -64,8 +78,10 @@ class ProblemSpec(Keys):
     define: dict[str, Formula] = {}
     """Name → expression of time, state, parameters and other definitions."""
     sde: SdeSpec
-    payoff: Formula
-    """Expression of the state at T, or the exercise value."""
+    payoff: Payoffs | None = None
+    """Expression of the state at T, or the exercise value; or name → expression, for several outputs."""
+    statistics: dict[str, Formula] = {}
+    """Name → expression of mean(e), var(e), std(e), cov(a, b), payoff names and parameters."""
     discount: Formula = 0
     """The discount rate, an expression of time and state."""
     source: Formula = 0

@@ -10,7 +10,7 @@ from vrcli.errors import ConfigError, at
 from vrcli.kernels import Array
 from vrcli.meter import compiling
 from vrcli.problem import Problem
-from vrcli.problem.build import as_seen_by
+from vrcli.problem.functionals import as_seen_by
 from vrcli.problem.sizes import Number, Size, Whole
 from vrcli.problem.spec import Canonical, Formula, Keys, listed
 from vrcli.regression.design import Design
@@ -106,7 +106,7 @@ class Basis(Keys):
         scope, functions = problem.scope.including(payoff=problem.model.payoff), []
         for position, text in enumerate(getattr(self, key) or ()):
             with at(key, position):
-                functions.append(as_seen_by(problem.model, scope.expression(text), scope))
+                functions.append(as_seen_by(problem.model, scope.expression(text)))
         return tuple(functions)
 
 

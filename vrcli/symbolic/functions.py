@@ -37,6 +37,7 @@ def internals(name: str, count: int) -> tuple[Symbol, ...]:
 
 # PERIOD_TIME is the middle of the period, between two switching times, that holds the current step.
 TIME, PERIOD_TIME = internal("t"), internal("period_time")
+HORIZON = internal("T")
 
 
 class Primitive(sp.Function):  # type: ignore[misc]
@@ -107,8 +108,32 @@ DISCONTINUITIES = (sign, floor, less, at_most, equal, where)
 KINKS = (absolute, maximum, minimum)
 
 
+class Dates(sp.AtomicExpr):  # type: ignore[misc]
+    """These are the increasing `times` at which a functional looks at the path. `text` shows them."""
+
+    __slots__ = ("text", "times")
+    is_commutative = True
+
+    def __new__(cls, times: tuple[float, ...], text: str) -> Any:
+        dates = super().__new__(cls)
+        dates.times, dates.text = times, text
+        return dates
+
+    def __getnewargs__(self) -> tuple[tuple[float, ...], str]:
+        return self.times, self.text
+
+    def _hashable_content(self) -> tuple[tuple[float, ...], str]:
+        return self.times, self.text
+
+    def _sympystr(self, _printer: Any) -> str:
+        return repr(self.times)
+
+
 class PathFunctional(sp.Function):  # type: ignore[misc]
-    """A function of the whole path so far. The problem turns each into extra state."""
+    """A function of the whole path so far. The problem turns each into extra state.
+
+    Its arguments are an expression and, unless it watches that in continuous time, its `Dates`.
+    """
 
     is_commutative = True
 
@@ -127,3 +152,7 @@ class integral(PathFunctional):
 
 class average(PathFunctional):
     pass
+
+
+class at_date(PathFunctional):
+    """This is the value of an expression at one date, which is written S(0.5)."""

@@ -12,14 +12,13 @@ POSITIVE_PART = "Write the positive part of x as max(x, 0)."
 
 _FOR_TOKEN = {
     "=": "Compare with ==.",
-    "|": "Write |x| as abs(x), and 'a or b' as max(a, b).",
+    "|": "Write |x| as abs(x), and join two comparisons with `or`.",
     ",": "A list goes in square brackets, and a name takes one index.",
     "√": "Write sqrt(x).",
     "∘": "Write * and set `calculus: stratonovich`.",
     "\\": "Write it as plain text, not as LaTeX.",
     "for": "A 'for' goes inside sum(…), prod(…), min(…) or max(…), or at the end of an equation.",
-    "or": "Write 'a or b' as max(a, b).",
-    **dict.fromkeys(("and", "&"), "Write 'a and b' as (a)*(b)."),
+    "&": "Join two comparisons with `and`.",
     **dict.fromkeys(("if", "?"), "Write where(condition, a, b)."),
     **dict.fromkeys("{[", "Group with round brackets."),
 }
@@ -49,6 +48,24 @@ def unexpected(before: Token, found: Token, after: Token, wanted: str, excerpt: 
         cause = f"no operator between '{left}' and '{text}' in '{excerpt}'"
         return ConfigError(cause, fix or f"Did you mean {left}*{text}?")
     return ConfigError(f"unexpected {text!r} where {wanted} should be, in '{excerpt}'", fix)
+
+
+def unknown_function(name: str, known: Iterable[str]) -> ConfigError:
+    return ConfigError(f"unknown function '{name}'", did_you_mean(name, known))
+
+
+def not_a_function(name: str, varies: bool) -> ConfigError:
+    fix = f"If it is a product, write {name}*(…); if it is an entry of a list, {name}[…]."
+    if varies:
+        return ConfigError(f"'{name}' takes only t or a fixed date in round brackets", fix)
+    return ConfigError(f"'{name}' is a constant, not a function", fix)
+
+
+def delay(name: str) -> ConfigError:
+    return ConfigError(
+        f"{name}(…) at a time that moves with t is a delay, which is not supported",
+        f"Only {name}(t) and a fixed date such as {name}(0.5) can be read. A product needs its *.",
+    )
 
 
 def unknown_name(name: str, known: Iterable[str]) -> ConfigError:

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 import sympy as sp
 
 from vrcli import limits
-from vrcli.errors import ConfigError, did_you_mean
+from vrcli.errors import ConfigError
 from vrcli.symbolic import functions as fn
+from vrcli.symbolic import hints
 from vrcli.symbolic.algebra import extent
 from vrcli.symbolic.functions import Expr
 
@@ -30,6 +31,8 @@ _SPELLINGS = {
     "minimum": "min",
     "product": "prod",
 }
+MOMENTS = {"mean": 1, "var": 1, "std": 1, "cov": 2}
+"""These functions are known under `statistics`, and take this many arguments."""
 _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": fn.less,
     "<=": fn.at_most,
@@ -155,6 +158,11 @@ _REDUCTIONS: dict[str, Callable[..., Expr]] = {
 }
 
 
+def is_function(name: str) -> bool:
+    name = _SPELLINGS.get(name, name)
+    return name in _FIXED or name in _REDUCTIONS
+
+
 def function(name: str, arguments: int, repeats: bool) -> Callable[..., Expr]:
     """The function of that name, if it takes that many arguments (with a `for` among them, if `repeats`)."""
     name = _SPELLINGS.get(name, name)
@@ -168,10 +176,15 @@ def function(name: str, arguments: int, repeats: bool) -> Callable[..., Expr]:
             )
         return _REDUCTIONS[name]
     if name not in _FIXED:
-        raise ConfigError(f"unknown function '{name}'", did_you_mean(name, [*_FIXED, *_REDUCTIONS]))
+        raise hints.unknown_function(name, [*_FIXED, *_REDUCTIONS])
     if repeats:
         raise ConfigError(f"{name} takes no 'for'", "Only sum, prod, min and max do.")
     wanted, apply = _FIXED[name]
+    if apply in (fn.running_min, fn.running_max) and arguments == 2:
+        return apply
+    if apply is fn.average and arguments == 1:
+        fix = "Write average(e, 12) or average(e, [0.5, 1]) on dates, or integral(e)/T in continuous time."
+        raise ConfigError("average takes 2 arguments, not 1", fix)
     if arguments != wanted:
         fix = "If one is a decimal comma, write a point." if arguments > wanted else ""
         raise ConfigError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {arguments}", fix)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Container
 
 from vrcli.symbolic.algebra import variables
-from vrcli.symbolic.functions import Expr, Symbol
+from vrcli.symbolic.functions import Dates, Expr, Symbol, at_date
 
 _INFIX = {"less": "<", "at_most": "<=", "equal": "=="}
 _SPELLED = {"absolute": "abs", "maximum": "max", "minimum": "min", "power": "pow"}
@@ -14,6 +14,11 @@ def show(expr: Expr, constants: Container[Symbol] = ()) -> str:
     """Text that reads back as the same value. In a product, factors made of `constants` come first."""
     if expr.is_Symbol:
         return str(expr.name).removeprefix("$")
+    if isinstance(expr, Dates):
+        return str(expr.text)
+    if isinstance(expr, at_date):
+        watched, date = (show(arg, constants) for arg in expr.args)
+        return f"{watched}({date})" if expr.args[0].is_Symbol else f"({watched})({date})"
     if expr.is_Add:
         terms = sorted((show(term, constants) for term in expr.args), key=_term_order)
         return terms[0] + "".join(f" - {x[1:]}" if x[0] == "-" else f" + {x}" for x in terms[1:])

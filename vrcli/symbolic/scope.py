@@ -1,36 +1,41 @@
-"""Syntax tree → SymPy, given what each name stands for."""
+"""A scope says what each name stands for, and reads the user's text in those names."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import sympy as sp
 
-from vrcli import limits
 from vrcli.errors import ConfigError
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic import hints, operations
-from vrcli.symbolic.algebra import evaluate, extent, has_functional, variables
-from vrcli.symbolic.budget import current_budget
+from vrcli.symbolic import operations
+from vrcli.symbolic.algebra import depends, evaluate, extent, has_functional, variables
+from vrcli.symbolic.folding import Fold, Rule, snapped
 from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.printing import show
-from vrcli.symbolic.syntax import Node, parse
+from vrcli.symbolic.reader import Meaning, Reader
+from vrcli.symbolic.syntax import parse, parse_repeated
+
+__all__ = ["Entry", "Meaning", "Reader", "Scope", "Text"]
 
 Text = str | int | float
-Meaning = Expr | Mapping[int, Expr]
-Fallback = Callable[[str, int | None], Meaning | None]
-
-_CHAINS = {"sum": operations.add, "comparison": operations.compare}
-_CONSTANTS = dict.fromkeys(("pi", "π"), fn.number(math.pi))
-_ROUNDING, _WIDEST_SNAP = 1e-12, 1e-7
+Entry: TypeAlias = Any
+"""An entry is an expression, or a float where the config has a plain number."""
 
 
 @dataclass(frozen=True)
 class Scope:
-    """`names` maps a name to an expression, or to expressions by index. `values` holds the parameters."""
+    """`names` maps a name to an expression, or to expressions by index. `values` holds the parameters.
+
+    The values of the `free` parameters never decide the form of an expression. While a problem is being
+    built, `folds` collects the places where other values did.
+    """
 
     names: Mapping[str, Meaning] = field(default_factory=dict)
     values: Mapping[Symbol, float] = field(default_factory=dict)
+    free: frozenset[Symbol] = frozenset()
+    folds: dict[Fold, None] | None = None
 
     def including(self, **names: Meaning) -> "Scope":
         return replace(self, names={**self.names, **names})
@@ -38,15 +43,37 @@ class Scope:
     def expression(self, text: Text) -> Expr:
         return self.defined(Reader(self).read(parse(str(text))))
 
+    def entries(self, given: Text | list[Any]) -> Entry | list[Any]:
+        """Read one value or a list. A list may be named, written in brackets, or have items with a `for`."""
+        if _is_plain_number(given):
+            return float(given)  # type: ignore[arg-type]
+        if not isinstance(given, list):
+            return Reader(self).entries(parse_repeated(str(given)))
+        items = []
+        for item in given:
+            if isinstance(item, str) and parse_repeated(item).kind == "for":
+                items += self.entries(item)
+            else:
+                items.append(self.entries(item))
+        return items
+
     def number(self, text: Text) -> float:
-        if isinstance(text, int | float) and abs(text) < 1e308:
+        if _is_plain_number(text):
             return float(text)
         return self.value(Reader(self).read(parse(str(text))))
 
     def is_constant(self, expr: Expr) -> bool:
         return all(x in self.values for x in variables(expr)) and not has_functional(expr)
 
-    def value(self, expr: Expr) -> float:
+    def can_fold(self, expr: Expr) -> bool:
+        """Say whether the expression's value is known, and may decide the form of what is around it."""
+        return self.is_constant(expr) and not depends(expr, self.free)
+
+    def value(self, expr: Entry) -> float:
+        if isinstance(expr, float):
+            return expr
+        if isinstance(expr, list):
+            raise ConfigError("a number is needed here, not a list")
         if not self.is_constant(expr):
             moving = min((show(x) for x in variables(expr) if x not in self.values), default="it")
             raise ConfigError(f"a number is needed here, but '{moving}' varies along a path")
@@ -56,133 +83,55 @@ class Scope:
             raise ConfigError(f"{shown} is not a finite real number at {named}")
         return value
 
+    def fixed(self, expr: Entry, role: str, rule: Rule = "value") -> float:
+        """Return the value of an expression that decides the problem's structure, and record that it does."""
+        value = self.value(expr)
+        if self.folds is not None and not isinstance(expr, float) and variables(expr):
+            if free := sorted(map(show, variables(expr) & self.free)):
+                cause = f"'{free[0]}' cannot be varied, because it decides {role}"
+                raise ConfigError(cause, "Load the problem once for each of its values.")
+            self.folds[Fold(expr, rule, role)] = None
+        return value
+
     def defined(self, expr: Expr) -> Expr:
-        """The expression, once each part of it that the parameters fix is known to have a value."""
+        """Return the expression, once each part of it that the parameters fix is known to have a value."""
         pending, seen = [expr], set()
         while pending:
             if (part := pending.pop()).args and part not in seen:
                 seen.add(part)
                 if self.is_constant(part):
                     self.value(part)
+                elif isinstance(part, fn.where) and self.is_constant(part.args[0]):
+                    pending.append(part.args[1] if self.value(part.args[0]) else part.args[2])
                 else:
                     pending += part.args
         return expr
 
-    def whole(self, expr: Expr, role: str) -> int:
-        if expr.is_Integer:
+    def whole(self, expr: Entry, role: str) -> int:
+        if isinstance(expr, sp.Integer):
             return int(expr)
-        if not (value := _snapped(self.value(expr))).is_integer():
+        if not (value := snapped(self.fixed(expr, role))).is_integer():
             raise ConfigError(f"{role} must be a whole number, not {value:g}")
         return int(value)
 
     def size(self, text: Text) -> int:
-        """The value rounded up."""
-        return math.ceil(_snapped(self.number(text)))
+        """Return the value rounded up."""
+        return math.ceil(snapped(self.number(text)))
 
     def floor(self, expr: Expr) -> Expr:
-        return (
-            sp.Integer(math.floor(_snapped(self.value(expr)))) if self.is_constant(expr) else fn.floor(expr)
-        )
+        if not self.can_fold(expr):
+            return fn.floor(expr)
+        return sp.Integer(math.floor(snapped(self.fixed(expr, "a floor or a remainder", "floor"))))
 
-
-def _snapped(value: float) -> float:
-    """The whole number that the value misses only by rounding error, as 49 * (1/49) misses 1."""
-    is_near = abs(value - round(value)) <= min(_ROUNDING * abs(value), _WIDEST_SNAP)
-    return float(round(value)) if is_near else value
-
-
-class Reader:
-    """One walk over syntax trees, with a bound on its work. `fallback` resolves names the scope lacks."""
-
-    def __init__(self, scope: Scope, fallback: Fallback | None = None) -> None:
-        self.scope = scope
-        self.fallback = fallback
-        self.indices: dict[str, Expr] = {}
-        self.budget = current_budget()
-
-    def read(self, node: Node) -> Expr:
-        self.budget.spend()
-        if node.kind == "number":
-            return operations.literal(node.text)
-        if node.kind in ("name", "index"):
-            return self.lookup(node.text, self.index_of(node))
-        if node.kind == "call":
-            return operations.checked(self.call(node))
-        operands = [self.read(child) for child in node.children]
-        if node.kind == "power":
-            return operations.checked(operations.raised(operands[0], self.exponent(operands[1])))
-        # Sums and products are flattened, so a long one that has a name costs its length at each use.
-        self.budget.spend(sum(len(operand.args) // 4 for operand in operands))
-        if node.kind == "product":
-            return operations.checked(operations.multiply(operands, node.marks, self.scope.floor))
-        return operations.checked(_CHAINS[node.kind](operands, node.marks))
-
-    def index_of(self, node: Node) -> int | None:
-        return self.scope.whole(self.read(node.children[0]), "an index") if node.children else None
-
-    def unrolled(self, node: Node) -> Iterator[Node]:
-        """The body of a `for`, once for each value of its index, which is bound meanwhile."""
-        if node.kind != "for":
-            yield node
-            return
-        body, *bounds = node.children
-        first, last = (self.scope.whole(self.read(bound), "a range's end") for bound in bounds)
-        if last - first >= limits.INDEX_RANGE:
-            span = f"{float(first):.12g}..{float(last):.12g}"
-            raise ConfigError(f"the range {span} is over the limit of {limits.INDEX_RANGE:,} values")
-        outer = self.indices
-        for index in range(first, last + 1):
-            before = self.budget.spent
-            self.budget.spend()
-            self.indices = {**outer, node.text: sp.Integer(index)}
-            yield from self.unrolled(body)
-            # Half, as the later rounds of a triangular sum are shorter.
-            self.budget.foresee((self.budget.spent - before) * (last - index) // 2)
-        self.indices = outer
-
-    def exponent(self, expr: Expr) -> Expr:
-        """A parameter that makes a power a plain product is part of the problem's structure."""
-        if not expr.is_Number and self.scope.is_constant(expr):
-            value = fn.number(self.scope.value(expr))
+    def power(self, base: Expr, exponent: Expr) -> Expr:
+        """Return base^exponent. A parameter that makes it a plain product is part of the structure."""
+        if not exponent.is_Number and self.can_fold(exponent):
+            value = fn.number(self.value(exponent))
             if operations.is_multiplied_out(value):
-                return value
-        return expr
+                self.fixed(exponent, "an exponent that is multiplied out")
+                exponent = value
+        return operations.raised(base, exponent)
 
-    def call(self, node: Node) -> Expr:
-        repeats = any(child.kind == "for" for child in node.children)
-        try:
-            apply = operations.function(node.text, len(node.children), repeats)
-        except ConfigError as error:
-            if node.text in self.scope.names:
-                error.fix = f"To multiply, write {node.text}*(…); to index, {node.text}[…]."
-            raise
-        if apply is fn.where:
-            condition, branches = self.read(node.children[0]), node.children[1:]
-            if self.scope.is_constant(condition):
-                # Only the branch taken is read: the other may hold an index out of range.
-                return self.read(branches[0 if self.scope.value(condition) else 1])
-            return fn.where(condition, *map(self.read, branches))
-        arguments = [self.read(body) for child in node.children for body in self.unrolled(child)]
-        self.budget.spend(sum(len(argument.args) // 4 for argument in arguments))
-        if apply is operations.ceil:
-            return operations.ceil(arguments[0], self.scope.floor)
-        return (self.scope.floor if apply is fn.floor else apply)(*arguments)
 
-    def lookup(self, name: str, index: int | None) -> Expr:
-        meaning = self.indices.get(name, self.scope.names.get(name))
-        if meaning is None and self.fallback:
-            meaning = self.fallback(name, index)
-        if meaning is None:
-            meaning = _CONSTANTS.get(name)
-        if meaning is None:
-            raise hints.unknown_name(name, [*self.scope.names, *self.indices])
-        if not isinstance(meaning, Mapping):
-            if index is not None:
-                raise ConfigError(f"'{name}' is a single value and takes no index")
-            return meaning
-        if index is not None and index in meaning:
-            return meaning[index]
-        cause = (
-            f"'{name}' needs an index" if index is None else f"the index of {name}[{index}] is out of range"
-        )
-        raise ConfigError(cause, f"It has {name}[{min(meaning)}] to {name}[{max(meaning)}].")
+def _is_plain_number(given: Any) -> bool:
+    return isinstance(given, int | float) and abs(given) < 1e308

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from vrcli import limits
 from vrcli.errors import ConfigError
 from vrcli.symbolic import hints
+from vrcli.symbolic.operations import is_function
 
 _PASTED = str.maketrans(
     {**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("×·⋅∗∙", "*"), **dict.fromkeys("\u200b\u2060\ufeff", "")}
@@ -27,9 +28,10 @@ _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 class Node(NamedTuple):
-    """`kind` is number, name, index, call, for, power, or one of the chains sum, product and comparison.
+    """`kind` is number, name, index, call, at, list, for, power or not, or it names a chain of operands.
 
-    A chain's operators are its `marks`; a `for` holds its body and its two bounds.
+    The chains are sum, product, comparison, and and or, and their operators are their `marks`. A `for` holds
+    its body and its two bounds. An `at` holds an indexed name and what follows it in round brackets.
     """
 
     kind: str
@@ -47,7 +49,22 @@ def normalise(text: str) -> str:
 @functools.lru_cache(maxsize=4096)
 def parse(text: str) -> Node:
     parser = _Parser(text)
-    return parser.finish(parser.comparison())
+    return parser.finish(parser.expression())
+
+
+@functools.lru_cache(maxsize=4096)
+def parse_repeated(text: str) -> Node:
+    """Parse an expression that may end in a `for`. YAML leaves one such of an unquoted `[k for k in 1..3]`."""
+    parser = _Parser(text)
+    return parser.finish(parser.repeated(parser.expression()))
+
+
+def without_time(node: Node) -> Node:
+    """Return the name in `r(t)` or `X[i](t)`, and any other node as it is."""
+    time = Node("name", "t")
+    if node.kind == "call" and node.children == (time,) and not is_function(node.text):
+        return Node("name", node.text)
+    return node.children[0] if node.kind == "at" and node.children[1:] == (time,) else node
 
 
 def free_names(root: Node) -> Iterator[str]:
@@ -55,7 +72,8 @@ def free_names(root: Node) -> Iterator[str]:
     pending: list[tuple[Node, tuple[str, ...]]] = [(root, ())]
     while pending:
         node, bound = pending.pop()
-        if node.kind in ("name", "index") and node.text not in bound:
+        is_name = node.kind in ("name", "index") or (node.kind == "call" and not is_function(node.text))
+        if is_name and node.text not in bound:
             yield node.text
         for position, child in enumerate(node.children):
             pending.append((child, (*bound, node.text) if node.kind == "for" and not position else bound))
@@ -67,7 +85,7 @@ def parse_equation(text: str) -> Node:
     left = parser.sum()
     if not parser.take("="):
         raise ConfigError(f"'{parser.excerpt}' is not an equation", "Write it as dX = … * dt + … * dW.")
-    return parser.finish(parser.repeated(Node("equation", children=(left, parser.comparison()))))
+    return parser.finish(parser.repeated(Node("equation", children=(left, parser.expression()))))
 
 
 class _Parser:
@@ -115,6 +133,29 @@ class _Parser:
         """As on paper, a differential needs no * before it."""
         return "*" if _DIFFERENTIAL.fullmatch(self.tokens[self.position][1]) else ""
 
+    def expression(self) -> Node:
+        return self.chain("or", self.conjunction, ("or",))
+
+    def conjunction(self) -> Node:
+        return self.chain("and", self.negation, ("and",))
+
+    def negation(self) -> Node:
+        negations = 0
+        while self.is_at_negation():
+            self.position += 1
+            negations += 1
+        node = self.comparison()
+        if negations:
+            node = Node("not", children=(node,))
+        return Node("not", children=(node,)) if negations and negations % 2 == 0 else node
+
+    def is_at_negation(self) -> bool:
+        """`not` may be a name of the user's, so it is the operator only where a name could not stand."""
+        (_, text), (next_kind, following) = self.tokens[self.position : self.position + 2]
+        if text != "not" or following in ("for", "and", "or") or _DIFFERENTIAL.fullmatch(following):
+            return False
+        return next_kind in ("name", "number") or following == "("
+
     def comparison(self) -> Node:
         return self.chain("comparison", self.sum, _COMPARISONS)
 
@@ -141,27 +182,33 @@ class _Parser:
 
     def atom(self) -> Node:
         if self.take("("):
-            node = self.comparison()
+            node = self.expression()
             self.expect(")")
             return node
+        if self.take("["):
+            return Node("list", children=self.items("]", any_number=True))
         kind, text = self.tokens[self.position]
         if kind not in ("number", "name"):
             raise self.unexpected("a value")
         self.position += 1
         if kind == "name" and self.take("["):
-            index = self.sum()
+            node = Node("index", text, (self.sum(),))
             self.expect("]")
-            return Node("index", text, (index,))
+            return Node("at", children=(node, *self.items(")"))) if self.take("(") else node
         if kind == "name" and self.take("("):
-            arguments, commas = [self.repeated(self.comparison())], []
-            while self.take(","):
-                commas.append(self.position - 1)
-                arguments.append(self.repeated(self.comparison()))
-            self.expect(")")
-            if text in _VARIADIC and len(commas) > 1:
-                self.refuse_decimal_comma(commas)
-            return Node("call", text, tuple(arguments))
+            return Node("call", text, self.items(")", any_number=text in _VARIADIC))
         return Node(kind, text)
+
+    def items(self, closing: str, any_number: bool = False) -> tuple[Node, ...]:
+        """Parse the arguments of a call or the items of a list, and the closing bracket."""
+        items, commas = [self.repeated(self.expression())], []
+        while self.take(","):
+            commas.append(self.position - 1)
+            items.append(self.repeated(self.expression()))
+        self.expect(closing)
+        if any_number and len(commas) > 1:
+            self.refuse_decimal_comma(commas)
+        return tuple(items)
 
     def refuse_decimal_comma(self, commas: list[int]) -> None:
         """In max(S - 0,5, 0) it would only add an argument. The spacing of the other commas gives it away."""

@@ -1,0 +1,156 @@
+"""This module turns path functionals (integrals, averages, extrema, values at dates) into path state."""
+
+import bisect
+import functools
+from collections.abc import Iterable, Sequence
+
+from vrcli import limits
+from vrcli.errors import ConfigError
+from vrcli.problem.model import Model
+from vrcli.problem.path_state import Event, Extremum, PathState, date_number
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, extent, has_functional, nodes, substitute
+from vrcli.symbolic.dates import SAME_DATE
+from vrcli.symbolic.functions import Expr, Symbol, internal
+from vrcli.symbolic.printing import show
+
+
+class PathMemory:
+    """This collects the path state, events and schedules that the outputs of one problem need.
+
+    Each distinct functional gets one variable, and inner functionals come before outer ones.
+    """
+
+    def __init__(self, horizon: float, exercise: Sequence[float]) -> None:
+        self.horizon, self.exercise = horizon, exercise
+        self.path_states: list[PathState] = []
+        self.events: list[Event] = []
+        self.schedules: dict[tuple[float, ...], int] = {}
+        self._dates = sorted({0.0, *exercise, horizon})
+        self._lowered: dict[Expr, Expr] = {}
+
+    def lowered(self, expr: Expr) -> Expr:
+        """Return an output's expression with a variable in place of each functional."""
+        if self.exercise:
+            self._require_known(expr, self.exercise[0], "the payoff can be exercised")
+        return self._lower(expr)
+
+    def _lower(self, expr: Expr) -> Expr:
+        if not has_functional(expr):
+            return expr
+        if expr not in self._lowered:
+            if isinstance(expr, fn.PathFunctional):
+                self._require_known(expr.args[0], _first_use(expr), f"{_shown(expr)} needs it")
+                self._lowered[expr] = self._carry(expr.func(*map(self._lower, expr.args)))
+            else:
+                self._lowered[expr] = expr.func(*map(self._lower, expr.args))
+        return self._lowered[expr]
+
+    def _require_known(self, expr: Expr, time: float, use: str) -> None:
+        for inner in _outermost_functionals(expr):
+            if (known := _known_from(inner)) > time + SAME_DATE * self.horizon:
+                raise ConfigError(
+                    f"{_shown(inner)} is not known until t = {known:.10g}, but {use} from t = {time:.10g}",
+                    "A path cannot look into its future: use a value only from its date on.",
+                )
+
+    def _carry(self, written: Expr) -> Expr:
+        """Add the variable for a functional that has none inside it, and return its value."""
+        argument, *dates = written.args
+        times = self._merged(dates[0].times) if dates else ()
+        if isinstance(written, fn.at_date) and times == (self.horizon,):
+            return argument
+        if len(self.path_states) >= limits.DIMENSION:
+            raise ConfigError(f"the outputs are over the limit of {limits.DIMENSION} path functionals")
+        symbol = internal(type(written).__name__, len(self.path_states))
+        if isinstance(written, fn.integral):
+            carried = PathState(symbol, rate=argument, written=written)
+        elif isinstance(written, fn.average):
+            carried = PathState(symbol, written=written)
+            self._assign(times, symbol, symbol + argument / len(times))
+        elif isinstance(written, fn.at_date):
+            carried = PathState(symbol, initial=argument, written=written)
+            # The initial value comes before the events of time 0, which matters only for other path state.
+            if times != (0.0,) or depends(argument, [each.symbol for each in self.path_states]):
+                self._assign(times, symbol, argument)
+        elif times:
+            # It starts at its argument and not at ±∞, so that the state is always finite.
+            carried = PathState(symbol, initial=argument, written=written)
+            further = fn.maximum if isinstance(written, fn.running_max) else fn.minimum
+            is_first = fn.equal(date_number(self._schedule(times)), fn.ONE)
+            self._assign(times, symbol, fn.where(is_first, argument, further(symbol, argument)))
+        else:
+            extremum = Extremum(side=1 if isinstance(written, fn.running_max) else -1, watched=argument)
+            carried = PathState(symbol, initial=argument, extremum=extremum, written=written)
+        self.path_states.append(carried)
+        return symbol
+
+    def _assign(self, times: tuple[float, ...], symbol: Symbol, value: Expr) -> None:
+        self.events.append(Event(self._schedule(times), ((symbol, value),), at_start=times[0] == 0))
+
+    def _schedule(self, times: tuple[float, ...]) -> int:
+        return self.schedules.setdefault(times, len(self.schedules))
+
+    def _merged(self, times: Sequence[float]) -> tuple[float, ...]:
+        """Replace each date by an earlier list's that differs only by rounding, as 0.3 does from 3*0.1."""
+        merged = []
+        for time in times:
+            position = bisect.bisect_left(self._dates, time - SAME_DATE * self.horizon / 2)
+            if self._dates[position] > time + SAME_DATE * self.horizon / 2:
+                self._dates.insert(position, time)
+            merged.append(self._dates[position])
+        if len(self._dates) > limits.DATES_IN_ALL + 1:
+            raise ConfigError(f"the outputs are over the limit of {limits.DATES_IN_ALL:,} dates in all")
+        return tuple(merged)
+
+
+def _first_use(functional: Expr) -> float:
+    """Return the first time at which a functional looks at its argument."""
+    return float(functional.args[1].times[0]) if len(functional.args) == 2 else 0.0
+
+
+def _known_from(functional: Expr) -> float:
+    """Return the time from which a functional has a value. Before its dates an average's sum so far is 0."""
+    return 0.0 if isinstance(functional, fn.average) else _first_use(functional)
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _outermost_functionals(expr: Expr) -> tuple[Expr, ...]:
+    if isinstance(expr, fn.PathFunctional):
+        return (expr,)
+    inside = (_outermost_functionals(arg) for arg in expr.args if has_functional(arg))
+    return tuple(dict.fromkeys(functional for found in inside for functional in found))
+
+
+def _shown(functional: Expr) -> str:
+    return show(functional)[:80] if extent(functional)[0] < 100 else "a function of the path"
+
+
+def _innermost_functional(*exprs: Expr) -> Expr | None:
+    return next(
+        (node for node in nodes(*filter(has_functional, exprs)) if isinstance(node, fn.PathFunctional)), None
+    )
+
+
+def refuse_functionals(exprs: Iterable[Expr]) -> None:
+    if found := _innermost_functional(*exprs):
+        if isinstance(found, fn.at_date):
+            raise ConfigError(
+                f"{_shown(found)} is a value at a date, which can only be used in the payoff and statistics",
+                "For an initial value, give it a name under `parameters` and use that here and in sde.initial.",
+            )
+        raise ConfigError(f"{type(found).__name__} can only be used in the payoff and statistics")
+
+
+def as_seen_by(model: Model, expr: Expr) -> Expr:
+    """Return further text of the user's in the model's terms: states floored, functionals as path state."""
+    floors = model.floors
+    expr = substitute(expr, floors | {floored: floored for floored in floors.values()})
+    carried = {each.written: each.symbol for each in model.path_states}
+    while found := _innermost_functional(expr):
+        if found not in carried:
+            raise ConfigError(
+                f"{_shown(found)} is not carried", "Only the outputs' own path functionals are."
+            )
+        expr = substitute(expr, {found: carried[found]})
+    return expr

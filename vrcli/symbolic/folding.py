@@ -1,0 +1,35 @@
+"""A fold is a place where the value of a constant expression decided the structure of a problem.
+
+A count, an index and a date always do. So do an exponent that is multiplied out, a `where` that takes one
+branch, and a floor. The structure holds at other parameter values as long as every fold keeps its outcome.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+from vrcli.symbolic.functions import Expr
+
+# A value within this share of a whole number is taken to be it, but never from further than the widest snap.
+_ROUNDING, _WIDEST_SNAP = 1e-12, 1e-7
+
+Rule = Literal["value", "truth", "floor"]
+
+
+class Fold(NamedTuple):
+    """`rule` says which property of `expr` was used, and `role` names its place in words, as in "an index"."""
+
+    expr: Expr
+    rule: Rule
+    role: str
+
+    def outcome(self, value: float) -> float:
+        """Return what the structure depends on, given the value of the expression."""
+        if self.rule == "value" or not math.isfinite(value):
+            return value
+        return float(value != 0) if self.rule == "truth" else math.floor(snapped(value))
+
+
+def snapped(value: float) -> float:
+    """Return the whole number that the value misses only by rounding error, as 49 * (1/49) misses 1."""
+    is_near = abs(value - round(value)) <= min(_ROUNDING * abs(value), _WIDEST_SNAP)
+    return float(round(value)) if is_near else value
