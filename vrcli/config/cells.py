@@ -178,7 +178,11 @@ def read_epsilons(given: Any, scope: Scope) -> list[float]:
             entries = scope.entries(text)
             for epsilon in map(scope.value, entries if isinstance(entries, list) else [entries]):
                 if epsilon <= 0:
-                    fix = "A decimal number is written with a point." if epsilon == 0 and text is not given else ""
+                    fix = (
+                        "A decimal number is written with a point."
+                        if epsilon == 0 and text is not given
+                        else ""
+                    )
                     raise ConfigError(f"ε must be positive, not {epsilon:g}", fix)
                 if not 1e-100 < epsilon < 1e100:
                     raise ConfigError(f"ε must be within the limits of 1e-100 and 1e100, not {epsilon:g}")

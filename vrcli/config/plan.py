@@ -12,8 +12,8 @@ from vrcli.config import smoke as smoking
 from vrcli.config.cells import DEFAULT_KEYS, Block, Cell, Point, read_epsilons
 from vrcli.config.document import Document, Source
 from vrcli.config.references import given_references
-from vrcli.config.sweeps import swept_values
 from vrcli.config.spec import Shared, StudySpec, names_used, open_config
+from vrcli.config.sweeps import swept_values
 from vrcli.config.validation import validated
 from vrcli.errors import ConfigError, Key, at, did_you_mean, nearest
 from vrcli.estimators.registry import methods
@@ -91,7 +91,12 @@ def load_study(
         _check_unused_defaults(spec, blocks, points[0])
     resolved = {"name": name} | document.data
     resolved |= {"name": name, "seed": spec.seed, "repetitions": spec.repetitions, "estimators": estimators}
-    warnings = [*document.warnings, *_problem_warnings(points), *_sweep_warnings(spec, document), *_advice(cells)]
+    warnings = [
+        *document.warnings,
+        *_problem_warnings(points),
+        *_sweep_warnings(spec, document),
+        *_advice(cells),
+    ]
     return Study(
         name,
         spec.description,

@@ -20,7 +20,9 @@ def given_references(given: Any, problem: Problem) -> dict[str, float] | None:
     if not given or (unknown and _may_be_a_block(given, names_an_output=len(unknown) < len(given))):
         return None
     if unknown:
-        raise ConfigError(f"no output is named '{unknown[0]}'", did_you_mean(unknown[0], outputs), (unknown[0],))
+        raise ConfigError(
+            f"no output is named '{unknown[0]}'", did_you_mean(unknown[0], outputs), (unknown[0],)
+        )
     references = {}
     for key, value in given.items():
         with at(key):

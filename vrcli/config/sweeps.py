@@ -41,7 +41,9 @@ def _written_out(item: Text, spec: RequestSpec) -> list[Text]:
     entries = scope.entries(item)
     for entry in entries:
         scope.value(entry)
-    if decided := sorted({str(x) for fold in scope.folds or () for x in fold.expr.free_symbols} & {*spec.sweep}):
+    if decided := sorted(
+        {str(x) for fold in scope.folds or () for x in fold.expr.free_symbols} & {*spec.sweep}
+    ):
         raise ConfigError(f"the values of this list depend on '{decided[0]}', which is swept too")
     return [show(entry) for entry in entries]
 
