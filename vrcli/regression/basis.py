@@ -1,4 +1,4 @@
-"""The `basis` block of a config."""
+"""This is the `basis` block of a config, which says what functions a method regresses on."""
 
 import math
 from typing import Annotated, Literal, Self
@@ -13,8 +13,9 @@ from vrcli.problem import Problem
 from vrcli.problem.functionals import as_seen_by
 from vrcli.problem.sizes import Number, Size, Whole
 from vrcli.problem.spec import Canonical, Formula, Keys, listed
+from vrcli.regression.candidates import control_variate_bases
 from vrcli.regression.design import Design
-from vrcli.regression.functions import Functions, automatic, distinct, monomials
+from vrcli.regression.functions import Functions, distinct, monomials
 from vrcli.regression.piecewise import PiecewiseDesign
 from vrcli.regression.standardisation import standardised
 from vrcli.simulation.chain import Chain
@@ -30,6 +31,8 @@ _ALLOWED = _REQUIRED | {"piecewise": {"degree", "cells", "radius"}}
 
 
 class Basis(Keys):
+    """The functions of time and state that a method regresses on."""
+
     kind: Annotated[Literal["auto", "polynomial", "piecewise", "custom"], Canonical] = "auto"
     degree: Whole | None = None
     """The total degree of the polynomials."""
@@ -57,12 +60,13 @@ class Basis(Keys):
         return self.kind == "piecewise"
 
     def refuse_piecewise(self, method: str) -> None:
-        """For the `check` of a method that needs a design's `features` or `functions` themselves."""
+        """Refuse a piecewise basis, for a method that needs a design's own `features` or `functions`."""
         if self.is_piecewise:
             fix = "Use a polynomial, custom or auto basis, or a method such as trcv or rrcv."
             raise ConfigError(f"{method} needs one set of functions for all states", fix, ("kind",))
 
     def cubes(self, problem: Problem) -> int:
+        """Return the number of cubes Q^d, which is 1 unless the basis is piecewise."""
         return int((self.cells or 1) ** len(problem.model.markov_state))
 
     def advice(self, problem: Problem) -> list[str]:
@@ -75,31 +79,32 @@ class Basis(Keys):
 
     @compiling()
     def candidates(self, problem: Problem) -> tuple[Functions, ...]:
-        """The functions of the basis, or of one cube; for `auto`, several sets, the smallest first."""
+        """Return the basis, or that of one cube. For `auto`, return several to try, the smallest first."""
         model, extra = problem.model, self._read(problem, "extra")
         if self.kind == "auto":
-            return tuple(distinct(functions, extra) for functions in automatic(model))
-        size = math.comb(len(model.markov_state) + (self.degree or 0), len(model.markov_state))
-        size += len(extra) + len(self.functions or ())
-        _require_at_most(size, limits.BASIS_SIZE, "Lower the degree.", "degree")
-        _require_at_most(size * self.cubes(problem), limits.PIECEWISE_SIZE, "Use fewer cells.", "cells")
-        own = (
-            self._read(problem, "functions")
-            if self.degree is None
-            else monomials(standardised(model.markov_state), self.degree)
+            return tuple(distinct(functions, extra) for functions in control_variate_bases(model))
+        dimension = len(model.markov_state)
+        size = math.comb(dimension + (self.degree or 0), dimension) + len(extra) + len(self.functions or ())
+        _require_at_most(size, limits.BASIS_SIZE, fix="Lower the degree.", key="degree")
+        _require_at_most(
+            size * self.cubes(problem), limits.PIECEWISE_SIZE, fix="Use fewer cells.", key="cells"
         )
-        if not (functions := distinct(own, extra)):
+        if self.degree is None:
+            functions = distinct(self._read(problem, "functions"), extra)
+        else:
+            functions = distinct(monomials(standardised(model.markov_state), self.degree), extra)
+        if not functions:
             raise ConfigError("the basis has no function other than zero", key=("functions",))
         return (functions,)
 
     def designs(self, chain: Chain, sample: Array) -> list[Design]:
-        """Each candidate on the chain's grid, standardised by a sample of recorded paths."""
-        plain = [Design.from_sample(chain, functions, sample) for functions in self.candidates(chain.problem)]
+        """Return each candidate on the chain's grid, standardised by a sample of recorded paths."""
+        designs = [Design.from_sample(chain, each, sample) for each in self.candidates(chain.problem)]
         if self.cells is None:
-            return plain
+            return designs
         return [
-            PiecewiseDesign(chain, each.functions, each.standardisation, self.cells, self.radius)
-            for each in plain
+            PiecewiseDesign(chain, each.functions, each.standardisation, cells=self.cells, radius=self.radius)
+            for each in designs
         ]
 
     def _read(self, problem: Problem, key: str) -> Functions:
@@ -110,7 +115,7 @@ class Basis(Keys):
         return tuple(functions)
 
 
-def _require_at_most(size: int, limit: int, fix: str, key: str) -> None:
+def _require_at_most(size: int, limit: int, *, fix: str, key: str) -> None:
     if size > limit:
         count = f"{size:,}" if size < 10**12 else "over 1e12"
         raise ConfigError(f"the basis has {count} functions, over the limit of {limit:,}", fix, (key,))

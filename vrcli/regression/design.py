@@ -1,31 +1,26 @@
-"""Basis functions placed on a chain's grid, and functions fitted on them.
-
-`at` picks the times: one time's number for any tile of states, or a slice for a recorded path.
-"""
+"""A design is a basis standardised at every time of a chain's grid. It evaluates, fits and predicts."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-import sympy as sp
-
-from vrcli.kernels import Array, Kernel, empty
-from vrcli.meter import derived
-from vrcli.regression.functions import Functions
+from vrcli.kernels import Array, empty
+from vrcli.regression.functions import Functions, linear_combinations
 from vrcli.regression.least_squares import NormalEquations
 from vrcli.regression.standardisation import standardisation_from, standardisation_symbols
 from vrcli.simulation.chain import Chain
+from vrcli.simulation.named_kernel import At, NamedKernel, Table
 from vrcli.simulation.sampling import product
-from vrcli.symbolic.functions import Expr, Symbol, internals
-
-At = int | slice
+from vrcli.symbolic.functions import Symbol
 
 MOST_FUSED_COEFFICIENTS = 256
+"""Up to this many coefficients are applied in the kernel that evaluates the basis, so that its values are
+never stored. More go through a matrix product, which keeps the kernel short."""
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`standardisation` has a row of values of `self.symbols` for each time."""
+    """The `functions` on a chain's grid, with a row of `standardisation` for each of its times."""
 
     chain: Chain
     functions: Functions
@@ -33,7 +28,9 @@ class Design:
 
     @classmethod
     def from_sample(cls, chain: Chain, functions: Functions, sample: Array) -> Self:
-        return cls(chain, functions, standardisation_from(sample[:, : len(chain.problem.model.markov_state)]))
+        """Standardise the functions on a (time, variable, path) sample of the chain's paths."""
+        dimension = len(chain.problem.model.markov_state)
+        return cls(chain, functions, standardisation_from(sample[:, :dimension]))
 
     @property
     def size(self) -> int:
@@ -41,50 +38,60 @@ class Design:
 
     @property
     def cubes(self) -> int:
-        """The regions that each have their own fit. Only a piecewise design has more than one."""
+        """The number of regions that each have their own fit. Only a piecewise design has more than one."""
         return 1
 
     @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
+        """The symbols whose values are a row of `standardisation`."""
         return standardisation_symbols(len(self.chain.problem.model.markov_state))
-
-    @cached_property
-    def _features(self) -> Kernel:
-        return self.chain.kernel(self.functions, self.chain.dynamics.state, scalars=[self.symbols])
-
-    @cached_property
-    def _fused(self) -> dict[int, Kernel]:
-        return {}
 
     @property
     def cost(self) -> int:
-        """Counted operations to evaluate the functions at one state."""
+        """The counted operations to evaluate the functions at one state."""
         return self._features.cost
 
     def features(self, states: Array, at: At, out: Array | None = None) -> Array:
-        return self._features(
-            states, self.chain.parameters, self.chain.table[at], self.standardisation[at], out=out
-        )
+        """Return the (…, function, path) values of the basis at these states and times."""
+        return self._features(state=states, at=at, out=out)
 
     def regression(self, at: At) -> "Regression":
+        """Start a least-squares fit at each of these times."""
         return Regression(self, at)
 
     def predict(self, coefficients: Array, states: Array, at: At) -> Array:
-        """(target, path) tiles from (target, function) coefficients. A few are applied in registers."""
-        targets = coefficients.shape[-2]
+        """Return the (…, target, path) values of a fit that has (…, target, function) coefficients."""
+        *times, targets, _ = coefficients.shape
         if targets * self.size > MOST_FUSED_COEFFICIENTS:
             out = empty(*states.shape[:-2], targets, states.shape[-1])
             return product(coefficients, self.features(states, at), out=out)
-        if (kernel := self._fused.get(targets)) is None:
+        if targets not in self._fused_by_targets:
             symbols, sums = linear_combinations(self.functions, targets)
-            kernel = self.chain.kernel(sums, self.chain.dynamics.state, scalars=[self.symbols, symbols])
-            self._fused[targets] = kernel
-        flat = coefficients.reshape(*coefficients.shape[:-2], -1)
-        return kernel(states, self.chain.parameters, self.chain.table[at], self.standardisation[at], flat)
+            self._fused_by_targets[targets] = self._kernel(sums, coefficients=symbols)
+        return self._fused_by_targets[targets](
+            state=states, coefficients=coefficients.reshape(*times, -1), at=at
+        )
+
+    @cached_property
+    def _features(self) -> NamedKernel:
+        return self._kernel(self.functions)
+
+    @cached_property
+    def _fused_by_targets(self) -> dict[int, NamedKernel]:
+        return {}
+
+    def _kernel(self, outputs: Functions, **scalars: tuple[Symbol, ...]) -> NamedKernel:
+        return NamedKernel(
+            self.chain,
+            outputs,
+            tiles={"state": self.chain.dynamics.state},
+            tables=[Table(self.symbols, self.standardisation)],
+            scalars=scalars,
+        )
 
 
 class Regression:
-    """Least squares of targets on a design at the times `at`, a tile at a time."""
+    """A least-squares fit of targets on a design at the times `at`, which takes its paths by tiles."""
 
     def __init__(self, design: Design, at: At) -> None:
         self.design = design
@@ -95,13 +102,5 @@ class Regression:
         self.equations.add(self.design.features(states, self.at), targets)
 
     def solve(self) -> Array:
-        """Coefficients for `design.predict` at the same times."""
+        """Return the coefficients for `design.predict` at the same times."""
         return self.equations.solve()
-
-
-@derived
-def linear_combinations(functions: Functions, targets: int) -> tuple[tuple[Symbol, ...], tuple[Expr, ...]]:
-    """Symbols for (target, function) coefficients, row by row, and each target's sum."""
-    symbols, size = internals("coefficient", targets * len(functions)), len(functions)
-    rows = (zip(symbols[k * size : (k + 1) * size], functions, strict=True) for k in range(targets))
-    return symbols, tuple(sp.Add(*(c * f for c, f in row)) for row in rows)

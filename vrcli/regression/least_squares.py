@@ -1,4 +1,13 @@
-"""Least squares from Gram matrices, accumulated tile by tile. Singular ones are the normal case."""
+"""Every fit in the package is this regularised least squares, solved through the normal equations.
+
+With features ψ and a target y on each path, G = Σ ψψᵀ and m = Σ yψ, the coefficients c minimise
+
+    Σ (y − c·ψ)² + λ Σ_i G_ii c_i²,  so that  (G + λ diag G) c = m.
+
+Scaling the ridge λ by the diagonal makes the fit independent of each function's units. G is often singular,
+as when all paths start at one point, and the ridge then selects a small solution. The sums are accumulated
+tile by tile, so memory does not grow with the paths. A fit on N paths and K functions costs NK²/2 + O(K³).
+"""
 
 import numpy as np
 
@@ -8,58 +17,73 @@ from vrcli.kernels.inner_products import inner_products
 from vrcli.meter import charge
 from vrcli.simulation.sampling import PRODUCT_SPEEDUP
 
-_NULL = 1e-12
+ROUNDING_RIDGE = 1e-12
+"""The default λ is a few thousand times the rounding error of G, so it acts on null directions alone."""
+
+_LAPACK_OVERHEAD = 100
+"""A factorisation is counted as its arithmetic and this many operations for each entry of the matrix."""
 
 
 class NormalEquations:
-    """Features are (…, function, path) and targets (…, target, path); each leading index is its own fit."""
+    """The sums G and m. Features are (…, function, path), and each leading index is a separate fit."""
 
     def __init__(self) -> None:
         self.gram: Array = np.zeros(())
         self.moments: Array = np.zeros(())
 
     def add(self, features: Array, targets: Array) -> None:
+        """Add a tile of paths, whose targets are (…, target, path)."""
         with np.errstate(all="ignore"):
             self.gram = self.gram + gram(features)
             self.moments = self.moments + inner_products(targets, features)
         charge(features.size * targets.shape[-2] / PRODUCT_SPEEDUP)
 
-    def solve(self) -> Array:
-        """(…, target, function) coefficients."""
-        return solve(self.gram, self.moments)
+    def add_augmented(self, features_then_target: Array) -> None:
+        """Add a tile whose last row is the one target. A single matrix product then gives both sums."""
+        with np.errstate(all="ignore"):
+            products = gram(features_then_target)
+            self.gram = self.gram + products[..., :-1, :-1]
+            self.moments = self.moments + products[..., -1:, :-1]
+
+    def solve(self, *, ridge: float = ROUNDING_RIDGE) -> Array:
+        """Return the (…, target, function) coefficients."""
+        return solve(self.gram, self.moments, ridge=ridge)
 
 
 def gram(features: Array) -> Array:
+    """Return G = Σ ψψᵀ over the paths of a (…, function, path) tile."""
     charge(features.size * features.shape[-2] / (2 * PRODUCT_SPEEDUP))
     return inner_products(features, features)
 
 
-def solve(gram: Array, moments: Array, ridge: float = _NULL) -> Array:
-    """moments·gram⁻¹. A ridge just above rounding disarms null directions, more cheaply than `whitening`."""
-    scale, size = _unit_scale(gram)[..., None], gram.shape[-1]
-    charge(gram.size * (size + 3 * moments.shape[-2] + 100))
+def solve(gram: Array, moments: Array, *, ridge: float = ROUNDING_RIDGE) -> Array:
+    """Return the (…, target, function) solution of (G + λ diag G) c = m for each row m of `moments`."""
+    matrix, scale = _equilibrated(gram, ridge)
+    size, targets = gram.shape[-1], moments.shape[-2]
+    charge(gram.size * (size + 3 * targets + _LAPACK_OVERHEAD))
     with np.errstate(all="ignore"):
-        scaled = np.linalg.solve(gram * scale * scale.mT + ridge * np.eye(size), moments.mT * scale)
-        return np.ascontiguousarray((scaled * scale).mT)
+        return np.ascontiguousarray((np.linalg.solve(matrix, moments.mT * scale) * scale).mT)
 
 
-def whitening(gram: Array, null: float = _NULL) -> Array:
-    """W such that the rows of W·features are orthonormal, or zero along null directions."""
-    scale = _unit_scale(gram)
-    values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
-    charge(gram.size * (20 * gram.shape[-1] + 1000))
-    kept = values > null * values[..., -1:]
-    weights = np.where(kept, 1 / np.sqrt(np.where(kept, values, 1)), 0)
-    whitener: Array = vectors.swapaxes(-1, -2) * weights[..., :, None] * scale[..., None, :]
-    return whitener
+def orthonormaliser(gram: Array, *, ridge: float) -> Array:
+    """Return the lower triangular W with W (G + λ diag G) Wᵀ = I, so that c = m WᵀW solves the equations.
+
+    The functions Wψ are the Gram–Schmidt orthonormalisation of the ψ in their own order, so the first k rows
+    and columns of W serve the first k functions. A function that is zero on every path stays zero.
+    """
+    matrix, scale = _equilibrated(gram, ridge)
+    charge(gram.size * (gram.shape[-1] + 2 * _LAPACK_OVERHEAD))
+    result: Array = np.linalg.inv(np.linalg.cholesky(matrix)) * scale.mT
+    return result
 
 
-def _unit_scale(gram: Array) -> Array:
-    """What gives each function a norm of 1, or 0 if it has none."""
+def _equilibrated(gram: Array, ridge: float) -> tuple[Array, Array]:
+    """Return SGS + λI and the diagonal of S as a column. S gives each function a norm of 1, if it has any."""
     if not np.isfinite(gram).all():
         raise RunError(
             "a basis function is not finite on the training paths. Check its domain, or use more steps."
         )
-    norms = np.sqrt(gram.diagonal(axis1=-2, axis2=-1))
-    scale: Array = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    return scale
+    norms = np.sqrt(gram.diagonal(axis1=-2, axis2=-1))[..., None]
+    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    with np.errstate(all="ignore"):
+        return gram * scale * scale.mT + ridge * np.eye(gram.shape[-1]), scale

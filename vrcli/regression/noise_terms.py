@@ -1,82 +1,136 @@
-"""Orthonormal polynomials of one step's noise: the terms of the martingale representation."""
+"""A martingale increment is expanded in the orthonormal polynomials φ_k of one step's noise.
 
-import functools
+The variables of a step are independent, so each φ_k is a product of their laws' own polynomials. The *order*
+of a term is the power of √h in its coefficient: the sum over its variables of degree × `law.root_steps`.
+
+A variable in which the step is no polynomial, such as that of a Brownian bridge, is in no term. That leaves
+its share of the variance in place, and every term still has mean zero.
+"""
+
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from vrcli.errors import ConfigError
 from vrcli.kernels import Array
 from vrcli.meter import derived
 from vrcli.schemes import Noise
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.functions import Expr, Symbol
-
-_OUTCOMES = {
-    "sign": ((-1.0, 1 / 2), (1.0, 1 / 2)),
-    "three_point": ((-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6)),
-}
+from vrcli.symbolic.algebra import substitute
+from vrcli.symbolic.functions import ZERO, Expr, internal
 
 
-@functools.cache
-def hermite(degree: int, y: Symbol) -> Expr:
-    """H_degree(y), of variance 1. The first three are orthonormal on three-point noise as well."""
-    return sp.hermite_prob_poly(degree, y) * fn.number(1 / math.sqrt(math.factorial(degree)))
+class _Factor(NamedTuple):
+    """A polynomial of one variable, and its order."""
 
-
-def _factors(noise: Sequence[Noise], hermite_degree: int) -> list[tuple[Symbol, int, int]]:
-    """Each variable, its highest degree, and the powers of √h that one degree of it costs."""
-    return [
-        (y, hermite_degree if group.law == "gaussian" else len(_OUTCOMES[group.law]) - 1, 2 if k else 1)
-        for k, group in enumerate(noise)
-        if group.law != "exponential"
-        for y in group.symbols
-    ]
-
-
-def count_terms(noise: Sequence[Noise], hermite_degree: int, weight: int | None = None) -> int:
-    factors = _factors(noise, hermite_degree)
-    if weight is None:
-        return math.prod(highest + 1 for _, highest, _ in factors) - 1
-    ways = [1] + [0] * weight
-    for _, highest, cost in factors:
-        ways = [
-            sum(ways[w - k * cost] for k in range(highest + 1) if k * cost <= w) for w in range(weight + 1)
-        ]
-    return sum(ways) - 1
+    polynomial: Expr
+    order: int
 
 
 @derived
-def noise_terms(noise: tuple[Noise, ...], hermite_degree: int, weight: int | None = None) -> tuple[Expr, ...]:
-    """The products of Hermite polynomials other than 1: all, or those of order h^(weight/2) or larger."""
-    factors = _factors(noise, hermite_degree)
-
-    def products(first: int, left: float) -> Iterator[Expr]:
-        for position in range(first, len(factors)):
-            y, highest, cost = factors[position]
-            for degree in range(1, int(min(highest, left / cost)) + 1):
-                yield hermite(degree, y)
-                yield from (
-                    hermite(degree, y) * rest for rest in products(position + 1, left - degree * cost)
+def _factors(noise: tuple[Noise, ...], hermite_degree: int) -> list[list[_Factor]]:
+    """Return each variable's polynomials, by rising degree."""
+    by_variable = []
+    for group in noise:
+        if (order := group.law.root_steps) is not None:
+            for y in group.symbols:
+                polynomials = enumerate(group.law.polynomials(y, hermite_degree), start=1)
+                by_variable.append(
+                    [_Factor(polynomial, degree * order) for degree, polynomial in polynomials]
                 )
+    return by_variable
 
-    return tuple(products(0, math.inf if weight is None else weight))
+
+@derived
+def noise_terms(
+    noise: tuple[Noise, ...], hermite_degree: int, highest_order: int | None = None
+) -> tuple[Expr, ...]:
+    """Return the φ_k other than 1, up to `highest_order` if there is one.
+
+    A Gaussian variable has polynomials up to `hermite_degree`, and a discrete one has all of its own.
+    """
+    by_variable = _factors(noise, hermite_degree)
+
+    def products(first_variable: int, order_left: float) -> Iterator[Expr]:
+        for variable in range(first_variable, len(by_variable)):
+            for factor in by_variable[variable]:
+                if factor.order <= order_left:
+                    yield factor.polynomial
+                    for rest in products(variable + 1, order_left - factor.order):
+                        yield factor.polynomial * rest
+
+    return tuple(products(0, math.inf if highest_order is None else highest_order))
 
 
-def outcomes(noise: Sequence[Noise]) -> tuple[Array, Array]:
-    """Every value that a step's discrete noise can take, one to a row, and their probabilities."""
-    choices = list(itertools.product(*(_OUTCOMES[group.law] for group in noise for _ in group.symbols)))
-    table = np.array(choices).reshape(len(choices), len(choices[0]), 2)
-    return np.ascontiguousarray(table[..., 0]), table[..., 1].prod(axis=1)
+def count_terms(noise: Sequence[Noise], hermite_degree: int, highest_order: int | None = None) -> int:
+    """Return the number of `noise_terms` without forming them, since they may be far too many."""
+    by_variable = _factors(tuple(noise), hermite_degree)
+    if highest_order is None:
+        return math.prod(len(factors) + 1 for factors in by_variable) - 1
+    terms_of_order = [1] + [0] * highest_order
+    for factors in by_variable:
+        without = terms_of_order.copy()
+        for factor in factors:
+            for order in range(factor.order, highest_order + 1):
+                terms_of_order[order] += without[order - factor.order]
+    return sum(terms_of_order) - 1
+
+
+@derived
+def term_orders(noise: tuple[Noise, ...], terms: tuple[Expr, ...]) -> tuple[int, ...]:
+    """Return the order of each of these terms."""
+    root = internal("root")
+    scaled = {y: root**group.law.root_steps for group in noise if group.law.root_steps for y in group.symbols}
+    return tuple(int(sp.degree(substitute(term, scaled), root)) for term in terms)
+
+
+class Outcomes(NamedTuple):
+    """Every value that a step's discrete noise can take, one to a row, and the probability of each."""
+
+    values: Array
+    probabilities: Array
+
+
+def is_discrete(noise: Sequence[Noise]) -> bool:
+    """Say whether a step's noise takes finitely many values."""
+    return all(group.law.outcomes for group in noise)
+
+
+def count_outcomes(noise: Sequence[Noise]) -> int:
+    """Return the number of `outcomes` without forming them."""
+    _require_discrete(noise)
+    return int(math.prod(len(group.law.outcomes) ** len(group.symbols) for group in noise))
+
+
+def outcomes(noise: Sequence[Noise]) -> Outcomes:
+    """Enumerate a step's noise, with the last variable changing fastest."""
+    _require_discrete(noise)
+    rows = list(itertools.product(*(group.law.outcomes for group in noise for _ in group.symbols)))
+    return Outcomes(
+        values=np.array([[outcome.value for outcome in row] for row in rows], float),
+        probabilities=np.array([math.prod(outcome.probability for outcome in row) for row in rows], float),
+    )
 
 
 def outcome_number(noise: Sequence[Noise]) -> Expr:
-    """The row of `outcomes` that the noise took."""
-    number = fn.ZERO
+    """Return an expression for the row of `outcomes` that the noise has taken."""
+    _require_discrete(noise)
+    number = ZERO
     for group in noise:
-        values = len(_OUTCOMES[group.law])
+        neighbours = itertools.pairwise(group.law.outcomes)
+        midpoints = [fn.number((lower.value + higher.value) / 2) for lower, higher in neighbours]
         for y in group.symbols:
-            number = number * values + (fn.sign(y) + 1) * (values - 1) / 2
+            digit = sp.Add(*(fn.less(midpoint, y) for midpoint in midpoints))
+            number = number * len(group.law.outcomes) + digit
     return number
+
+
+def _require_discrete(noise: Sequence[Noise]) -> None:
+    for group in noise:
+        if not group.law.outcomes:
+            cause = f"the values of this problem's {group.law} noise cannot be enumerated"
+            raise ConfigError(cause, "Use the method trcv.")

@@ -1,37 +1,53 @@
-"""A separate regression in each of Q^d cubes (Belomestny, Häfner, Nagapetyan and Urusov, section 5).
+"""A piecewise basis has a separate regression in each of Q^d cubes.
 
-A path touches its own cube's numbers alone, so its cost does not grow with Q.
+It is that of Belomestny, Häfner, Nagapetyan and Urusov, section 5. A path touches only the coefficients of
+its own cube, so its cost does not grow with Q.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
-from vrcli.kernels import Array, Kernel, empty, padded
+from vrcli.kernels import Array, empty, padded
 from vrcli.kernels.groups import add_by_group, combine_by_group
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
-from vrcli.regression.design import At, Design, Regression
+from vrcli.regression.design import Design, Regression
 from vrcli.regression.least_squares import gram, solve
+from vrcli.regression.standardisation import by_field
+from vrcli.simulation.named_kernel import At, NamedKernel, Table
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 
 PATHS_PER_FUNCTION = 4
-"""A fit on fewer than this many paths for each function mostly follows their noise."""
+"""A fit of K functions on N paths adds about K/N of the target's variance. This caps that at a quarter."""
 
-_RESTRAINT = 0.1  # in paths
-_OVERHANG = 0.5  # how far a cube with no end is taken to reach, as a share of the whole range
+_PENALTY_IN_PATHS = 0.1
+"""The weight of the penalty on a cube's correction. It is small enough to matter only where no path went."""
+_OVERHANG = 0.5
+"""For that penalty, an unbounded outer cube is taken to extend by this share of the whole range."""
+_OUTSIDE = -1
+"""The cube number of a state beyond the radius, which `kernels.groups` skips."""
 _CELLS = internal("cells")
+
+
+class _Axes(NamedTuple):
+    """The (time, coordinate) maps slope·x + shift under which the cubes are the unit cubes of [0, Q]^d."""
+
+    slope: Array
+    shift: Array
 
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseDesign(Design):
-    """`functions` in each cube. Coefficients are (…, target, cube × function), and `features` does not apply.
+    """The `functions` in each cube. Coefficients are (…, target, cube × function).
 
     The cubes divide [−radius, radius]^d, outside which a fit is zero. Without a radius they divide each
-    time's usual range of states, and the outermost ones have no end.
+    time's usual range of states, and the outermost ones are unbounded.
     """
 
     cells: int = 1
@@ -41,99 +57,118 @@ class PiecewiseDesign(Design):
     def cubes(self) -> int:
         return int(self.cells ** len(self.chain.problem.model.markov_state))
 
-    @cached_property
-    def _grid(self) -> Array:
-        """For each time: `cells`, then the slopes and the offsets that take the axes to [0, cells]."""
-        scale, offset, low, high = self.standardisation.reshape(len(self.standardisation), -1, 4).transpose(
-            2, 0, 1
-        )
-        if self.radius:
-            scale, offset, low, high = (np.full_like(low, x) for x in (1, 0, -self.radius, self.radius))
-        density = np.divide(self.cells, high - low, out=np.zeros_like(low), where=high > low)
-        return np.column_stack([np.full(len(low), self.cells), scale * density, (offset - low) * density])
-
-    @cached_property
-    def _cube(self) -> Kernel:
-        symbols, number = _cube_number(self.chain.problem.model.markov_state, self.radius is not None)
-        return self.chain.kernel([number], self.chain.dynamics.state, scalars=[symbols])
-
     def features(self, states: Array, at: At, out: Array | None = None) -> Array:
         raise TypeError("a piecewise design has no plain features: use `regression` and `predict`")
-
-    def located(self, states: Array, at: At) -> tuple[Array, Array]:
-        """(fit, path) cube numbers and (fit, function, path) values, with one fit for a plain tile."""
-        states = _by_fit(states)
-        cubes = self._cube(states, self.chain.parameters, self.chain.table[at], self._grid[at])
-        return cubes[:, 0], super().features(states, at)
-
-    def spread_over(self, cubes: np.ndarray, times: np.ndarray, typical: Array) -> Array:
-        """The functions at points all over each cube, with `typical` values on axes of no length."""
-        slopes, offsets = np.split(self._grid[times, 1:, None], 2, axis=1)
-        dimension, count = slopes.shape[1], padded(2 * self.size)
-        corners = (cubes[:, None] // self.cells ** np.arange(dimension) % self.cells)[..., None]
-        beyond = 0 if self.radius else _OVERHANG * self.cells
-        low, high = corners - beyond * (corners == 0), corners + 1 + beyond * (corners == self.cells - 1)
-        positions = low + (high - low) * Stream("cube").generator().random((dimension, count))
-        states = np.repeat(typical[..., None], count, axis=-1)
-        np.divide(positions - offsets, slopes, out=states[:, :dimension], where=slopes != 0)
-        values = self._features(
-            states, self.chain.parameters, self.chain.table[times], self.standardisation[times]
-        )
-        return np.where(np.isfinite(values), values, 0)
 
     def regression(self, at: At) -> Regression:
         return _PiecewiseRegression(self, at)
 
     def predict(self, coefficients: Array, states: Array, at: At) -> Array:
-        cubes, features = self.located(states, at)
+        cubes, features = self.cubes_and_features(states, at)
         targets = coefficients.shape[-2]
         out = empty(len(cubes), targets, states.shape[-1])
-        combine_by_group(cubes, features, coefficients.reshape(-1, targets, self.cubes, self.size), out)
-        return out if states.ndim == 3 else out[0]
+        by_cube = coefficients.reshape(-1, targets, self.cubes, self.size)
+        combine_by_group(groups=cubes, features=features, weights=by_cube, out=out)
+        return out if states.ndim == 3 else out.squeeze(axis=0)
+
+    def cubes_and_features(self, states: Array, at: At) -> tuple[Array, Array]:
+        """Return (fit, path) cube numbers and (fit, function, path) values. A plain tile is one fit."""
+        states = _by_fit(states)
+        return self._cube_numbers(state=states, at=at).squeeze(axis=1), super().features(states, at)
+
+    def mean_gram(self, cubes: NDArray[np.intp], times: NDArray[np.intp], typical_states: Array) -> Array:
+        """Return the mean of ψψᵀ over random points spread uniformly through each cube, at its time.
+
+        `typical_states` supply the coordinates along which the cubes have no extent.
+        """
+        slope, shift = self._axes.slope[times, :, None], self._axes.shift[times, :, None]
+        dimension, points = slope.shape[1], padded(2 * self.size)
+        corner = (cubes[:, None] // self.cells ** np.arange(dimension) % self.cells)[..., None]
+        overhang = 0 if self.radius else _OVERHANG * self.cells
+        low = np.where(corner == 0, -overhang, corner)
+        high = np.where(corner == self.cells - 1, self.cells + overhang, corner + 1)
+        positions = low + (high - low) * Stream("cube").generator().random((dimension, points))
+        states = np.repeat(typical_states[..., None], points, axis=-1)
+        np.divide(positions - shift, slope, out=states[:, :dimension], where=slope != 0)
+        values = self._features(state=states, at=times)
+        return gram(np.where(np.isfinite(values), values, 0)) / points
+
+    @cached_property
+    def _axes(self) -> _Axes:
+        scale, offset, low, high = by_field(self.standardisation)
+        if self.radius:
+            scale, offset = np.ones_like(scale), np.zeros_like(offset)
+            low, high = np.full_like(low, -self.radius), np.full_like(high, self.radius)
+        cells_per_unit = np.divide(self.cells, high - low, out=np.zeros_like(low), where=high > low)
+        return _Axes(slope=scale * cells_per_unit, shift=(offset - low) * cells_per_unit)
+
+    @cached_property
+    def _cube_numbers(self) -> NamedKernel:
+        chain, state = self.chain, self.chain.problem.model.markov_state
+        slopes, shifts = internals("slope", len(state)), internals("shift", len(state))
+        tables = [
+            Table(slopes, self._axes.slope),
+            Table(shifts, self._axes.shift),
+            Table([_CELLS], np.full((len(self.standardisation), 1), float(self.cells))),
+        ]
+        number = _cube_number(state, slopes=slopes, shifts=shifts, bounded=self.radius is not None)
+        return NamedKernel(chain, [number], tiles={"state": chain.dynamics.state}, tables=tables)
 
 
 class _PiecewiseRegression(Regression):
+    """Accumulates, for each fit and cube, the rows of G followed by those of m, and a count of paths."""
+
     design: PiecewiseDesign
     _sums: Array | None = None
 
     def add(self, states: Array, targets: Array) -> None:
-        cubes, features = self.design.located(states, self.at)
+        cubes, features = self.design.cubes_and_features(states, self.at)
         if self._sums is None:
             shape, size = (len(cubes), self.design.cubes), self.design.size
             self._sums, self._counts = np.zeros((*shape, size + targets.shape[-2], size)), np.zeros(shape)
-            self._first_states = states[..., 0].copy()
-        add_by_group(cubes, features, _by_fit(targets), self._sums, self._counts)
+            self._typical_states = states[..., 0].copy()
+        add_by_group(
+            groups=cubes, features=features, targets=_by_fit(targets), sums=self._sums, counts=self._counts
+        )
 
     def solve(self) -> Array:
-        """Each cube corrects the fit over all of them. A thin or empty one keeps that fit as it is.
+        """Fit one polynomial c to all the cubes, then a correction δ in each cube that has enough paths.
 
-        A correction is also asked, faintly, to be small all over its cube. Discrete noise can bunch many
-        paths in a corner, from where a polynomial would run wild in the rest.
+        The correction solves (G + P) δ = m − Gc, where δᵀPδ is its mean square over the whole cube times a
+        small weight. Discrete noise can put all of a cube's paths in one corner, and without P the polynomial
+        would be arbitrary in the rest.
         """
         assert self._sums is not None
-        design, (grams, moments) = self.design, np.split(self._sums, [self.design.size], axis=-2)
+        design = self.design
+        grams, moments = np.split(self._sums, [design.size], axis=-2)
         pooled = solve(grams.sum(axis=1), moments.sum(axis=1))
-        fits = np.repeat(pooled[:, None], design.cubes, axis=1)
-        full = fit, cube = np.nonzero(self._counts >= PATHS_PER_FUNCTION * design.size)
-        times = np.broadcast_to(np.arange(len(design.standardisation))[self.at], len(fits))[fit]
-        spread = design.spread_over(cube, times, np.atleast_2d(self._first_states)[fit])
-        restraint = gram(spread) * (_RESTRAINT / spread.shape[-1])
-        fits[full] += solve(grams[full] + restraint, moments[full] - fits[full] @ grams[full])
-        return fits.swapaxes(1, 2).reshape(*self._first_states.shape[:-1], -1, design.cubes * design.size)
+        coefficients = np.repeat(pooled[:, None], design.cubes, axis=1)
+
+        fit, cube = np.nonzero(self._counts >= PATHS_PER_FUNCTION * design.size)
+        times = np.broadcast_to(np.arange(len(design.standardisation))[self.at], len(pooled))
+        penalty = _PENALTY_IN_PATHS * design.mean_gram(
+            cubes=cube, times=times[fit], typical_states=np.atleast_2d(self._typical_states)[fit]
+        )
+        unexplained = moments[fit, cube] - pooled[fit] @ grams[fit, cube]
+        coefficients[fit, cube] += solve(grams[fit, cube] + penalty, unexplained)
+        leading_axes = self._typical_states.shape[:-1]
+        return coefficients.swapaxes(1, 2).reshape(*leading_axes, -1, design.cubes * design.size)
 
 
 def _by_fit(tile: Array) -> Array:
+    """Give a plain (row, path) tile a leading axis of one fit."""
     return tile if tile.ndim == 3 else tile[None]
 
 
 @derived
-def _cube_number(state: tuple[Symbol, ...], bounded: bool) -> tuple[tuple[Symbol, ...], Expr]:
-    slopes, offsets = internals("slope", len(state)), internals("shift", len(state))
-    positions = [x * slope + offset for x, slope, offset in zip(state, slopes, offsets, strict=True)]
-    number = sp.Add(
-        *(fn.minimum(fn.maximum(fn.floor(z), 0), _CELLS - 1) * _CELLS**i for i, z in enumerate(positions))
-    )
-    if bounded:
-        inside = sp.Mul(*(fn.at_most(0, z) * fn.at_most(z, _CELLS) for z in positions))
-        number = fn.where(inside, number, -1)
-    return (_CELLS, *slopes, *offsets), number
+def _cube_number(
+    state: tuple[Symbol, ...], *, slopes: tuple[Symbol, ...], shifts: tuple[Symbol, ...], bounded: bool
+) -> Expr:
+    """Return the number whose digits in base Q are the state's cells along the axes."""
+    positions = [x * slope + shift for x, slope, shift in zip(state, slopes, shifts, strict=True)]
+    digits = [fn.minimum(fn.maximum(fn.floor(position), 0), _CELLS - 1) for position in positions]
+    number = sp.Add(*(digit * _CELLS**axis for axis, digit in enumerate(digits)))
+    if not bounded:
+        return number
+    inside = sp.Mul(*(fn.at_most(0, position) * fn.at_most(position, _CELLS) for position in positions))
+    return fn.where(inside, number, _OUTSIDE)

@@ -1,1 +1,1 @@
-"""Control variates fitted by regression on the martingale representation of the value."""
+"""These methods fit a control variate by regression on the martingale representation of the value."""

@@ -1,4 +1,4 @@
-"""What the regression control variates share: the terms they keep, and the schemes they fit."""
+"""The regression control variates share their choice of terms, and their checks on a scheme's noise."""
 
 import math
 from typing import Annotated, ClassVar
@@ -8,43 +8,58 @@ from pydantic import Field
 from vrcli import limits
 from vrcli.errors import ConfigError, at
 from vrcli.estimators.control.fitted import Fitted
+from vrcli.estimators.control.martingale import Controlled
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Number, Size
-from vrcli.regression.noise_terms import count_terms, noise_terms
+from vrcli.regression.noise_terms import count_terms, is_discrete, noise_terms
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.functions import Expr
 
+USUAL_HERMITE_DEGREE = 2
+"""The terms up to this degree are those of order h or larger."""
+
 
 class ControlVariate(Fitted):
-    """Subtracts Σ_j D_{j−1} Σ_k a_jk(X_{j−1}) φ_k(noise_j), whose mean is zero whatever the fitted a."""
+    """It subtracts Σ_j D_{j−1} Σ_k a_jk(X_{j−1}) φ_k(noise_j), whose mean is zero whatever the fitted a."""
 
     truncated: ClassVar[bool] = False
     """Whether only the terms that are of order h or larger are kept (√h on ±1 increments)."""
     instead: ClassVar[str] = "trcv"
     """The method to use where the terms are too many."""
     enumerates: ClassVar[bool] = False
-    """Whether it goes through the values of a step's noise, and so needs discrete noise."""
+    """Whether it enumerates the values of a step's noise, and so needs discrete noise."""
 
     clip: Annotated[Number, Field(gt=0)] | None = None
     """The bound A of the truncation (5.1): on coefficients A√h, on values A."""
     hermite_degree: Annotated[Size, Field(le=20)] | None = None
     """On Gaussian schemes, the highest Hermite polynomial; 2 if left out."""
 
-    def _weight(self, dynamics: Dynamics) -> int | None:
+    @property
+    def _degree(self) -> int:
+        return self.hermite_degree or USUAL_HERMITE_DEGREE
+
+    def highest_order(self, dynamics: Dynamics) -> int | None:
+        """Return the highest power of √h that a kept term's coefficient has, or None if all are kept.
+
+        Truncation keeps the orders that a single increment's own polynomials reach.
+        """
         if not self.truncated:
             return None
-        return {"sign": 1, "three_point": 2}.get(dynamics.scheme.law, self.hermite_degree or 2)
+        outcomes = dynamics.scheme.law.outcomes
+        return len(outcomes) - 1 if outcomes else self._degree
 
     def terms(self, dynamics: Dynamics) -> tuple[Expr, ...]:
-        return noise_terms(dynamics.noise, self.hermite_degree or 2, self._weight(dynamics))
+        """Return the φ_k that the method keeps."""
+        return noise_terms(dynamics.noise, self._degree, highest_order=self.highest_order(dynamics))
 
     def count_terms(self, dynamics: Dynamics) -> int:
-        return count_terms(dynamics.noise, self.hermite_degree or 2, self._weight(dynamics))
+        return count_terms(dynamics.noise, self._degree, highest_order=self.highest_order(dynamics))
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
+        """Count three copies of each step's normal equations, and a narrow tile of features and targets."""
         return steps * (3.0 * functions + 64) * (functions + self.count_terms(dynamics))
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
@@ -54,10 +69,13 @@ class ControlVariate(Fitted):
         super().check(problem, epsilon)
 
     def _check_noise(self, dynamics: Dynamics) -> None:
-        gaussian = dynamics.scheme.law == "gaussian"
+        gaussian = dynamics.scheme.law.is_gaussian
         if gaussian and self.enumerates:
             cause = f"{self.method} goes through the values of the noise, and {self.scheme}'s is Gaussian"
             raise ConfigError(cause, "Use weak_euler or weak_taylor2, or the method trcv.")
+        if self.enumerates and not is_discrete(dynamics.noise):
+            cause = f"{self.method} goes through the values of the noise, and this problem's has too many"
+            raise ConfigError(cause, "Use the method trcv.")
         if self.hermite_degree and not gaussian:
             raise ConfigError(
                 f"hermite_degree is for Gaussian schemes, and {self.scheme} is not one", "Leave it out."
@@ -70,6 +88,8 @@ class ControlVariate(Fitted):
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:
         prepared = super().prepare(run, chain)
-        terms = getattr(prepared.sampler, "terms", None)
-        prepared.settings["terms"] = self.count_terms(chain.dynamics) if terms is None else len(terms)
+        if isinstance(prepared.sampler, Controlled):
+            prepared.settings["terms"] = len(prepared.sampler.terms)  # a fit may have dropped some
+        else:
+            prepared.settings["terms"] = self.count_terms(chain.dynamics)
         return prepared

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from vrcli import limits
 from vrcli.errors import ConfigError, RunError, at
@@ -26,15 +26,20 @@ _PLACEMENT_PATHS = 2048
 _PILOT_TRAINING = 4096
 
 
-def training_tiles(
-    chain: Chain, stream: Stream, paths: int, floats_per_step: int
-) -> Iterator[tuple[list[Array], Array]]:
+class TrainingTile(NamedTuple):
+    """Some training paths: a tile for each group of noise, and the (time, variable, path) states."""
+
+    noise: list[Array]
+    path: Array
+
+
+def training_tiles(chain: Chain, stream: Stream, paths: int, floats_per_step: int) -> Iterator[TrainingTile]:
     """The noise and the recorded states of `paths` paths, a tile at a time."""
     for first, width, wanted in tiles(range(paths), tile_width(chain.steps * floats_per_step // 4)):
         noise = chain.draw(stream, first, width)
         path = chain.record(noise)
         require_finite(chain.value(path[-1])[:, wanted])
-        yield [tile[..., wanted] for tile in noise], path[..., wanted]
+        yield TrainingTile(noise=[tile[..., wanted] for tile in noise], path=path[..., wanted])
 
 
 def require_memory(floats: float, purpose: str) -> None:

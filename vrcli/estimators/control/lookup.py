@@ -1,66 +1,76 @@
-"""A martingale with many terms on discrete noise, summed over its terms before any path is drawn.
+"""On discrete noise, a martingale with many terms can be summed over them before any path is drawn.
 
 With a_k = Σ_i c_ki ψ_i, the increment Σ_k a_k(x) φ_k(y) is Σ_i (Σ_k c_ki φ_k(y)) ψ_i(x). The bracket has one
 value for each y, so a step looks it up and costs one multiply-add for each function, whatever the terms.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from vrcli.estimators.control.martingale import STEPS, TOTAL, Controlled
-from vrcli.kernels import Array, Kernel, empty
+from vrcli.kernels import Array, empty
 from vrcli.kernels.groups import combine_by_group
 from vrcli.regression.design import Design
-from vrcli.regression.noise_terms import count_terms, outcome_number, outcomes
+from vrcli.regression.noise_terms import count_outcomes, is_discrete, outcome_number, outcomes
 from vrcli.regression.piecewise import PiecewiseDesign
-from vrcli.simulation.sampler import Layout, Sampler
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.named_kernel import NamedKernel
 from vrcli.simulation.sampling import product
 from vrcli.symbolic.functions import Expr, internal
 
-_FEWEST_TERMS, _MOST_OUTCOMES = 60, 4096
+_FEWEST_TERMS = 60
+"""A look-up is a scalar loop, so with fewer terms than this the vectorised sum is taken to be faster."""
+_MOST_OUTCOMES = 4096
+"""This bounds the memory of the table."""
 _INCREMENT = internal("increment")
 
 
-def controlled(design: Design, terms: tuple[Expr, ...], coefficients: Array, clip: float | None) -> Sampler:
-    """`Controlled`, or a cheaper sampler with the same values."""
-    chain, dynamics = design.chain, design.chain.dynamics
-    discrete = dynamics.scheme.law != "gaussian" and count_terms(dynamics.noise, 2) < _MOST_OUTCOMES
-    if not discrete or len(terms) < _FEWEST_TERMS or clip or isinstance(design, PiecewiseDesign):
-        return Controlled(design, terms, coefficients, clip)
-    kernel = chain.kernel(terms, [y for group in dynamics.noise_symbols for y in group])
-    polynomials = kernel(outcomes(dynamics.noise)[0].T, chain.parameters, chain.table[0])
-    return LookedUp(design, product(polynomials.T, coefficients))
+def controlled(
+    design: Design, terms: tuple[Expr, ...], coefficients: Array, clip: float | None
+) -> Controlled:
+    """Return the controlled sampler, which looks up its increments where that is possible and cheaper."""
+    noise = design.chain.dynamics.noise
+    is_linear_in_one_basis = not clip and not isinstance(design, PiecewiseDesign)
+    has_few_outcomes = is_discrete(noise) and count_outcomes(noise) <= _MOST_OUTCOMES
+    if is_linear_in_one_basis and has_few_outcomes and len(terms) >= _FEWEST_TERMS:
+        at_outcomes = evaluate_terms(design.chain, terms, outcomes(noise).values)
+        return LookedUp(design, terms, coefficients, table=product(at_outcomes.T, coefficients))
+    return Controlled(design, terms, coefficients, clip)
+
+
+def evaluate_terms(chain: Chain, terms: Sequence[Expr], values: Array) -> Array:
+    """Return the (term, value) array of the terms at values of one step's noise, given one to a row."""
+    variables = [y for group in chain.dynamics.noise_symbols for y in group]
+    return NamedKernel(chain, terms, tiles={"y": variables})(y=values.T, at=0)
 
 
 @dataclass(frozen=True, eq=False)
-class LookedUp:
-    """`table` is (step, outcome, function)."""
+class LookedUp(Controlled):
+    """This gives the values of `Controlled`, from a (step, outcome, function) `table` of the brackets."""
 
-    design: Design
-    table: Array
-
-    @property
-    def layout(self) -> Layout:
-        return self.design.chain.layout
+    table: Array = field(kw_only=True)
 
     @property
     def floats_per_path(self) -> int:
-        chain = self.design.chain
-        return self.layout.size + chain.steps * (len(chain.origin) + self.design.size)
+        return self.layout.size + self.chain.steps * (len(self.chain.origin) + self.design.size)
+
+    def _subtract_martingale(self, *, total: Array, states: Array, noise: Sequence[Array]) -> Array:
+        increments = empty(self.chain.steps, 1, states.shape[-1])
+        combine_by_group(
+            groups=self._outcome_numbers(noise=noise, at=STEPS).squeeze(axis=1),
+            features=self.design.features(states, STEPS),
+            weights=self.table[:, None],
+            out=increments,
+        )
+        return self._subtract(total=total, increment=increments, state=states, at=STEPS, out=total)
 
     @cached_property
-    def _kernels(self) -> tuple[Kernel, Kernel]:
-        chain, dynamics = self.design.chain, self.design.chain.dynamics
-        return (
-            chain.kernel([outcome_number(dynamics.noise)], *dynamics.noise_symbols),
-            chain.kernel([TOTAL - dynamics.discount * _INCREMENT], [TOTAL], [_INCREMENT], dynamics.state),
-        )
+    def _outcome_numbers(self) -> NamedKernel:
+        return NamedKernel(self.chain, [outcome_number(self.chain.dynamics.noise)], uses_noise=True)
 
-    def __call__(self, noise: Sequence[Array]) -> Array:
-        chain, (number, subtract) = self.design.chain, self._kernels
-        path, shared = chain.record(noise), (chain.parameters, chain.table[STEPS])
-        total, increments = chain.value(path[-1]), empty(chain.steps, 1, path.shape[-1])
-        features = self.design.features(path[STEPS], STEPS)
-        combine_by_group(number(*noise, *shared)[:, 0], features, self.table[:, None], increments)
-        return subtract(total, increments, path[STEPS], *shared, out=total)
+    @cached_property
+    def _subtract(self) -> NamedKernel:
+        dynamics = self.chain.dynamics
+        tiles = {"total": (TOTAL,), "increment": (_INCREMENT,), "state": dynamics.state}
+        return NamedKernel(self.chain, [TOTAL - dynamics.discount * _INCREMENT], tiles=tiles)

@@ -1,46 +1,54 @@
-"""A chain's value less a martingale whose coefficients are fitted functions of the state."""
+"""A martingale control variate has coefficients a_jk that are fitted functions of the state:
+
+    value − Σ_j D_{j−1} Σ_k a_jk(X_{j−1}) φ_k(y_j).
+
+Here y_j is the noise of step j and D the discount factor. Each φ_k(y_j) has mean zero given the past, so the
+mean is that of the value whatever the a_jk are (Belomestny, Häfner, Nagapetyan and Urusov, section 4).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import sympy as sp
 
-from vrcli.kernels import Array, Kernel
+from vrcli.kernels import Array
 from vrcli.meter import derived
 from vrcli.regression.design import Design
+from vrcli.regression.functions import combination
+from vrcli.regression.noise_terms import term_orders
 from vrcli.schemes import ROOT_STEP
 from vrcli.simulation.chain import Chain
+from vrcli.simulation.named_kernel import NamedKernel
 from vrcli.simulation.sampler import Layout
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import substitute
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 
-TOTAL, BOUND = internal("total"), internal("bound")
+TOTAL = internal("total")
+"""A path's value, less whatever has been subtracted from it so far."""
+BOUND = internal("bound")
+"""The bound A of the paper's truncation (5.1), which the option `clip` sets."""
 STEPS = slice(0, -1)
-"""The times at which steps start."""
+"""This picks the times at which steps start."""
 
 
 def clipped(value: Expr, bound: Expr) -> Expr:
+    """Return the value, cut off at ±bound."""
     return fn.minimum(fn.maximum(value, -bound), bound)
 
 
 @derived
-def _less_increment(terms: tuple[Expr, ...], discount: Expr, clip: bool) -> tuple[tuple[Symbol, ...], Expr]:
-    a = internals("a", len(terms))
-    bounded = [clipped(x, BOUND * ROOT_STEP) for x in a] if clip else a
-    return a, TOTAL - discount * sp.Add(*(x * term for x, term in zip(bounded, terms, strict=True)))
-
-
-@derived
-def _degree(polynomial: Expr, x: Symbol) -> int:
-    return int(sp.degree(polynomial, x))
+def _increment(a: tuple[Symbol, ...], terms: tuple[Expr, ...], *, clip: bool) -> Expr:
+    """Return Σ_k a_k φ_k, with each a_k cut off at ±A√h if `clip`."""
+    return combination([clipped(a_k, BOUND * ROOT_STEP) for a_k in a] if clip else a, terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Controlled:
-    """value − Σ_j D_{j−1} Σ_k a_jk(X_{j−1}) terms_k, with a = design.predict(coefficients) on each step."""
+    """This sampler gives the controlled value. A step costs terms × basis functions beyond the chain's own.
+
+    `terms` are the φ_k, and `coefficients` are the (step, term, function) ones of the a_jk on the `design`.
+    """
 
     design: Design
     terms: tuple[Expr, ...]
@@ -60,32 +68,33 @@ class Controlled:
         return self.layout.size + self.chain.steps * (len(self.chain.origin) + len(self.terms))
 
     def on_finer(self, chain: Chain) -> "Controlled":
-        """The same fit on a grid that divides each step evenly. A term's coefficient is a power of √h."""
-        parts, (increments, *areas) = chain.steps // self.chain.steps, chain.dynamics.noise_symbols
-        root = internal("root")
-        scaled = dict.fromkeys(increments, root) | {v: root**2 for group in areas for v in group}
-        powers = np.array([_degree(substitute(term, scaled), root) for term in self.terms], float)
-        coefficients = np.repeat(self.coefficients * parts ** (-powers[:, None] / 2), parts, axis=0)
-        standardisation = np.repeat(self.design.standardisation, parts, axis=0)[: chain.steps + 1]
-        return replace(
-            self,
-            design=replace(self.design, chain=chain, standardisation=standardisation),
-            coefficients=coefficients,
-        )
+        """Return the same fit on a grid that divides each step into p equal parts.
 
-    @cached_property
-    def _subtract(self) -> Kernel:
-        dynamics = self.chain.dynamics
-        a, rest = _less_increment(self.terms, dynamics.discount, self.clip is not None)
-        return self.chain.kernel(
-            [rest], [TOTAL], a, dynamics.state, *dynamics.noise_symbols, scalars=[[BOUND]]
-        )
+        A term of order n has a coefficient proportional to h^(n/2), which is therefore divided by p^(n/2).
+        """
+        parts = chain.steps // self.chain.steps
+        orders = np.array(term_orders(chain.dynamics.noise, self.terms), float)
+        coefficients = np.repeat(self.coefficients * parts ** (-orders[:, None] / 2), parts, axis=0)
+        standardisation = np.repeat(self.design.standardisation, parts, axis=0)[: chain.steps + 1]
+        design = replace(self.design, chain=chain, standardisation=standardisation)
+        return Controlled(design, self.terms, coefficients, self.clip)
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        chain = self.chain
-        path = chain.record(noise)
-        total, a = chain.value(path[-1]), self.design.predict(self.coefficients, path[STEPS], STEPS)
-        bound = np.array([self.clip or 0.0])
-        return self._subtract(
-            total, a, path[STEPS], *noise, chain.parameters, chain.table[STEPS], bound, out=total
+        path = self.chain.record(noise)
+        return self._subtract_martingale(total=self.chain.value(path[-1]), states=path[STEPS], noise=noise)
+
+    def _subtract_martingale(self, *, total: Array, states: Array, noise: Sequence[Array]) -> Array:
+        """Take each step's discounted increment from `total`, in place."""
+        a, bound = self.design.predict(self.coefficients, states, STEPS), np.array([self.clip or 0.0])
+        return self._subtract(total=total, a=a, state=states, noise=noise, bound=bound, at=STEPS, out=total)
+
+    @cached_property
+    def _subtract(self) -> NamedKernel:
+        dynamics, a = self.chain.dynamics, internals("a", len(self.terms))
+        return NamedKernel(
+            self.chain,
+            [TOTAL - dynamics.discount * _increment(a, self.terms, clip=self.clip is not None)],
+            tiles={"total": [TOTAL], "a": a, "state": dynamics.state},
+            uses_noise=True,
+            scalars={"bound": [BOUND]},
         )

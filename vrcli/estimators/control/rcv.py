@@ -1,3 +1,5 @@
+"""This is the method `rcv`, which regresses each coefficient of the martingale directly."""
+
 from vrcli.estimators.control.base import ControlVariate
 from vrcli.estimators.control.fitted import training_tiles
 from vrcli.estimators.control.lookup import controlled
@@ -7,6 +9,7 @@ from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
 from vrcli.regression.design import Design
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.named_kernel import NamedKernel
 from vrcli.simulation.sampler import Sampler
 from vrcli.symbolic.functions import Expr
 
@@ -26,17 +29,17 @@ class RegressionControlVariate(ControlVariate):
     def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
         chain, dynamics = design.chain, design.chain.dynamics
         terms = self.terms(dynamics)
-        targets = chain.kernel(_targets(dynamics, terms), dynamics.state, [TOTAL], *dynamics.noise_symbols)
+        tiles = {"state": dynamics.state, "total": (TOTAL,)}
+        targets = NamedKernel(chain, _targets(dynamics, terms), tiles=tiles, uses_noise=True)
         regression = design.regression(STEPS)
-        for noise, path in training_tiles(chain, stream, paths, design.size + len(terms)):
-            values = chain.value(path[-1])
-            regression.add(
-                path[STEPS], targets(path[STEPS], values, *noise, chain.parameters, chain.table[STEPS])
-            )
+        for tile in training_tiles(chain, stream, paths, floats_per_step=design.size + len(terms)):
+            states, values = tile.path[STEPS], chain.value(tile.path[-1])
+            regression.add(states, targets=targets(state=states, total=values, noise=tile.noise, at=STEPS))
         return controlled(design, terms, regression.solve(), self.clip)
 
 
 @derived
 def _targets(dynamics: Dynamics, terms: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """Return f·φ_k for each term, where f is what the path has still to earn."""
     to_come = dynamics.to_come(TOTAL)
     return tuple(to_come * term for term in terms)

@@ -1,3 +1,5 @@
+"""This is the method `refined_cv`, whose fit is in `refined_fit`."""
+
 from vrcli.estimators.control.base import ControlVariate
 from vrcli.estimators.control.refined_fit import fit_refined, floats_needed
 from vrcli.estimators.registry import register
@@ -8,6 +10,7 @@ from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler
 
 _MOST_QUADRATIC_TERMS = 150
+"""Beyond this many terms, or 15 Brownian motions, only the linear ones are fitted, to bound the training."""
 
 
 @register("refined_cv")
@@ -23,13 +26,21 @@ class RefinedControlVariate(ControlVariate):
     truncated = True
     instead = "refined_cv"
 
-    def _weight(self, dynamics: Dynamics) -> int | None:
-        crowded = not self.hermite_degree and count_terms(dynamics.noise, 2, 2) > _MOST_QUADRATIC_TERMS
-        return 1 if crowded else super()._weight(dynamics)
+    def highest_order(self, dynamics: Dynamics) -> int | None:
+        quadratic_terms = count_terms(dynamics.noise, hermite_degree=2, highest_order=2)
+        if self.hermite_degree is None and quadratic_terms > _MOST_QUADRATIC_TERMS:
+            return 1
+        return super().highest_order(dynamics)
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
         stored = len(dynamics.state) + sum(map(len, dynamics.noise_symbols))
-        return floats_needed(steps, paths, stored, functions, self.count_terms(dynamics))
+        return floats_needed(
+            steps=steps,
+            paths=paths,
+            state_and_noise=stored,
+            functions=functions,
+            terms=self.count_terms(dynamics),
+        )
 
     def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
         return fit_refined(design, self.terms(design.chain.dynamics), stream, paths, self.clip)

@@ -1,3 +1,5 @@
+"""This is the method `rrcv`, whose martingale is that of fitted value functions."""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +13,7 @@ from vrcli.estimators.registry import register
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.regression.design import Design
-from vrcli.regression.noise_terms import outcomes
+from vrcli.regression.noise_terms import Outcomes, outcomes
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Layout, Sampler
 from vrcli.simulation.sampling import product
@@ -30,22 +32,27 @@ class RecursiveRcv(ControlVariate):
     piecewise = True
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
+        """Count the stored paths, the coefficients, and three copies of one step's normal equations."""
         return (steps + 1.0) * (paths * len(dynamics.state) + functions) + 3.0 * functions**2
 
     def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
         chain, values = design.chain, Values(design, clip=self.clip)
-        training = [path for _, path in training_tiles(chain, stream, paths, 4 * design.size // chain.steps)]
+        floats_per_step = 4 * design.size // chain.steps  # only one step's features are needed at a time
+        training = [tile.path for tile in training_tiles(chain, stream, paths, floats_per_step)]
         for j in range(chain.steps - 1, 0, -1):
             regression = design.regression(j)
             for path in training:
-                regression.add(path[j], values.target(path[j], path[j + 1], j))
+                regression.add(path[j], targets=values.target(j, states=path[j], successors=path[j + 1]))
             values.coefficients[j] = regression.solve()
         return Telescoped(values)
 
 
 @dataclass(frozen=True, eq=False)
 class Telescoped:
-    """value − Σ_j (V_j(X_j) − E[V_j(X_j) | X_{j−1}]). The value is V_J(X_J), so those two are left out."""
+    """This sampler gives value − Σ_j (V_j(X_j) − E[V_j(X_j) | X_{j−1}]), for j = 1, …, J.
+
+    The value is V_J(X_J) itself, so those two cancel and neither is computed.
+    """
 
     values: Values
 
@@ -56,18 +63,19 @@ class Telescoped:
     @property
     def floats_per_path(self) -> int:
         chain = self.values.design.chain
-        return self.layout.size + (chain.steps + len(self._outcomes[1])) * len(chain.origin)
+        return self.layout.size + (chain.steps + len(self._outcomes.values)) * len(chain.origin)
 
     @cached_property
-    def _outcomes(self) -> tuple[Array, Array]:
+    def _outcomes(self) -> Outcomes:
         return outcomes(self.values.design.chain.dynamics.noise)
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        values, (rows, probabilities) = self.values, self._outcomes
+        values, outcomes = self.values, self._outcomes
         path = values.design.chain.record(noise)
         total = np.zeros((1, path.shape[-1]))
         for j, states in enumerate(path[:-1]):
-            total += product(probabilities[None], values(values.successors(states, j, rows), j + 1)[:, 0])
-            if j:
+            next_values = values(values.successors(states, j, outcomes.values), j + 1).squeeze(axis=1)
+            total += product(outcomes.probabilities[None], next_values)
+            if j > 0:
                 total -= values(states, j)
         return total

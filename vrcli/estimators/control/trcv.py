@@ -1,3 +1,5 @@
+"""This is the method `trcv`, which is `rcv` with fewer terms."""
+
 from vrcli.estimators.control.rcv import RegressionControlVariate
 from vrcli.estimators.registry import register
 

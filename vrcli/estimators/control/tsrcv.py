@@ -1,3 +1,5 @@
+"""This is the method `tsrcv`, which is `srcv` with fewer terms."""
+
 from vrcli.estimators.control.srcv import StratifiedRcv
 from vrcli.estimators.registry import register
 

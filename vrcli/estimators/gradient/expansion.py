@@ -15,8 +15,7 @@ from vrcli.estimators.gradient.noise import at_mean_noise, expandable_noise, inc
 from vrcli.estimators.gradient.targets import Targets
 from vrcli.kernels.vectors import Vec, muladd
 from vrcli.meter import derived
-from vrcli.regression.design import linear_combinations
-from vrcli.regression.functions import Functions
+from vrcli.regression.functions import Functions, linear_combinations
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import derivative

@@ -1,83 +1,106 @@
-"""What a period ends with, as a function of the state at its start and a polynomial of its shock.
+"""What a period ends with is expanded in the state x at its start and its scaled Brownian increment ξ.
 
-    target ≈ c(x) + Σ_k a_k(x) φ_k(shock)
+    target ≈ C(x) + Σ_k a_k(x) φ_k(ξ)
 
-Every φ_k has mean zero given x, so the sum, the *hedge*, is a martingale increment whatever the a_k are.
-Fitting c and the a_k together leaves each with only the noise that the others cannot explain.
+C is the conditional mean. Every φ_k has mean zero given x, so the sum is a martingale increment whatever the
+a_k are, and it serves as a control variate. C and the a_k are fitted in one regression, which leaves each
+with only the noise that the others cannot explain.
 """
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-import sympy as sp
 
-from vrcli.estimators.stopping.functions import TIME_LEFT, Family
+from vrcli.estimators.stopping.functions import TIME_LEFT
 from vrcli.estimators.stopping.grid import ExerciseGrid
-from vrcli.kernels import Array, Kernel
+from vrcli.kernels import LANES, Array
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
-from vrcli.regression.design import At
-from vrcli.regression.functions import Functions
-from vrcli.regression.least_squares import solve
+from vrcli.regression.functions import Family, Functions, combination
+from vrcli.regression.least_squares import NormalEquations
 from vrcli.regression.noise_terms import noise_terms
 from vrcli.regression.standardisation import standardisation_from, standardisation_symbols
 from vrcli.schemes import Noise
+from vrcli.schemes.laws import GAUSSIAN
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.named_kernel import NamedKernel, Table
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 
 IS_DATE, IS_LAST = internal("is_date"), internal("is_last")
+"""These are 1 at a node that is an exercise date, and at the last node, and otherwise 0."""
 
 PATHS_PER_COEFFICIENT = 25
-_PLACEMENT_FLOATS = 1 << 21
-_RIDGE = 0.03
+"""A fit of K coefficients on N paths adds about K/N of the target's variance. This keeps that to 4%."""
+
+_PILOT_PATHS, _PILOT_FLOATS = 1024, 1 << 21
+"""The basis is standardised on this many paths, or on as many as fit in this many floats."""
+_RIDGE_IN_PATHS = 0.03
+"""The ridge weighs as much as this share of one path. It keeps nearly collinear functions from growing on
+paths unlike any in training, and is too small to matter where there are paths."""
+_LINEAR_WEIGHT = 2.5
+"""A linear term explains more than a curved one, so it gets this many times the basis functions."""
+_DIRECTION_SHARE = 0.25
+"""The term along a family's direction gets this share of what the others get, and its square half of it."""
+
+
+def increments(dynamics: Dynamics) -> Noise:
+    """Return the group of noise that stands for the Brownian increments. Its symbols also stand for ξ."""
+    (group,) = (group for group in dynamics.noise if group.law.is_increment)
+    return group
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A family of functions placed at a grid's nodes. `standardisation` has a row of `symbols` for each."""
+    """A family of functions on an exercise grid. `table` has what they need to know of each node."""
 
     grid: ExerciseGrid
     family: Family
-    standardisation: Array
+    table: Table
 
     @classmethod
     def from_pilot(cls, grid: ExerciseGrid, family: Family, stream: Stream) -> Self:
-        chain = grid.chain
-        width = max(min(_PLACEMENT_FLOATS // grid.floats_per_path, 1024) // 32, 1) * 32
-        coordinates = chain.kernel((*grid.problem.model.markov_state, *family.indices), grid.dynamics.state)
-        sample = coordinates(
-            grid.walk(chain.draw(stream, 0, width)), chain.parameters, chain.table[:: grid.steps]
+        """Standardise the family's coordinates at each node on a pilot sample of paths."""
+        chain, coordinates = grid.chain, (*grid.problem.model.markov_state, *family.indices)
+        paths = max(min(_PILOT_FLOATS // grid.floats_per_path, _PILOT_PATHS) // LANES, 1) * LANES
+        kernel = NamedKernel(chain, coordinates, tiles={"state": grid.dynamics.state}, stride=grid.steps)
+        sample = kernel(state=grid.walk(chain.draw(stream, 0, paths)), at=slice(None))
+        end, last_period = grid.nodes[-1], np.diff(grid.nodes)[-1]
+        columns = {
+            TIME_LEFT: np.maximum(end - grid.nodes, last_period),
+            IS_DATE: grid.is_date,
+            IS_LAST: grid.nodes == end,
+        }
+        table = Table(
+            symbols=(*columns, *standardisation_symbols(len(coordinates))),
+            rows=np.column_stack([*columns.values(), standardisation_from(sample)]),
         )
-        left = np.maximum(grid.nodes[-1] - grid.nodes, grid.nodes[-1] - grid.nodes[-2])
-        is_last = grid.nodes == grid.nodes[-1]
-        return cls(grid, family, np.column_stack([left, grid.is_date, is_last, standardisation_from(sample)]))
+        return cls(grid, family, table)
 
     @property
     def functions(self) -> Functions:
         return self.family.functions
 
-    @property
-    def symbols(self) -> tuple[Symbol, ...]:
-        coordinates = len(self.grid.problem.model.markov_state) + len(self.family.indices)
-        return (TIME_LEFT, IS_DATE, IS_LAST, *standardisation_symbols(coordinates))
-
     def kernel(
-        self, outputs: Sequence[Expr], *rows: Sequence[Symbol], fitted: Sequence[Symbol] = ()
-    ) -> Kernel:
-        """Takes tiles for `rows`, then `*self.at(nodes)`, then the values of `fitted` if there are any."""
-        return self.grid.chain.kernel(outputs, *rows, scalars=[self.symbols, *[fitted] * bool(fitted)])
-
-    def at(self, nodes: At) -> tuple[Array, Array, Array]:
-        chain = self.grid.chain
-        return chain.parameters, chain.table[:: self.grid.steps][nodes], self.standardisation[nodes]
+        self,
+        outputs: Sequence[Expr],
+        *,
+        tiles: Mapping[str, Sequence[Symbol]],
+        tables: Sequence[Table] = (),
+        scalars: Mapping[str, Sequence[Symbol]] | None = None,
+    ) -> NamedKernel:
+        """Compile outputs that may use the functions. The kernel's times, and its tables' rows, are nodes."""
+        grid, tables = self.grid, (self.table, *tables)
+        return NamedKernel(
+            grid.chain, outputs, tiles=tiles, tables=tables, scalars=scalars, stride=grid.steps
+        )
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """c uses all the functions, and a_k the first `sizes[k]`. Coefficients are in that order."""
+    """C combines all the `functions`, and the coefficient a_k of `terms[k]` the first `sizes[k]` of them."""
 
     functions: Functions
     terms: Functions
@@ -85,57 +108,58 @@ class Expansion:
 
     @property
     def size(self) -> int:
+        """The number of coefficients."""
         return len(self.functions) + sum(self.sizes)
 
     @cached_property
-    def columns(self) -> Functions:
+    def regressors(self) -> Functions:
+        """The functions, followed by their products with each term in turn."""
         pairs = zip(self.terms, self.sizes, strict=True)
         return (*self.functions, *(term * f for term, size in pairs for f in self.functions[:size]))
 
     @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
+        """The coefficients of the regressors."""
         return internals("fitted", self.size)
 
     @cached_property
     def conditional_mean(self) -> Expr:
-        return combination(self.symbols, self.functions)
+        """C(x)."""
+        return combination(self.symbols[: len(self.functions)], self.functions)
 
     @cached_property
     def martingale(self) -> Expr:
-        starts = itertools.accumulate(self.sizes, initial=len(self.functions))
-        pairs = zip(starts, self.sizes, strict=False)
-        return combination([combination(self.symbols[k:], self.functions[:n]) for k, n in pairs], self.terms)
+        """Σ_k a_k(x) φ_k(ξ)."""
+        coefficients, start = [], len(self.functions)
+        for size in self.sizes:
+            coefficients.append(combination(self.symbols[start : start + size], self.functions[:size]))
+            start += size
+        return combination(coefficients, self.terms)
 
 
 @derived
-def expansion(family: Family, shock: Functions, degree: int, curved: int, budget: int) -> Expansion:
-    """With about `budget` coefficients in the hedge, of which the terms that explain most get most.
+def expansion(family: Family, xi: Functions, *, degree: int, curved: int, budget: int) -> Expansion:
+    """Return an expansion with about `budget` coefficients in its martingale.
 
-    Its terms are the shock, Hermite products up to a total `degree` in its first `curved` coordinates, and
-    the first two Hermite polynomials of its component along the family's direction.
+    The terms are the components of ξ, the Hermite products up to a total `degree` of its first `curved`
+    components, and the first two Hermite polynomials of its component along the family's direction. Up to
+    degree 2 they have mean zero for any increments of variance 1. Higher degrees need Gaussian ones.
     """
-    products = noise_terms((Noise("gaussian", shock[:curved]),), degree, degree)
-    weights = dict.fromkeys(shock, 2.5) | {term: 1.0 for term in products if term not in shock}
-    if direction := family.direction[: len(shock)]:
-        along, share = combination(direction, shock), sum(weights.values()) / 4
-        weights[along] = share
+    weights = dict.fromkeys(xi, _LINEAR_WEIGHT)
+    for term in noise_terms((Noise(GAUSSIAN, xi[:curved]),), hermite_degree=degree, highest_order=degree):
+        weights.setdefault(term, 1.0)
+    if direction := family.direction[: len(xi)]:
+        along, weight = combination(direction, xi[: len(direction)]), _DIRECTION_SHARE * sum(weights.values())
+        weights[along] = weight
         if degree > 1:
-            weights[along**2 - combination(direction, direction)] = share / 2
+            weights[along**2 - combination(direction, direction)] = weight / 2
     total, most = sum(weights.values()), len(family.functions)
     sizes = tuple(min(max(int(budget * weight / total), 1), most) for weight in weights.values())
-    made = Expansion(family.functions, tuple(weights), sizes)
-    _ = made.columns, made.conditional_mean, made.martingale  # the algebra stays off the clock
-    return made
+    result = Expansion(family.functions, terms=tuple(weights), sizes=sizes)
+    _ = result.regressors, result.conditional_mean, result.martingale  # derived here, where no clock runs
+    return result
 
 
-def combination(weights: Sequence[Expr], functions: Functions) -> Expr:
-    return sp.Add(*(weight * f for weight, f in zip(weights, functions, strict=False)))
-
-
-def least_squares(gram: Array, paths: int) -> Array:
-    """From the Gram matrices of the columns followed by the target.
-
-    A ridge that weighs a small part of one path keeps nearly collinear columns from running away on paths
-    unlike any in training.
-    """
-    return solve(gram[..., :-1, :-1], gram[..., -1:, :-1], _RIDGE / paths)[..., 0, :]
+def fitted_coefficients(equations: NormalEquations, paths: int) -> Array:
+    """Solve the equations of one target over that many paths, and return (…, regressor) coefficients."""
+    return equations.solve(ridge=_RIDGE_IN_PATHS / paths).squeeze(axis=-2)

@@ -104,7 +104,9 @@ class Gap:
             pool[3:, old:size] = np.repeat(path[node], counts[::2] + counts[1::2], axis=1)
             pool[3:, size:] = pool[3:, :1]
             noise = grid.chain.draw(stream.child(node), 0, pool.shape[1], grid.steps)
-            going = self.policy.act(pool[1:3], pool[3:], grid.shocks(noise)[0], node)[1, :size] > 0
+            going = (
+                self.policy.act(pool[1:3], state=pool[3:], xi=grid.shocks(noise)[0], at=node)[1, :size] > 0
+            )
             staying, leaving = np.flatnonzero(going), np.flatnonzero(~going)
             owners.append(pool[0].take(leaving))
             totals.append(pool[1].take(leaving))

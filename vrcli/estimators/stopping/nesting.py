@@ -16,11 +16,12 @@ import numpy as np
 from vrcli.estimators.stopping.expansion import Expansion, Features
 from vrcli.estimators.stopping.inner import nesting_layout, split
 from vrcli.estimators.stopping.policy import ALIVE, CASH_FLOW, ENDS, NODES, STARTS, Policy
-from vrcli.kernels import Array, Kernel, empty, filled
+from vrcli.kernels import Array, empty, filled
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge, derived
 from vrcli.problem import TIME
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.named_kernel import NamedKernel, Table
 from vrcli.simulation.sampler import Layout, tile_width
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import hoist
@@ -43,13 +44,14 @@ class InnerControl:
         return _split_hedge(self.features.grid.dynamics, self.expansion)
 
     @cached_property
-    def _loadings(self) -> Kernel:
-        state = self.features.grid.dynamics.state
-        return self.features.kernel(list(self.parts[0].values()), state, fitted=self.expansion.symbols)
+    def _loadings(self) -> NamedKernel:
+        tiles = {"state": self.features.grid.dynamics.state}
+        tables = [Table(self.expansion.symbols, self.coefficients)]
+        return self.features.kernel(list(self.parts[0].values()), tiles=tiles, tables=tables)
 
     def loadings(self, starts: Array) -> Array:
         """The (period, part, path) values of what the outer paths fix."""
-        return self._loadings(starts, *self.features.at(STARTS), self.coefficients)
+        return self._loadings(state=starts, at=slice(0, len(self.coefficients)))
 
 
 @derived
@@ -89,21 +91,24 @@ class Nested:
         return self._floats_per_draw * max(self.inner // 32, 1)
 
     @cached_property
-    def _add_draw(self) -> Kernel:
+    def _add_draw(self) -> NamedKernel:
         dynamics, (fixed, hedge) = self.policy.grid.dynamics, self._parts
         total = CASH_FLOW + self.policy.rule.value - hedge
-        control = (dynamics.noise[0].symbols, tuple(fixed)) if self.control else ()
-        return self.policy.kernel([total], [CASH_FLOW], dynamics.state, *control)
+        tiles = {"total": (CASH_FLOW,), "state": dynamics.state}
+        if self.control:
+            tiles |= {"xi": dynamics.noise[0].symbols, "loadings": tuple(fixed)}
+        return self.policy.kernel([total], tiles=tiles)
 
     @cached_property
-    def _follow(self) -> Kernel:
+    def _follow(self) -> NamedKernel:
         dynamics, rule = self.policy.grid.dynamics, self.policy.rule
         martingale = _MARTINGALE + fn.where(fn.less(ZERO, TIME), rule.value - _EXPECTED, ZERO)
         net, stopping = dynamics.value - martingale, ALIVE * rule.stops
         highest = fn.where(rule.allowed, fn.maximum(_HIGHEST, net), _HIGHEST)
         outputs = (highest, CASH_FLOW + fn.where(stopping, net, ZERO), martingale, ALIVE - stopping)
+        carried = (_HIGHEST, CASH_FLOW, _MARTINGALE, ALIVE)
         return self.policy.kernel(
-            outputs, (_HIGHEST, CASH_FLOW, _MARTINGALE, ALIVE), [_EXPECTED], dynamics.state
+            outputs, tiles={"carried": carried, "expected": [_EXPECTED], "state": dynamics.state}
         )
 
     def __call__(self, noise: Sequence[Array]) -> Array:
@@ -118,7 +123,7 @@ class Nested:
 
     def _bounds(self, path: Array, expected: Array) -> Array:
         carried = filled([-math.inf, 0.0, 0.0, 1.0], path.shape[-1])
-        return self._follow(carried, expected, path, *self.policy.at(NODES), out=carried)[:2]
+        return self._follow(carried=carried, expected=expected, state=path, at=NODES, out=carried)[:2]
 
     def expected(self, path: Array, draws: int, stream: Stream) -> Array:
         """At each node after the first, the mean of v over that many draws from the node before."""
@@ -126,14 +131,15 @@ class Nested:
         copies = min(max(tile_width(self._floats_per_draw) // width, 1), draws)
         starts = _side_by_side(path[STARTS], copies)
         loadings = _side_by_side(self.control.loadings(path[STARTS]), copies) if self.control else None
-        sums, scalars = empty(len(path), 1, copies * width), self.policy.at(ENDS)
+        sums = empty(len(path), 1, copies * width)
         sums[:] = 0.0
         for done in range(0, draws, copies):
             used = slice(min(copies, draws - done) * width)
             noise = grid.chain.draw(stream, done * width, used.stop)
-            control = () if loadings is None else (grid.shocks(noise), loadings[..., used])
+            control = {} if loadings is None else {"xi": grid.shocks(noise), "loadings": loadings[..., used]}
             total = sums[ENDS, :, used]
-            self._add_draw(total, grid.cross_each(starts[..., used], noise), *control, *scalars, out=total)
+            ends = grid.cross_each(starts[..., used], noise)
+            self._add_draw(total=total, state=ends, at=ENDS, noise=(), out=total, **control)
         charge(3 * sums.size)
         means: Array = sums.reshape(len(path), 1, copies, width).sum(axis=2) / draws
         return means

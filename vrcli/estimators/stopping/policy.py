@@ -1,90 +1,124 @@
-"""A fitted exercise policy with its value function and its hedge.
+"""A policy is a fitted exercise rule, together with its value function and its martingale control variate.
 
-All three are in the money of their own date. A path's *worth* is in that of time 0, with the source so far.
+All three are in the money of their own date. A path's cash flow is discounted to time 0, and includes the
+source that has accrued.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import sympy as sp
 
-from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features, combination
+from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features, increments
 from vrcli.estimators.stopping.grid import ExerciseGrid
-from vrcli.kernels import LANES, Array, Kernel, filled
+from vrcli.kernels import LANES, Array, filled
 from vrcli.meter import derived
 from vrcli.problem import Problem
-from vrcli.regression.design import At
+from vrcli.regression.functions import combination
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.named_kernel import At, NamedKernel, Table
 from vrcli.simulation.sampler import Layout
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import evaluate, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
 
-CASH_FLOW, ALIVE = internal("total"), internal("going")
-STARTS, ENDS, NODES = slice(0, -1), slice(1, None), slice(None)
-
+CASH_FLOW, ALIVE = internal("cash_flow"), internal("alive")
+"""A path under a policy carries these two rows. ALIVE is 1 until the path stops, and then 0."""
 MUST_CONTINUE = 2.0
-"""The value of ALIVE on a path that may not stop at this node. Otherwise it is 1 until the path stops."""
+"""This value of ALIVE forbids a path to stop at the present node, as where an inner path starts."""
+
+STARTS, ENDS, NODES = slice(0, -1), slice(1, None), slice(None)
+"""These pick the nodes at which periods start, those at which they end, and all of them."""
 
 
 def never_negative(expr: Expr, problem: Problem) -> bool:
-    """True only with a proof."""
+    """Say whether the form of an expression proves that it is never negative."""
     if variables(expr) <= set(problem.scope.values):
         return evaluate(expr, problem.scope.values) >= 0
     if isinstance(expr, fn.absolute | fn.exp | fn.sqrt | fn.less | fn.at_most | fn.equal | fn.normcdf):
         return True
     if expr.is_Pow:
         return bool(expr.exp.is_even) or never_negative(expr.base, problem)
-    proved = (never_negative(arg, problem) for arg in expr.args[isinstance(expr, fn.where) :])
     if isinstance(expr, fn.maximum):
-        return any(proved)
-    return (expr.is_Add or expr.is_Mul or isinstance(expr, fn.minimum | fn.where)) and all(proved)
+        return any(never_negative(operand, problem) for operand in expr.args)
+    if isinstance(expr, fn.where):
+        _, *branches = expr.args
+        return all(never_negative(branch, problem) for branch in branches)
+    if expr.is_Add or expr.is_Mul or isinstance(expr, fn.minimum):
+        return all(never_negative(operand, problem) for operand in expr.args)
+    return False
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The algebra of a policy. `symbols` are the expansion's coefficients, then the `threshold`'s.
-
-    The threshold is the continuation value again, fitted where the decision is close. `allowed` is 1 where
-    stopping might be optimal, and `stops` where the policy does stop.
-    """
+    """A policy at one node, as expressions of the state and of coefficients that are still to be fitted."""
 
     expansion: Expansion
-    symbols: tuple[Symbol, ...]
+    threshold_symbols: tuple[Symbol, ...]
     threshold: Expr
+    """The continuation value again, fitted where the decision is close. The policy stops at or above it."""
     allowed: Expr
+    """It is 1 where stopping might be optimal, and otherwise 0."""
     stops: Expr
+    """It is 1 where the policy stops, and otherwise 0."""
     value: Expr
-    carried: tuple[Expr, Expr]
+    """The value function max(payoff, continuation value), as a cash flow."""
+    next_cash_flow: Expr
+    next_alive: Expr
+
+    @property
+    def symbols(self) -> tuple[Symbol, ...]:
+        """The expansion's coefficients, followed by the threshold's."""
+        return (*self.expansion.symbols, *self.threshold_symbols)
 
 
 @derived
-def rule_for(dynamics: Dynamics, expansion: Expansion, can_wait: bool) -> Rule:
-    """`can_wait`: nothing is ever lost by waiting, so stopping for a payoff of zero is pointless."""
-    payoff, own = dynamics.model.payoff, internals("threshold", len(expansion.functions))
-    threshold = combination(own, expansion.functions)
-    allowed = fn.where(IS_LAST, ONE, fn.where(IS_DATE, fn.less(ZERO, payoff) if can_wait else ONE, ZERO))
+def rule_for(dynamics: Dynamics, expansion: Expansion, *, waiting_is_free: bool) -> Rule:
+    """Derive a policy's expressions. If nothing can be lost by waiting, it never stops early for nothing."""
+    payoff, continuation = dynamics.model.payoff, expansion.conditional_mean
+    threshold_symbols = internals("threshold", len(expansion.functions))
+    threshold = combination(threshold_symbols, expansion.functions)
+    allowed_on_a_date = fn.less(ZERO, payoff) if waiting_is_free else ONE
+    allowed = fn.where(IS_LAST, ONE, fn.where(IS_DATE, allowed_on_a_date, ZERO))
     stops = fn.where(IS_LAST, ONE, fn.where(allowed, fn.at_most(threshold, payoff), ZERO))
-    best = fn.where(
-        IS_LAST,
-        payoff,
-        fn.where(IS_DATE, fn.maximum(payoff, expansion.conditional_mean), expansion.conditional_mean),
+    best = fn.where(IS_LAST, payoff, fn.where(IS_DATE, fn.maximum(payoff, continuation), continuation))
+    nan_if_broken = fn.unless_finite(sp.Add(*dynamics.state))
+
+    stops_now = fn.equal(ALIVE, ONE) * stops
+    continues = fn.minimum(ALIVE, ONE) - stops_now
+    control = dynamics.discount * expansion.martingale
+    earned = fn.where(stops_now, dynamics.value, fn.where(continues, -control, ZERO))
+    return Rule(
+        expansion,
+        threshold_symbols=threshold_symbols,
+        threshold=threshold,
+        allowed=allowed,
+        stops=stops,
+        value=dynamics.accrued + dynamics.discount * best + nan_if_broken,
+        next_cash_flow=CASH_FLOW + earned + nan_if_broken,
+        next_alive=continues,
     )
-    broken = fn.unless_finite(sp.Add(*dynamics.state))
-    stopping = fn.equal(ALIVE, ONE) * stops
-    going = fn.minimum(ALIVE, ONE) - stopping
-    earned = fn.where(
-        stopping, dynamics.value, fn.where(going, -dynamics.discount * expansion.martingale, ZERO)
-    )
-    value = dynamics.accrued + dynamics.discount * best + broken
-    symbols = (*expansion.symbols, *own)
-    return Rule(expansion, symbols, threshold, allowed, stops, value, (CASH_FLOW + earned + broken, going))
+
+
+class Decisions(NamedTuple):
+    """What a policy sees and does, as (node, path) arrays. `allowed` and `stops` are those of `Rule`."""
+
+    exercise_value: Array
+    """The cash flow of stopping."""
+    allowed: Array
+    stops: Array
+    margin: Array
+    """The distance from the payoff to the threshold."""
 
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """`coefficients` has a row of `rule.symbols` for each node, and `noise` what the hedge leaves there."""
+    """A rule with a row of `coefficients` for each node, fitted on that many `paths`.
+
+    `residual_std` is the standard deviation that the control variate leaves in the period after each node.
+    """
 
     features: Features
     rule: Rule
@@ -96,43 +130,53 @@ class Policy:
     def grid(self) -> ExerciseGrid:
         return self.features.grid
 
-    def kernel(self, outputs: Sequence[Expr], *rows: Sequence[Symbol]) -> Kernel:
-        """Takes tiles for `rows`, then `*self.at(nodes)`."""
-        return self.features.kernel(outputs, *rows, fitted=self.rule.symbols)
+    def kernel(self, outputs: Sequence[Expr], *, tiles: Mapping[str, Sequence[Symbol]]) -> NamedKernel:
+        """Compile outputs that may use the rule's expressions. The kernel's times are nodes."""
+        return self.features.kernel(
+            outputs, tiles=tiles, tables=[Table(self.rule.symbols, self.coefficients)]
+        )
 
-    def at(self, nodes: At) -> tuple[Array, ...]:
-        return (*self.features.at(nodes), self.coefficients[nodes])
+    def act(self, carried: Array, *, state: Array, xi: Array, at: At) -> Array:
+        """Apply the policy at these nodes to the rows CASH_FLOW and ALIVE of `carried`, in place.
 
-    @cached_property
-    def _act(self) -> Kernel:
-        dynamics = self.grid.dynamics
-        return self.kernel(self.rule.carried, (CASH_FLOW, ALIVE), dynamics.state, dynamics.noise[0].symbols)
-
-    def act(self, carried: Array, states: Array, shocks: Array, nodes: At) -> Array:
-        """Stop and collect the worth, or go on and subtract the coming period's hedge, in (CASH_FLOW,
-        ALIVE).
+        A path that stops collects its cash flow. One that continues loses the coming period's martingale
+        increment, whose scaled Brownian increment is `xi`.
         """
-        return self._act(carried, states, shocks, *self.at(nodes), out=carried)
+        return self._act(carried=carried, state=state, xi=xi, at=at, out=carried)
 
-    @cached_property
-    def _judge(self) -> Kernel:
-        dynamics, rule = self.grid.dynamics, self.rule
-        margin = fn.absolute(dynamics.model.payoff - rule.threshold)
-        return self.kernel([dynamics.checked_values[0], rule.allowed, rule.stops, margin], dynamics.state)
-
-    def decisions(self, path: Array) -> Array:
-        """By (node, path): the worth of stopping, `allowed`, `stops`, and the margin of that decision."""
-        return self._judge(path, *self.at(NODES)).swapaxes(0, 1)
+    def decisions(self, path: Array) -> Decisions:
+        """Return the decisions at every node of a (node, variable, path) array of states."""
+        return Decisions(*self._decisions(state=path, at=NODES).swapaxes(0, 1))
 
     @cached_property
     def stops_at_once(self) -> bool:
-        grid = self.grid
-        return bool(grid.is_date[0] and self._judge(grid.start(LANES), *self.at(0))[2, 0])
+        """Whether the policy stops at time 0, where all paths are alike."""
+        if not self.grid.is_date[0]:
+            return False
+        return bool(Decisions(*self._decisions(state=self.grid.start(LANES), at=0)).stops.all())
+
+    @cached_property
+    def _act(self) -> NamedKernel:
+        dynamics = self.grid.dynamics
+        tiles = {"carried": (CASH_FLOW, ALIVE), "state": dynamics.state, "xi": increments(dynamics).symbols}
+        return self.kernel([self.rule.next_cash_flow, self.rule.next_alive], tiles=tiles)
+
+    @cached_property
+    def _decisions(self) -> NamedKernel:
+        dynamics, rule = self.grid.dynamics, self.rule
+        (exercise_value,) = dynamics.checked_values
+        margin = fn.absolute(dynamics.model.payoff - rule.threshold)
+        return self.kernel(
+            [exercise_value, rule.allowed, rule.stops, margin], tiles={"state": dynamics.state}
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Rollout:
-    """The worth that a policy collects, less its hedge. The grid may have other steps than the policy's."""
+    """This sampler gives the cash flow of a policy less its martingale, whose mean is a lower bound.
+
+    The grid has the policy's nodes, but may have other steps between them.
+    """
 
     policy: Policy
     grid: ExerciseGrid
@@ -146,6 +190,9 @@ class Rollout:
         return self.grid.floats_per_path // 2
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        path, shocks = self.grid.walk(noise), self.grid.shocks(noise)
-        carried = self.policy.act(filled([0.0, 1.0], path.shape[-1]), path[STARTS], shocks, STARTS)
-        return self.policy.act(carried, path[-1], shocks[-1], -1)[:1]
+        path, xi = self.grid.walk(noise), self.grid.shocks(noise)
+        carried = filled([0.0, 1.0], path.shape[-1])  # no cash flow yet, and alive
+        self.policy.act(carried, state=path[STARTS], xi=xi, at=STARTS)
+        # Every path stops at the last node, so the increment given there is not used.
+        cash_flow, _ = self.policy.act(carried, state=path[-1], xi=xi[-1], at=-1)
+        return cash_flow[None]

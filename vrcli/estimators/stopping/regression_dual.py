@@ -13,7 +13,8 @@ from vrcli.estimators.stopping.expansion import (
     Expansion,
     Features,
     expansion,
-    least_squares,
+    fitted_coefficients,
+    increments,
 )
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.nesting import InnerControl
@@ -23,9 +24,10 @@ from vrcli.estimators.stopping.value_dual import ValueDual
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size
 from vrcli.regression.basis import Basis
-from vrcli.regression.least_squares import gram
+from vrcli.regression.least_squares import NormalEquations
 from vrcli.regression.noise_terms import count_terms
 from vrcli.schemes import Noise
+from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import require_finite
 from vrcli.simulation.sampler import tile_width, tiles
 
@@ -54,20 +56,20 @@ class RegressionDual(ValueDual):
         return self.hermite_degree or (2 if grid.motions <= _MOST_CURVED else 1)
 
     def _expansion(self, grid: ExerciseGrid, paths: int) -> Expansion:
-        family, shock = family_for(self.basis, grid, paths), grid.dynamics.noise[0].symbols
+        family, shock = family_for(self.basis, grid, paths), increments(grid.dynamics).symbols
         budget = min(paths // PATHS_PER_COEFFICIENT, _MOST_COEFFICIENTS)
-        return expansion(family, shock, self._degree(grid), grid.motions, budget)
+        return expansion(family, shock, degree=self._degree(grid), curved=grid.motions, budget=budget)
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
         super().check(problem, epsilon)
         grid = self.grid(problem)
-        degree, shock = self._degree(grid), grid.dynamics.noise[0]
-        if degree > 2 and shock.law != "gaussian":
+        degree, shock = self._degree(grid), increments(grid.dynamics)
+        if degree > 2 and not shock.law.is_gaussian:
             cause = (
                 f"above degree 2, Hermite polynomials need Gaussian increments, and {self.scheme} has none"
             )
             raise ConfigError(cause, "Use 1 or 2, or the scheme euler.", ("hermite_degree",))
-        if (terms := count_terms([Noise("gaussian", shock.symbols)], degree, degree)) > limits.BASIS_SIZE:
+        if (terms := count_terms([Noise(GAUSSIAN, shock.symbols)], degree, degree)) > limits.BASIS_SIZE:
             cause = f"that gives {terms:,} terms here, over the limit of {limits.BASIS_SIZE:,}"
             raise ConfigError(cause, "Lower it.", ("hermite_degree",))
         with at("basis"):
@@ -85,19 +87,17 @@ class RegressionDual(ValueDual):
         grid, dynamics, paths = policy.grid, policy.grid.dynamics, self._training_paths(run, policy)
         parts = self._expansion(grid, paths)
         features = Features.from_pilot(grid, family_for(self.basis, grid, paths), run.stream.child("place"))
-        value = policy.kernel([policy.rule.value], dynamics.state)
-        outputs = (*parts.columns, dynamics.to_come(CASH_FLOW))
-        columns = features.kernel(outputs, [CASH_FLOW], dynamics.state, dynamics.noise[0].symbols)
-        total = np.zeros((grid.periods, len(outputs), len(outputs)))
+        value = policy.kernel([policy.rule.value], tiles={"state": dynamics.state})
+        outputs = (*parts.regressors, dynamics.to_come(CASH_FLOW))
+        inputs = {"value": (CASH_FLOW,), "state": dynamics.state, "xi": increments(dynamics).symbols}
+        columns, equations = features.kernel(outputs, tiles=inputs), NormalEquations()
         for first, width, wanted in tiles(range(paths), tile_width(grid.periods * len(outputs) // 4)):
             noise = grid.chain.draw(run.stream.child("train"), first, width)
             path = grid.walk(noise)
-            values = require_finite(value(path[ENDS], *policy.at(ENDS)))
-            with np.errstate(all="ignore"):
-                total += gram(
-                    columns(values, path[STARTS], grid.shocks(noise), *features.at(STARTS))[..., wanted]
-                )
+            values = require_finite(value(state=path[ENDS], at=ENDS))
+            rows = columns(value=values, state=path[STARTS], xi=grid.shocks(noise), at=STARTS)
+            equations.add_augmented(rows[..., wanted])
         settings = {"training_paths": paths, "basis_size": len(parts.functions), "terms": len(parts.terms)}
-        return InnerControl(features, parts, least_squares(total, paths)), settings | {
+        return InnerControl(features, parts, fitted_coefficients(equations, paths)), settings | {
             "hermite_degree": self._degree(grid)
         }

@@ -10,14 +10,14 @@ from vrcli import limits
 from vrcli.errors import ConfigError, RunError
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.fit import fit_policy, training_floats
-from vrcli.estimators.stopping.functions import Family, automatic
+from vrcli.estimators.stopping.functions import automatic
 from vrcli.estimators.stopping.gap import Gap, fewest_outer
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.inner import InnerPilot, enough_inner
 from vrcli.estimators.stopping.policy import Policy
 from vrcli.meter import Meter, compiling
 from vrcli.regression.basis import Basis
-from vrcli.regression.functions import distinct
+from vrcli.regression.functions import Family, distinct
 from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.tally import Tally
 
