@@ -10,7 +10,9 @@ from test_control_variates import design_of, fitted
 from vrcli.errors import ConfigError, RunError
 from vrcli.kernels.inner_products import inner_products
 from vrcli.regression.basis import Basis
-from vrcli.regression.least_squares import NormalEquations
+from vrcli.regression.least_squares import NormalEquations, gram, orthonormaliser
+from vrcli.regression.noise_terms import count_outcomes, noise_terms, outcome_number, outcomes, term_orders
+from vrcli.simulation.named_kernel import NamedKernel
 
 PLANE = sde(["dX = dW1", "dY = dW2"], {"X": 0, "Y": 0}, "abs(X) + Y")
 
@@ -32,6 +34,55 @@ def test_least_squares_by_tiles_with_null_and_badly_scaled_functions():
         equations.add(features[:, part], targets[:, part])
     expected = np.polyval(np.polyfit(x, targets[0], 2), x)
     np.testing.assert_allclose((equations.solve() @ features)[0], expected, atol=1e-9)
+
+
+def test_the_ridge_is_relative_to_each_function_s_own_norm():
+    x, noise = np.random.default_rng(0).normal(size=(2, 256))
+    features, target = np.array([x**0, 1e3 * x, x + 1e-3 * x**2]), np.sin(x) + noise
+    penalty = np.diag(np.sqrt(0.01) * np.linalg.norm(features, axis=1))
+    expected = np.linalg.lstsq(np.vstack([features.T, penalty]), np.append(target, np.zeros(3)))[0]
+    equations = NormalEquations()
+    equations.add_augmented(np.vstack([features, target]))
+    np.testing.assert_allclose(equations.solve(ridge=0.01)[0], expected)
+    factor = orthonormaliser(gram(features), ridge=0.01)
+    np.testing.assert_allclose(features @ target @ factor.T @ factor, expected)
+
+
+def test_the_terms_are_orthonormal_over_the_outcomes_and_an_area_has_order_two():
+    chain = chain_of(shipped("levy_area"), "weak_taylor2", 1)
+    noise = chain.dynamics.noise
+    terms, (values, probabilities) = noise_terms(noise, 2), outcomes(noise)
+    variables = [y for group in noise for y in group.symbols]
+    kernel = NamedKernel(chain, [outcome_number(noise), *terms], tiles={"y": variables})
+    numbers, phi = np.split(kernel(y=values.T, at=0), [1])
+    assert numbers[0].tolist() == list(range(count_outcomes(noise))) == list(range(3 * 3 * 2))
+    np.testing.assert_allclose(phi * probabilities @ phi.T, np.eye(17), atol=1e-12)
+    assert term_orders(noise, tuple(variables)) == (1, 1, 2)
+
+
+def test_continuous_noise_is_not_enumerated():
+    with pytest.raises(ConfigError, match="gaussian noise cannot be enumerated"):
+        outcomes(chain_of(PLANE, "euler", 1).dynamics.noise)
+
+
+def test_a_named_kernel_takes_its_arrays_by_name_alone():
+    chain = chain_of(PLANE, "euler", 1)
+    x, y = chain.dynamics.state
+    kernel, ones = NamedKernel(chain, [x - y], tiles={"x": [x], "y": [y]}), np.ones((1, 32))
+    assert (kernel(y=ones, x=3 * ones, at=0) == 2).all()
+    with pytest.raises(TypeError):
+        kernel(x=ones, z=ones, at=0)
+
+
+def test_the_automatic_bases_are_nested_and_smooth_the_payoff_s_kink():
+    problem = sde(["dX = dW"], {"X": 0}, "abs(X)")
+    small, large = Basis().candidates(problem)
+    assert large[: len(small)] == small
+    sizes = {"steps": 16, "training_paths": 8192, "paths": 8192}
+    polynomial = solve("refined_cv", problem, basis={"kind": "polynomial", "degree": len(small) - 1}, **sizes)
+    automatic = solve("refined_cv", problem, **sizes)
+    assert within(automatic, np.sqrt(2 / np.pi))
+    assert automatic.variance < polynomial.variance / 2
 
 
 def test_a_basis_function_outside_its_domain_fails_the_run():

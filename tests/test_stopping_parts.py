@@ -18,8 +18,10 @@ from vrcli.estimators.stopping.nesting import Nested
 from vrcli.estimators.stopping.policy import never_negative
 from vrcli.estimators.stopping.symmetry import interchangeable, ordering
 from vrcli.kernels.streams import Stream
+from vrcli.problem.path_state import Event
 from vrcli.simulation.sampling import Sampling
 from vrcli.simulation.tally import Tally
+from vrcli.symbolic.functions import ONE
 
 SIZES = {"scheme": "exact", "paths": 256, "inner_paths": 8, "value_paths": 2048}
 BEST = "max(max(S[i] for i in 1..3) - 1, 0)"
@@ -111,6 +113,7 @@ def test_samplers_give_the_same_values_in_another_process_s_copy():
         (lambda: assets("abs(S[2] - S[3])"), ((1, 2),)),
         (lambda: assets(discount="S[1]"), ((1, 2),)),
         (lambda: assets(source="S[2]"), ((0, 2),)),
+        (lambda: assets(nonnegative=["S[1]", "S[3]"]), ((0, 2),)),
         (lambda: assets("max(S[1] - S[2], 0)"), ()),
         (lambda: assets("max(S[1], min(S[2], 2*S[3]))"), ()),
         (lambda: sde(["dX = dW1", "dY = dW2", "dZ = X*dt"], {"X": 0, "Y": 0, "Z": 0}, "X + Y + Z"), ()),
@@ -120,6 +123,12 @@ def test_samplers_give_the_same_values_in_another_process_s_copy():
 def test_only_proved_symmetries_are_used(problem, classes):
     built = problem()
     assert interchangeable(built.model, built.values) == classes
+
+
+def test_a_state_that_an_event_sets_keeps_its_place():
+    problem = assets()
+    reset = Event(schedule=0, assignments=((problem.model.states[0], ONE),))
+    assert interchangeable(replace(problem.model, events=(reset,)), problem.values) == ((1, 2),)
 
 
 @pytest.mark.parametrize("size", [2, 3, 5, 6, 11])

@@ -26,6 +26,8 @@ _SUBEXPRESSION = 2.05
 """The complexity of a call, such as sin(X), inside the payoff or the source."""
 _DIFFUSION, _PER_DIFFUSION_POWER = 2.1, 0.1
 """The complexity of an entry of σ, and that of each of the two powers of its state that may multiply it."""
+_MOST_MIXED_STATES = 8
+"""With more states than this, a basis of affordable length holds too few of their products to help."""
 
 
 @derived
@@ -61,10 +63,12 @@ def _sizes(*, dimension: int, volatilities: int) -> tuple[int, ...]:
     """Return the lengths to try.
 
     The first has room for the constant, the payoff, its volatilities, the states and two more. The second
-    adds about six functions of each state, and the third leaves room for mixed powers if there are any.
+    adds about six functions of each state, and the third leaves room for mixed powers, if they are few.
     """
     small = 2 + volatilities + dimension + 2
     if dimension == 1:
         return small, small + 7
     medium = small + min(6 * dimension, 28)
+    if dimension > _MOST_MIXED_STATES:
+        return small, medium
     return small, medium, medium * 4 // 3

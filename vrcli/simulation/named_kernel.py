@@ -1,18 +1,22 @@
-"""A kernel whose arguments are passed by name, so that two arrays of one shape cannot change places."""
+"""A chain's kernel can take its arrays by name, and look up the parameters and the tables itself."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from vrcli.kernels import Array
+from vrcli.kernels.keywords import KeywordKernel
 from vrcli.simulation.chain import Chain
 from vrcli.symbolic.functions import Expr, Symbol
 
 At = int | slice
-"""The times of a call: one time's number for a tile of states, or a slice for a recorded path."""
+"""The times of a call are one time's number for a tile of states, or a slice for a recorded path."""
 
 
 class Table(NamedTuple):
-    """Numbers that change with time but not by path: `rows` has the values of `symbols` at each time."""
+    """These numbers change with time but not by path. `rows` has the values of `symbols` at each time."""
 
     symbols: Sequence[Symbol]
     rows: Array
@@ -40,34 +44,33 @@ class NamedKernel:
         tiles, scalars = tiles or {}, scalars or {}
         noise = chain.dynamics.noise_symbols if uses_noise else ()
         shared = [*(table.symbols for table in tables), *scalars.values()]
-        self._kernel = chain.kernel(outputs, *tiles.values(), *noise, scalars=shared)
-        self._tile_names, self._scalar_names = tuple(tiles), tuple(scalars)
-        self._names, self._noise_groups = {*tiles, *scalars}, len(noise)
+        kernel = chain.kernel(outputs, *tiles.values(), *noise, scalars=shared)
+        self._noise_names = [f"noise {k}" for k in range(len(noise))]
         self._parameters = chain.parameters
-        self._tables = (chain.table[::stride], *(table.rows for table in tables))
+        self._tables = {"times": chain.table[::stride]}
+        self._tables |= {f"table {k}": table.rows for k, table in enumerate(tables)}
+        self._kernel = KeywordKernel(
+            kernel, (*tiles, *self._noise_names, "parameters", *self._tables, *scalars)
+        )
 
     @property
     def outputs(self) -> int:
-        return self._kernel.outputs
+        return self._kernel.kernel.outputs
 
     @property
     def cost(self) -> int:
         """The counted operations for one path at one time."""
-        return self._kernel.cost
+        return self._kernel.kernel.cost
 
     def __call__(
-        self, *, at: At | Array, noise: Sequence[Array] = (), out: Array | None = None, **arrays: Array
+        self,
+        *,
+        at: At | NDArray[np.intp],
+        noise: Sequence[Array] = (),
+        out: Array | None = None,
+        **arrays: Array,
     ) -> Array:
-        if arrays.keys() != self._names or len(noise) != self._noise_groups:
-            raise TypeError(
-                f"expected {sorted(self._names)} and {self._noise_groups} groups of noise, "
-                f"got {sorted(arrays)} and {len(noise)}"
-            )
-        return self._kernel(
-            *[arrays[name] for name in self._tile_names],
-            *noise,
-            self._parameters,
-            *[table[at] for table in self._tables],
-            *[arrays[name] for name in self._scalar_names],
-            out=out,
-        )
+        arrays.update(zip(self._noise_names, noise, strict=True))
+        for name, rows in self._tables.items():
+            arrays[name] = rows[at]
+        return self._kernel(parameters=self._parameters, out=out, **arrays)

@@ -1,4 +1,4 @@
-"""Methods that fit before they average: training paths, and the choice of basis and of their number."""
+"""A fitted method trains on one set of paths, and then averages over a fresh one."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -21,20 +21,20 @@ from vrcli.simulation.sampler import Sampler, tile_width, tiles
 from vrcli.simulation.sampling import SAMPLINGS
 from vrcli.simulation.tally import Tally
 
-_PLACEMENT_FLOATS = 1 << 21
-_PLACEMENT_PATHS = 2048
+_STANDARDISING_PATHS, _STANDARDISING_FLOATS = 2048, 1 << 21
+"""A basis is standardised on this many paths, or on as many as fit in this many floats."""
 _PILOT_TRAINING = 4096
 
 
 class TrainingTile(NamedTuple):
-    """Some training paths: a tile for each group of noise, and the (time, variable, path) states."""
+    """Some training paths have a tile for each group of `noise`, and (time, variable, path) states."""
 
     noise: list[Array]
     path: Array
 
 
 def training_tiles(chain: Chain, stream: Stream, paths: int, floats_per_step: int) -> Iterator[TrainingTile]:
-    """The noise and the recorded states of `paths` paths, a tile at a time."""
+    """Yield that many paths by tiles, whose width allows for the caller's `floats_per_step` for each path."""
     for first, width, wanted in tiles(range(paths), tile_width(chain.steps * floats_per_step // 4)):
         noise = chain.draw(stream, first, width)
         path = chain.record(noise)
@@ -43,9 +43,10 @@ def training_tiles(chain: Chain, stream: Stream, paths: int, floats_per_step: in
 
 
 def require_memory(floats: float, purpose: str) -> None:
+    """Refuse a `purpose` that needs more floats than the limit on memory allows."""
     if 8 * floats > limits.MEMORY_BYTES:
         limit = limits.MEMORY_BYTES >> 30
-        cause = f"{purpose} would need {floats / 2**27:,.0f} GiB of memory, over the limit of {limit} GiB"
+        cause = f"{purpose} would need {8 * floats / 2**30:,.0f} GiB of memory, over the limit of {limit} GiB"
         raise ConfigError(cause, "Use fewer steps or training paths, or a smaller basis.")
 
 
@@ -60,10 +61,11 @@ class Fitted(SingleGrid):
     basis: Basis = Basis()
 
     @abstractmethod
-    def fit(self, design: Design, stream: Stream, paths: int) -> Sampler: ...
+    def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
+        """Fit on that many paths of the stream, and return the sampler for the testing paths."""
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
-        """The memory that a fit needs."""
+        """Return the memory that a fit needs, which by default is three copies of each step's Gram matrix."""
         return 3.0 * steps * functions**2
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
@@ -78,14 +80,14 @@ class Fitted(SingleGrid):
         return super().advice(problem) + self.basis.advice(problem)
 
     def _floats(self, problem: Problem, steps: int, paths: int, functions: int) -> float:
-        """Each further cube needs again all that does not grow with the paths."""
+        """Return a fit's memory. Each further cube needs again all that does not grow with the paths."""
         whole, fixed = (self.training_floats(self.dynamics(problem), steps, n, functions) for n in (paths, 0))
         return whole + (self.basis.cubes(problem) - 1) * fixed
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:
         paths = self.training_paths or _PILOT_TRAINING
-        affordable = _PLACEMENT_FLOATS // chain.floats_per_path // len(chain.origin)
-        width = padded(max(min(affordable, paths, _PLACEMENT_PATHS), 1))
+        affordable = _STANDARDISING_FLOATS // chain.floats_per_path // len(chain.origin)
+        width = padded(max(min(affordable, paths, _STANDARDISING_PATHS), 1))
         designs = self.basis.designs(chain, chain.record(chain.draw(run.stream.child("place"), 0, width)))
         if len(designs) == 1 and self.training_paths:
             self._require_room(designs[0], paths)
@@ -95,7 +97,7 @@ class Fitted(SingleGrid):
         return Prepared(sampler, {"training_paths": paths, "basis_size": design.size * design.cubes})
 
     def _require_room(self, design: Design, paths: int) -> None:
-        """Sizes that were left to be chosen are not known to `check`."""
+        """Check the memory again at run time, since `check` does not know the sizes left to be chosen."""
         try:
             require_memory(
                 self._floats(design.chain.problem, design.chain.steps, paths, design.size), "the fit"

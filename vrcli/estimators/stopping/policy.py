@@ -194,5 +194,5 @@ class Rollout:
         carried = filled([0.0, 1.0], path.shape[-1])  # no cash flow yet, and alive
         self.policy.act(carried, state=path[STARTS], xi=xi, at=STARTS)
         # Every path stops at the last node, so the increment given there is not used.
-        cash_flow, _ = self.policy.act(carried, state=path[-1], xi=xi[-1], at=-1)
-        return cash_flow[None]
+        self.policy.act(carried, state=path[-1], xi=xi[-1], at=-1)
+        return carried[:1]  # the row CASH_FLOW
