@@ -8,22 +8,12 @@ from support import chain_of, sde, shipped, solve, within
 from test_control_variates import design_of, fitted
 
 from vrcli.errors import ConfigError, RunError
-from vrcli.kernels.inner_products import inner_products
 from vrcli.regression.basis import Basis
 from vrcli.regression.least_squares import NormalEquations, gram, orthonormaliser
 from vrcli.regression.noise_terms import count_outcomes, noise_terms, outcome_number, outcomes, term_orders
 from vrcli.simulation.named_kernel import NamedKernel
 
 PLANE = sde(["dX = dW1", "dY = dW2"], {"X": 0, "Y": 0}, "abs(X) + Y")
-
-
-@pytest.mark.parametrize("fits", [(), (3,), (2, 2)])
-@pytest.mark.parametrize(("rows", "others", "width"), [(1, 1, 32), (5, 2, 7), (22, 57, 1100), (8, 3, 512)])
-def test_inner_products(fits, rows, others, width):
-    random = np.random.default_rng(0)
-    a, b = random.normal(size=(*fits, rows, width + 3))[..., 3:], random.normal(size=(*fits, others, width))
-    np.testing.assert_allclose(inner_products(a, b), a @ b.mT, atol=1e-10)
-    np.testing.assert_allclose(inner_products(a, a), a @ a.mT, atol=1e-10)
 
 
 def test_least_squares_by_tiles_with_null_and_badly_scaled_functions():

@@ -13,7 +13,6 @@ import numpy as np
 
 from vrcli.errors import RunError
 from vrcli.kernels import Array
-from vrcli.kernels.inner_products import inner_products
 from vrcli.meter import charge
 from vrcli.simulation.sampling import PRODUCT_SPEEDUP
 
@@ -35,7 +34,7 @@ class NormalEquations:
         """Add a tile of paths, whose targets are (…, target, path)."""
         with np.errstate(all="ignore"):
             self.gram = self.gram + gram(features)
-            self.moments = self.moments + inner_products(targets, features)
+            self.moments = self.moments + targets @ features.mT
         charge(features.size * targets.shape[-2] / PRODUCT_SPEEDUP)
 
     def add_augmented(self, features_then_target: Array) -> None:
@@ -53,7 +52,7 @@ class NormalEquations:
 def gram(features: Array) -> Array:
     """Return G = Σ ψψᵀ over the paths of a (…, function, path) tile."""
     charge(features.size * features.shape[-2] / (2 * PRODUCT_SPEEDUP))
-    return inner_products(features, features)
+    return features @ features.mT
 
 
 def solve(gram: Array, moments: Array, *, ridge: float = ROUNDING_RIDGE) -> Array:
