@@ -8,6 +8,7 @@ import sympy as sp
 
 from vrcli.errors import ConfigError, at, did_you_mean
 from vrcli.problem.bindings import Bindings, symbol_named
+from vrcli.problem.boundaries import with_boundaries
 from vrcli.problem.correlation import read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
 from vrcli.problem.functionals import PathMemory, refuse_functionals
@@ -79,6 +80,7 @@ def build_problem(
     model = with_outputs(model, spec, scope, memory)
 
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
+    model = with_boundaries(model, values, tuple(scope.value(initial[x]) for x in states))
     formulas = constants.formulas | {x: entry for x, entry in initial.items() if is_derived(entry)}
     return Problem(
         replace(model, parameters=tuple(sorted(values, key=str))),

@@ -22,7 +22,8 @@ class Model:
 
     Parameters are symbols here, so a sweep over them derives and compiles once. The coefficients are as the
     user wrote them, and each scheme treats the `nonnegative` states in its own way. Every other expression
-    already sees such a state as max(x, 0).
+    already sees such a state as max(x, 0). The equations themselves keep the `implied_nonnegative` states at
+    or above zero.
     """
 
     states: tuple[Symbol, ...]
@@ -39,6 +40,7 @@ class Model:
     expectations: tuple[Expectation, ...] = ()
     outputs: tuple[Output, ...] = ()
     centres: tuple[Centre, ...] = ()
+    implied_nonnegative: tuple[Symbol, ...] = ()
 
     @cached_property
     def _hash(self) -> int:
@@ -81,6 +83,11 @@ class Model:
         """The expressions that act in continuous time, so that a time grid must resolve them."""
         watched = (carried.watched for carried in self.path_states)
         return (*self.coefficients, self.discount, self.source, *watched)
+
+    @property
+    def kept_nonnegative(self) -> tuple[Symbol, ...]:
+        """The states that are nonnegative, whether the user says so or the equations do."""
+        return (*self.nonnegative, *self.implied_nonnegative)
 
     @property
     def floors(self) -> dict[Symbol, Expr]:

@@ -10,12 +10,16 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from vrcli.errors import ConfigError
+from vrcli.meter import derived
 from vrcli.problem import Model, Problem
 from vrcli.schemes.laws import Law
-from vrcli.symbolic.algebra import evaluate
-from vrcli.symbolic.functions import Expr, Symbol, internal, internals
+from vrcli.symbolic.algebra import depends, evaluate, substitute
+from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol, internal, internals
 
 STEP, ROOT_STEP = internal("h"), internal("root_h")
+
+# A condition that varies in time is tested at this many equally spaced times.
+_TESTED_TIMES = 257
 
 Tabulate = Callable[[Problem, NDArray[np.float64]], NDArray[np.float64]]
 
@@ -27,13 +31,30 @@ class Noise(NamedTuple):
     symbols: tuple[Symbol, ...]
 
 
+class Condition(NamedTuple):
+    """A step is sound only if `margin`, in parameters, time and initial values, is at least zero."""
+
+    margin: Expr
+    cause: str
+    fix: str = "Use euler."
+
+    def holds(self, problem: Problem) -> bool:
+        start, varies = problem.start, depends(self.margin, [TIME, PERIOD_TIME])
+        times = np.linspace(0, problem.horizon, _TESTED_TIMES if varies else 1).tolist()
+        return all(evaluate(self.margin, start | {TIME: t, PERIOD_TIME: t}) >= 0 for t in times)
+
+
 @dataclass(frozen=True)
 class Step:
     """The next value of each state, in the states, TIME, STEP, ROOT_STEP, the noise and the table.
 
     The first group of noise is the Brownian increments over √h, or in a tabulated exact step the Gaussians
     nearest to them. `tabulate(problem, times)` gives a row of values of the `table` symbols for each step.
-    `logarithmic` states stay on their side of zero.
+
+    `logarithmic` states are multiplied by an exponential, and so stay on their side of zero, and `interior`
+    states never reach it. The states in `exact_means` have the same mean on every grid as in the SDE.
+    `weak_order` is given where it depends on the equations, and then replaces the scheme's. `conditions` are
+    what the step asks of a problem's numbers.
     """
 
     updates: tuple[Expr, ...]
@@ -41,36 +62,64 @@ class Step:
     table: tuple[Symbol, ...] = ()
     tabulate: Tabulate | None = None
     logarithmic: tuple[Symbol, ...] = ()
+    interior: tuple[Symbol, ...] = ()
+    exact_means: tuple[Symbol, ...] = ()
+    weak_order: float | None = None
+    conditions: tuple[Condition, ...] = ()
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """`derive` raises ConfigError, with the reason, on equations that the scheme does not fit."""
+    """A scheme derives a step from a model, or raises ConfigError with the reason why it does not fit.
+
+    `prepare` rewrites the model first, and doing so twice changes nothing more. With `has_regular_bias` the
+    bias has an expansion in powers of h, which may be extrapolated. With `gains_from_antithetic_coupling` the
+    step has Milstein's terms but no Lévy areas, so the coupling of Giles and Szpruch (2014) can reduce the
+    variance of a level where the noise does not commute.
+    """
 
     name: str
     summary: str
     law: Law
     weak_order: float
     derive: Callable[[Model, Law], Step]
+    prepare: Callable[[Model], Model] = Model.with_coefficients_floored
+    has_regular_bias: bool = True
+    gains_from_antithetic_coupling: bool = False
 
     def seen(self, model: Model) -> Model:
-        """Returns the model that the scheme steps. Its coefficients see a nonnegative state as max(x, 0)."""
-        return model.with_coefficients_floored()
+        """Returns the model that the scheme steps.
+
+        By default coefficients see a nonnegative x as max(x, 0).
+        """
+        return self.prepare(model)
 
     def step(self, model: Model) -> Step:
-        return self.derive(self.seen(model), self.law)
+        return _derived_step(self, self.seen(model))
 
     def check(self, problem: Problem, step: Step) -> None:
-        """Refuse a step with no table, or whose derivatives blow up where a nonnegative state is zero."""
+        """Refuses a step that fails a condition, has no table, or blows up where a nonnegative state is 0."""
+        for condition in step.conditions:
+            if not condition.holds(problem):
+                raise ConfigError(f"{self.name} does not apply: {condition.cause}", condition.fix)
         if step.tabulate:
             step.tabulate(problem, np.array([0.0, problem.horizon]))
         unit = dict.fromkeys(
             (STEP, ROOT_STEP, *step.table, *(y for group in step.noise for y in group.symbols)), 1.0
         )
         for state in problem.model.nonnegative:
-            if not math.isfinite(evaluate(sp.Add(*step.updates), {**problem.start, **unit, state: 0.0})):
+            if state in step.interior:
+                continue
+            if not math.isfinite(
+                evaluate(sp.Add(*step.updates), {PERIOD_TIME: 0.0, **problem.start, **unit, state: 0.0})
+            ):
                 fix = "Taylor steps differentiate the coefficients; euler needs only their values."
                 raise ConfigError(f"the {self.name} step is not finite where {state} reaches zero", fix)
+
+
+@derived
+def _derived_step(scheme: Scheme, model: Model) -> Step:
+    return scheme.derive(model, scheme.law)
 
 
 def increments(model: Model, law: Law) -> tuple[Noise, tuple[Expr, ...]]:
@@ -81,3 +130,8 @@ def increments(model: Model, law: Law) -> tuple[Noise, tuple[Expr, ...]]:
 
 def dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
     return sp.Add(*(a * b for a, b in zip(first, second, strict=True) if a != 0))
+
+
+def midway(expr: Expr) -> Expr:
+    """Returns the expression at the middle of the step in time, which second order needs."""
+    return substitute(expr, {TIME: TIME + STEP / 2})

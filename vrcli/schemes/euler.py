@@ -3,6 +3,8 @@
 With y = ±1 it is the weak Euler scheme (Belomestny, Häfner, Nagapetyan and Urusov, eq. 3.2).
 """
 
+from dataclasses import replace
+
 from vrcli.problem import Model
 from vrcli.schemes.base import ROOT_STEP, STEP, Scheme, Step, dot, increments
 from vrcli.schemes.laws import GAUSSIAN, SIGN, Law
@@ -15,5 +17,15 @@ def euler_step(model: Model, law: Law) -> Step:
     return Step(tuple(x + drift * STEP + dot(row, scaled) for x, drift, row in rows), (noise,))
 
 
-EULER = Scheme("euler", "Euler–Maruyama on Gaussian increments", GAUSSIAN, 1, euler_step)
-WEAK_EULER = Scheme("weak_euler", "Euler on ±1 increments", SIGN, 1, euler_step)
+def fully_truncated(model: Model) -> Model:
+    """Returns the model whose coefficients see max(x, 0) for each state that is nonnegative for any
+    reason.
+    """
+    floored = replace(model, nonnegative=model.kept_nonnegative).with_coefficients_floored()
+    return replace(floored, nonnegative=model.nonnegative)
+
+
+EULER = Scheme(
+    "euler", "Euler–Maruyama on Gaussian increments", GAUSSIAN, 1, euler_step, prepare=fully_truncated
+)
+WEAK_EULER = Scheme("weak_euler", "Euler on ±1 increments", SIGN, 1, euler_step, prepare=fully_truncated)

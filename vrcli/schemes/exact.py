@@ -66,6 +66,13 @@ class _Block:
 
 def exact_step(model: Model, law: Law) -> Step:
     logarithmic = frozenset(x for i, x in enumerate(model.states) if _is_logarithmic(model, i))
+    return gaussian_step(model, law, logarithmic)
+
+
+def gaussian_step(model: Model, law: Law, logarithmic: frozenset[Symbol]) -> Step:
+    """Returns the exact step of a model that is linear in these states' logarithms and in the other
+    states.
+    """
     equations = [_equation(model, i, logarithmic) for i in range(len(model.states))]
     coordinates = [fn.log(fn.absolute(x)) if x in logarithmic else x for x in model.states]
     loadings = [_on_independent_motions(model, equation) for equation in equations]

@@ -29,5 +29,10 @@ def milstein_step(model: Model, law: Law) -> Step:
 
 
 MILSTEIN = Scheme(
-    "milstein", "Milstein on Gaussian increments, without Lévy areas", GAUSSIAN, 1, milstein_step
+    "milstein",
+    "Milstein on Gaussian increments, without Lévy areas",
+    GAUSSIAN,
+    1,
+    milstein_step,
+    gains_from_antithetic_coupling=True,
 )

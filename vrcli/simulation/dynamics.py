@@ -113,7 +113,8 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     def order_of(each: Expectation) -> float:
         used = variables(sp.Tuple(value_of(each), *model.rewards_of(each)))
         of_path_state = [order for symbol, order in composer.orders.items() if symbol in used]
-        return min(_order_of_states(model, scheme), _order_on_lattice(model, scheme, each), *of_path_state)
+        of_states = composer.step.weak_order or _order_of_states(model, scheme)
+        return min(of_states, _order_on_lattice(model, scheme, each), *of_path_state)
 
     step, dates = composer.step, dict.fromkeys(date_number(event.schedule) for event in model.events)
     return Dynamics(

@@ -1,0 +1,145 @@
+"""These schemes draw each state from a law on its own domain that has the right mean and variance.
+
+The factors move first, each by the first rule that fits it. The assets follow, and then the integrals. The
+weak order is 2 if the factors are independent and each has a rule of order 2, and otherwise 1.
+"""
+
+import functools
+import itertools
+import math
+from collections import Counter
+from dataclasses import replace
+
+import sympy as sp
+
+from vrcli.errors import ConfigError
+from vrcli.problem import TIME, Model
+from vrcli.schemes import factors as rules
+from vrcli.schemes.assets import Factors, asset_move, loadings_on_motions
+from vrcli.schemes.base import STEP, Noise, Scheme, Step, increments
+from vrcli.schemes.factors import Equation, Move
+from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
+from vrcli.schemes.roles import Asset, roles_of, with_factors_first
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import contains, depends
+from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol, internals
+from vrcli.symbolic.powers import monomial
+
+
+def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
+    """Returns the step. Unless states `may_reach_zero`, every root is stepped as a squared Gaussian."""
+    roles, (noise, driven) = roles_of(model), increments(model, law)
+    assets = [asset for asset in roles.assets if may_reach_zero or asset.exponent == 1]
+    others = [model.states.index(asset.state) for asset in roles.assets if asset not in assets]
+    equations = [_equation(model, i, driven) for i in (*roles.factors, *others)]
+    factors = Factors(
+        model, {each.state: _factor_move(each, may_reach_zero) for each in equations}, noise.symbols
+    )
+
+    users = Counter(w for asset in assets for w in loadings_on_motions(asset, model))
+    shared = {w for w, count in users.items() if count > 1}
+    moves, residuals = dict(factors.moves), list[Symbol]()
+    for asset in assets:
+        is_feller = asset.exponent == HALF and _is_alone(asset, factors, shared)
+        own = internals(f"z{len(moves)}", 3) if is_feller else ()
+        moves[asset.state] = asset_move(asset, factors, shared, own)
+        if is_feller and not depends(sp.Tuple(asset.growth, *asset.loadings), [TIME]):
+            moves[asset.state] = replace(moves[asset.state], weak_order=math.inf)
+        residuals += own
+    moved = Factors(model, dict(moves), noise.symbols)
+    moves |= {model.states[i]: _integral_move(moved, i) for i in roles.integrals}
+
+    is_stochastic = any(depends(sp.Tuple(*asset.loadings), model.states) for asset in assets)
+    if not is_stochastic and not any(move.has_root for move in moves.values()):
+        cause = "no state has a root of itself in its noise, or a stochastic volatility"
+        raise ConfigError(f"there are no moments to match: {cause}", "Use splitting or euler.")
+    return Step(
+        tuple(moves[x].value for x in model.states),
+        (noise, Noise(RESIDUAL, tuple(residuals))) if residuals else (noise,),
+        logarithmic=tuple(x for x in model.states if moves[x].is_logarithmic),
+        interior=tuple(x for x in model.states if moves[x].is_interior),
+        exact_means=tuple(asset.state for asset in assets if _has_exact_mean(asset, factors)),
+        weak_order=min(
+            _order_together(model, equations, moves), *(move.weak_order for move in moves.values())
+        ),
+        conditions=tuple(condition for move in moves.values() for condition in move.conditions),
+    )
+
+
+def _equation(model: Model, state: int, driven: tuple[Expr, ...]) -> Equation:
+    noise = {k: entry for k, entry in enumerate(model.diffusion[state]) if entry != 0}
+    return Equation(model, model.states[state], model.drift[state], noise, driven)
+
+
+def _factor_move(equation: Equation, may_reach_zero: bool) -> Move:
+    move = (
+        rules.ornstein_uhlenbeck(equation)
+        or rules.proportional(equation)
+        or rules.power_of_square_root(equation, may_reach_zero)
+    )
+    if move is None and (move := rules.between_roots(equation)) and not may_reach_zero:
+        cause = f"squared_gaussian does not apply: no power of {equation.state} is a square-root process"
+        raise ConfigError(cause, "Use quadratic_exponential.")
+    return move or rules.euler(equation)
+
+
+def _integral_move(moved: Factors, state: int) -> Move:
+    """A state that feeds back on itself takes Heun's step."""
+    x, drift = moved.model.states[state], moved.model.drift[state]
+    is_smooth = not contains(drift, fn.KINKS + fn.DISCONTINUITIES, moved.model.states)
+    if not depends(drift, [x]):
+        return Move(x + moved.integrated(drift), 2 if is_smooth else 1)
+    predicted = Move(x + STEP * moved.floored(drift), 1)
+    both = replace(moved, moves=moved.moves | {x: predicted})
+    return Move(x + STEP / 2 * (both.floored(drift) + both.at_end(drift)), 2 if is_smooth else 1)
+
+
+def _is_alone(asset: Asset, factors: Factors, shared: set[int]) -> bool:
+    """Whether the asset is independent of every other state with noise."""
+    motions = loadings_on_motions(asset, factors.model)
+    if depends(sp.Tuple(asset.growth, *asset.loadings), factors.model.states):
+        return False
+    return not any(w in shared or factors.driven_by[w] for w in motions)
+
+
+def _has_exact_mean(asset: Asset, factors: Factors) -> bool:
+    """The step is always a martingale, up to growth. The SDE surely is one only with an affine variance."""
+    states = factors.model.states
+    if depends(asset.growth, (*states, TIME)):
+        return False
+    for loading in asset.loadings:
+        for x in (x for x in states if depends(loading, [x])):
+            term = monomial(loading, x)
+            if asset.exponent != ONE or not (factors.moves[x].square_root and term and term[0] == HALF):
+                return False
+            if depends(term[1], states):
+                return False
+    return True
+
+
+def _order_together(model: Model, equations: list[Equation], moves: dict[Symbol, Move]) -> float:
+    """Correlated Gaussians give two factors their covariance to second order only if neither has a root."""
+    for first, second in itertools.combinations(equations, 2):
+        has_root = moves[first.state].has_root or moves[second.state].has_root
+        if has_root and model.covariation(first.noise, second.noise) != 0:
+            return 1
+    return math.inf if model.has_continuous_coefficients else 0.5
+
+
+QUADRATIC_EXPONENTIAL = Scheme(
+    "quadratic_exponential",
+    "Andersen's step, for states with a root in their noise that may reach it",
+    GAUSSIAN,
+    2,
+    functools.partial(moment_matching_step, may_reach_zero=True),
+    prepare=with_factors_first,
+    has_regular_bias=False,
+)
+SQUARED_GAUSSIAN = Scheme(
+    "squared_gaussian",
+    "Second order for stochastic volatility, and for square-root processes that keep away from zero",
+    GAUSSIAN,
+    2,
+    functools.partial(moment_matching_step, may_reach_zero=False),
+    prepare=with_factors_first,
+)
