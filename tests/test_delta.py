@@ -1,12 +1,16 @@
 import math
 from statistics import NormalDist
 
+import numpy as np
 import pytest
 from manufactured import SLOPES, manufactured
 from support import sde, shipped, solve, within
 
 from vrcli.errors import ConfigError
+from vrcli.estimators import Run
 from vrcli.estimators.gradient.delta import Delta
+from vrcli.kernels.streams import Stream
+from vrcli.simulation.chain import Chain
 
 NORMAL = NormalDist()
 D1, D2 = 0.35, 0.15
@@ -77,6 +81,27 @@ def test_path_functionals_against_a_difference_of_prices(payoff, via):
     )
     result = solve("delta", black_scholes(payoff), via=via, paths=4e5, **grid)
     assert within(result, up - down, slack=0.005 * (up - down))
+
+
+@pytest.mark.parametrize("via", ["pathwise", "malliavin"])
+def test_unequal_steps(via):
+    """The average of X at times ½ and 1 has the delta (e^(−½) + e^(−1))/2."""
+    problem, estimator = sde("dX = -X * dt + dW", {"X": 0}, "average(X, 2)"), Delta(via=via, scheme="exact")
+    chain = Chain(problem, estimator.dynamics(problem), np.array([0, 0.02, 0.1, 0.5, 0.55, 1]))
+    sampler = estimator.prepare(Run(problem, None, Stream("delta")), chain).sampler
+    (deltas,) = sampler(sampler.layout.draw(Stream("paths"), 0, 1 << 18))
+    error = deltas.mean() - (math.exp(-0.5) + math.exp(-1)) / 2
+    assert abs(error) < 4 * deltas.std() / math.sqrt(len(deltas)) + 1e-12
+
+
+def test_a_date_at_time_zero():
+    """The mean of X at times 0, ½ and 1 has the delta 1 in X and ½ in Y."""
+    problem = sde(["dX = Y * dt + dW1", "dY = dW2"], {"X": 0, "Y": 0}, "average(X, [0, 0.5, 1])")
+    options = {"scheme": "exact", "steps": 2, "paths": 1e5}
+    assert solve("delta", problem, wrt="X", **options).estimate == pytest.approx(1)
+    assert within(solve("delta", problem, wrt="Y", via="malliavin", **options), 0.5)
+    with pytest.raises(ConfigError, match="from time 0"):
+        solve("delta", problem, wrt="X", via="malliavin", **options)
 
 
 def test_the_bias_that_is_controlled_is_the_deltas():

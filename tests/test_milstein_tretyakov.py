@@ -2,6 +2,7 @@ import itertools
 import math
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -78,6 +79,42 @@ def test_the_control_variate_has_mean_zero_exactly_however_bad_the_fit(scheme, s
     assert abs(sampler(noise) - chain(noise)).max() > 0.1
 
 
+def on_times(problem, scheme, times):
+    return replace(chain_of(problem, scheme, 1), times=np.array(times))
+
+
+@pytest.mark.parametrize("gradient", ["value", "pathwise"])
+def test_macro_steps_respect_dates_and_changes_of_step_length(gradient):
+    problem = sde("dX = -X * dt + dW", {"X": 1}, "average(X, 2)^2", discount="X/4")
+    chain = on_times(problem, "weak_euler", [0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1])
+    options = {"gradient": gradient, "refit_every": 2, "training_steps": 3, "sampling": "antithetic"}
+    sampler = prepared(chain, training_paths=500, **options)
+    schedule = sampler.design.schedule
+    assert schedule.macro_chain.times.tolist() == [0, 0.1, 0.2, 0.4, 0.5, 0.7, 0.8, 1]
+    assert schedule.training.times.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    assert exact_mean(sampler) == pytest.approx(exact_mean(chain), abs=1e-10)
+    noise = chain.draw(Stream("any"), 0, 4096)
+    assert sampler(noise).var() < chain(noise).var() / 2
+
+
+@pytest.mark.parametrize("gradient", ["value", "pathwise"])
+def test_fits_are_not_interpolated_across_a_date(gradient):
+    """With two fits between dates, doing so would multiply the variance by more than a hundred."""
+    options = {"gradient": gradient, "basis": polynomial(3), "steps": 96, "paths": 8000}
+    coarse, fine = (reduced(shipped("asian"), training_steps=n, **options) for n in (24, 96))
+    assert coarse.variance < 2 * fine.variance
+
+
+@pytest.mark.parametrize(("variate", "gradient"), PAIRS)
+def test_every_pair_on_unequal_steps(variate, gradient):
+    times = [*np.linspace(0, 1, 23), *np.linspace(1, 9, 32)[1:], *np.linspace(9, 10, 18)[1:]]
+    chain = on_times(shipped("heat"), "euler", times)
+    sampler = prepared(chain, variate=variate, gradient=gradient, refit_every=2, training_paths=10_000)
+    values = sampler(sampler.layout.draw(Stream("paths"), 0, 1 << 14))[0]
+    assert abs(values.mean() - 10) < 4 * values.std() / math.sqrt(len(values))
+    assert values.var() < 200 / (10 if variate == "importance" else 100)
+
+
 def test_area_terms_join_the_control_variate():
     problem = sde(["dX = dW1", "dY = X * dW2"], {"X": 1, "Y": 0}, "Y")
     result = reduced(problem, scheme="weak_taylor2", gradient="pathwise", basis=polynomial(0), steps=3)
@@ -118,7 +155,7 @@ def test_the_error_falls_as_the_root_of_both_sample_sizes():
 
 
 @pytest.mark.parametrize("gradient", GRADIENTS)
-def test_fits_hold_across_many_stretches(gradient):
+def test_fits_hold_across_many_segments(gradient):
     problem = sde("dX = -X * dt + dW", {"X": 1}, "X^2", discount=0.5)
     result = reduced(problem, scheme="exact", gradient=gradient, steps=1100, training_paths=3000, paths=2000)
     assert within(result, math.exp(-0.5) * (0.5 + math.exp(-2) / 2))

@@ -44,7 +44,7 @@ class PathwiseGradient:
 
     @property
     def floats_per_path(self) -> int:
-        return self.chain.floats_per_path + self.chain.steps * len(self.chain.dynamics.state)
+        return self.chain.floats_per_path + self.chain.steps * self._sweep.floats_per_step
 
     @cached_property
     def _sweep(self) -> BackwardSweep:
@@ -61,7 +61,7 @@ class PathwiseGradient:
         )
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        width, rows = noise[0].shape[-1], len(self.chain.dynamics.state)
+        width, rows = noise[0].shape[-1], self._sweep.floats_per_step
         for segment in self._sweep(noise, segment_length(_SEGMENT_FLOATS, width=width, floats_per_step=rows)):
             adjoints, path_value = segment.adjoints[0], segment.path_value
         initial = np.array(self.chain.problem.initial, float)

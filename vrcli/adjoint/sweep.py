@@ -6,12 +6,13 @@ simulated at most twice, and memory holds one segment and the checkpoints.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from vrcli.adjoint.recursions import PATH_VALUE, AdjointRecursion
 from vrcli.adjoint.segments import noise_of, segments
+from vrcli.adjoint.tape import Tape, tape_for
 from vrcli.kernels import Array, empty
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.named_kernel import NamedKernel
@@ -50,6 +51,20 @@ class BackwardSweep:
     records_adjoints: bool = False
 
     @cached_property
+    def _tape(self) -> Tape:
+        return tape_for(self.chain.dynamics, self.recursion.previous)
+
+    @cached_property
+    def _taping_chain(self) -> Chain:
+        return replace(self.chain, dynamics=self._tape.dynamics)
+
+    @property
+    def floats_per_step(self) -> int:
+        """This is what one path records in each step of a segment, apart from its noise."""
+        adjoints = len(self.recursion.symbols) if self.records_adjoints else 0
+        return len(self._tape.dynamics.state) + adjoints
+
+    @cached_property
     def _at_horizon(self) -> NamedKernel:
         """The value and the terminal adjoints have most of their arithmetic in common."""
         dynamics = self.chain.dynamics
@@ -62,35 +77,40 @@ class BackwardSweep:
             "adjoints": self.recursion.symbols,
             "path_value": [PATH_VALUE],
             "state": self.chain.dynamics.state,
+            "taped": self._tape.symbols,
         }
-        return NamedKernel(self.chain, self.recursion.previous, tiles=tiles, uses_noise=True)
+        return NamedKernel(self.chain, self._tape.exprs, tiles=tiles, uses_noise=True)
 
     def __call__(self, noise: Sequence[Array], segment_steps: int) -> Iterator[Segment]:
         chain = self.chain
         slices = segments(0, chain.steps, segment_steps)
         for steps, checkpoint in zip(slices[::-1], self._checkpoints(noise, slices)[::-1], strict=True):
             drawn = noise_of(noise, steps)
-            states = chain.record(drawn, checkpoint, steps.start)
+            recorded = self._taping_chain.record(drawn, checkpoint, steps.start)
+            states = recorded[:, : len(chain.origin)]
             if steps.stop == chain.steps:
                 final = self._at_horizon(state=states[-1], at=-1)
                 path_value, at_end = final[:1], final[1:]
-            adjoints = self._carried_back(at_end, steps, states=states, noise=drawn, path_value=path_value)
+            adjoints = self._carried_back(
+                at_end, steps, recorded=recorded, noise=drawn, path_value=path_value
+            )
             yield Segment(steps, states, adjoints, path_value)
             at_end = adjoints[0]
 
     def _checkpoints(self, noise: Sequence[Array], slices: Sequence[slice]) -> Array:
-        chain = self.chain
-        checkpoints = empty(len(slices), len(chain.origin), noise[0].shape[-1])
-        checkpoints[0] = chain.origin[:, None]
+        """Returns the state at the start of each segment, with room for the rows of the tape."""
+        origin, rows = self._taping_chain.origin, len(self.chain.origin)
+        checkpoints = empty(len(slices), len(origin), noise[0].shape[-1])
+        checkpoints[0] = origin[:, None]
         for k, steps in enumerate(slices[:-1], start=1):
             checkpoints[k] = checkpoints[k - 1]
-            chain.advance(checkpoints[k], noise_of(noise, steps), steps.start)
+            self.chain.advance(checkpoints[k, :rows], noise_of(noise, steps), steps.start)
         return checkpoints
 
     def _carried_back(
-        self, at_end: Array, steps: slice, *, states: Array, noise: Sequence[Array], path_value: Array
+        self, at_end: Array, steps: slice, *, recorded: Array, noise: Sequence[Array], path_value: Array
     ) -> Array:
-        adjoints = empty(len(states) if self.records_adjoints else 1, *at_end.shape)
+        adjoints = empty(len(recorded) if self.records_adjoints else 1, *at_end.shape)
         if not self.recursion.symbols:
             return adjoints
         adjoints[-1] = at_end
@@ -98,10 +118,12 @@ class BackwardSweep:
             later, earlier = adjoints[1:][::-1], adjoints[:-1][::-1]
         else:
             later = earlier = adjoints[0]
+        rows = len(self.chain.origin)
         self._step_back(
             adjoints=later,
             path_value=path_value,
-            state=states[:-1][::-1],
+            state=recorded[:-1, :rows][::-1],
+            taped=recorded[1:, rows:][::-1],
             noise=[tile[::-1] for tile in noise],
             at=slice(steps.stop - 1, steps.start - 1 if steps.start else None, -1),
             out=earlier,

@@ -107,11 +107,30 @@ class Schedule:
 
     @cached_property
     def interpolation(self) -> Interpolation:
-        """The linear interpolation in time between the fits, which are counted from `first_fit`."""
-        times = self.fit_chain.times[self.first_fit :]
-        position = np.interp(self.macro_chain.times[1:], times, np.arange(len(times)))
+        """The linear interpolation in time between the fits, which are counted from `first_fit`.
+
+        An event changes the value as a function of the state. So where a date lies between a time and one of
+        its two fits, the other one serves alone.
+        """
+        problem, fit_times, ends = (
+            self.chain.problem,
+            self.fit_chain.times[self.first_fit :],
+            self.macro_chain.times[1:],
+        )
+        position = np.interp(ends, fit_times, np.arange(len(fit_times)))
         before = (position + _ROUNDING).astype(np.intp)
-        return Interpolation(before, weight=np.where(position - before > _ROUNDING, position - before, 0.0))
+        after = np.minimum(before + 1, len(fit_times) - 1)
+
+        def dates_passed(times: Array) -> NDArray[np.intp]:
+            return np.searchsorted(problem.dates, times + 2 * SAME_TIME * problem.horizon)
+
+        before_applies = dates_passed(fit_times[before]) == dates_passed(ends)
+        after_applies = dates_passed(fit_times[after]) == dates_passed(ends)
+        blends = (before_applies == after_applies) & (position - before > _ROUNDING)
+        return Interpolation(
+            before=np.where(after_applies & ~before_applies, after, before),
+            weight=np.where(blends, position - before, 0.0),
+        )
 
     def fits_in(self, steps: slice, first: int = 0) -> FitsInSegment:
         """Returns the fits, from number `first` on, that lie in a segment of the training steps.

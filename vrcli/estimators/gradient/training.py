@@ -47,7 +47,7 @@ def standardise(schedule: Schedule, stream: Stream) -> Array:
     affordable = _SAMPLE_FLOATS // (len(schedule.fit_steps) * dimension)
     width = padded(min(max(affordable, _SMALLEST_SAMPLE), _LARGEST_SAMPLE))
     noise, state, rows = _lazy_layout(chain).draw(stream, 0, width), None, []
-    for steps in segments(0, chain.steps, _segment_steps(chain, further_rows=0)):
+    for steps in segments(0, chain.steps, _segment_steps(chain, recorded_rows=len(chain.origin))):
         path = chain.record(noise_of(noise, steps), state, steps.start)
         if len(sample := path[schedule.fits_in(steps).positions, :dimension]):
             rows.append(standardisation_from(sample))
@@ -59,7 +59,9 @@ def train(design: ScheduledDesign, targets: Targets, stream: Stream, paths: int)
     """Returns the least-squares fits of the targets on that many training paths."""
     schedule, chain, adjoints = design.schedule, design.schedule.training, targets.recursion.symbols
     sweep = BackwardSweep(chain, targets.recursion, records_adjoints=True)
-    segment_steps = _segment_steps(chain, further_rows=len(adjoints) + design.size / schedule.fit_steps.step)
+    segment_steps = _segment_steps(
+        chain, recorded_rows=sweep.floats_per_step + design.size / schedule.fit_steps.step
+    )
     inputs = {"state": chain.dynamics.state, "path_value": (PATH_VALUE,), "adjoints": adjoints}
     evaluate_targets = NamedKernel(design.chain, targets.outputs, tiles=inputs)
     equations: defaultdict[int, NormalEquations] = defaultdict(NormalEquations)
@@ -114,7 +116,7 @@ def _lazy_layout(chain: Chain) -> LazyLayout:
     return LazyLayout(chain.layout.groups, chain.layout.durations)
 
 
-def _segment_steps(chain: Chain, further_rows: float) -> int:
-    """Returns the length of a segment that holds the noise, the states and further rows for each step."""
-    rows = chain.layout.size / chain.steps + len(chain.dynamics.state) + further_rows
+def _segment_steps(chain: Chain, recorded_rows: float) -> int:
+    """Returns the length of a segment that holds the noise and that many recorded rows for each step."""
+    rows = chain.layout.size / chain.steps + recorded_rows
     return segment_length(_SEGMENT_FLOATS, width=_WIDTH, floats_per_step=rows)
