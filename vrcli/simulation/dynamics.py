@@ -62,6 +62,12 @@ class Dynamics:
         return self.weak_order == math.inf
 
     @cached_property
+    def increments(self) -> Noise:
+        """The group of noise that stands for the Brownian increments."""
+        (group,) = (group for group in self.noise if group.law.is_increment)
+        return group
+
+    @cached_property
     def noise_symbols(self) -> tuple[tuple[Symbol, ...], ...]:
         return tuple(group.symbols for group in self.noise)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from vrcli.adjoint.differentiation import jacobian_vector_product, may_not_be_finite
-from vrcli.estimators.gradient.noise import at_mean_noise, expandable_noise, increments, noisy_states
+from vrcli.estimators.gradient.noise import at_mean_noise, expandable_noise, noisy_states
 from vrcli.estimators.gradient.targets import Targets
 from vrcli.kernels.vectors import Vec, muladd
 from vrcli.meter import derived
@@ -96,7 +96,7 @@ def expand(
 
 
 def _quadratic_pairs(dynamics: Dynamics, steps: int) -> tuple[tuple[Symbol, Symbol], ...]:
-    group, states = increments(dynamics), len(noisy_states(dynamics))
+    group, states = dynamics.increments, len(noisy_states(dynamics))
     motions = len(group.symbols)
     if states * motions * (states + motions) > _MOST_QUADRATIC_OPERATIONS:
         return ()

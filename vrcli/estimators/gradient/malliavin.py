@@ -9,7 +9,7 @@ import sympy as sp
 from vrcli import limits
 from vrcli.adjoint.differentiation import jacobian_vector_product
 from vrcli.errors import ConfigError
-from vrcli.estimators.gradient.noise import at_mean_noise, increments
+from vrcli.estimators.gradient.noise import at_mean_noise
 from vrcli.kernels import Array
 from vrcli.meter import derived
 from vrcli.problem import Problem
@@ -40,7 +40,7 @@ def matrix_at(matrix: Sequence[Sequence[Expr]], point: Mapping[Symbol, float]) -
 @derived
 def _score(dynamics: Dynamics, inverse_factor: tuple[tuple[float, ...], ...]) -> tuple[Expr, ...]:
     """Given L⁻ᵀ for the correlation's factor L, this takes B from the uncorrelated step, and L⁻ᵀy for y."""
-    model, step, noise = dynamics.model, dynamics.step, increments(dynamics).symbols
+    model, step, noise = dynamics.model, dynamics.step, dynamics.increments.symbols
     y: Sequence[Expr] = noise
     if inverse_factor:
         identity = tuple(tuple(ONE if a == b else ZERO for a in noise) for b in noise)

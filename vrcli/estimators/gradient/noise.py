@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from vrcli.schemes import Noise
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.algebra import depends, substitute_all
 from vrcli.symbolic.functions import Expr, Symbol
@@ -11,12 +10,6 @@ from vrcli.symbolic.functions import Expr, Symbol
 def at_mean_noise(dynamics: Dynamics, exprs: Iterable[Expr]) -> tuple[Expr, ...]:
     """Returns the expressions with each random variable of the step replaced by its mean."""
     return substitute_all(exprs, {y: group.law.mean for group in dynamics.noise for y in group.symbols})
-
-
-def increments(dynamics: Dynamics) -> Noise:
-    """Returns the group of variables that stand for the Brownian increments."""
-    (group,) = (group for group in dynamics.noise if group.law.is_increment)
-    return group
 
 
 def expandable_noise(dynamics: Dynamics) -> dict[Symbol, int]:

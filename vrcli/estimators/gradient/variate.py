@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from vrcli.estimators.gradient.expansion import Derivatives, Expansion, dot
-from vrcli.estimators.gradient.noise import expandable_noise, increments
+from vrcli.estimators.gradient.noise import expandable_noise
 from vrcli.kernels.keywords import KeywordKernel
 from vrcli.kernels.lowering import lowered
 from vrcli.kernels.vectors import Vec, muladd, select
@@ -117,7 +117,7 @@ class MacroStep:
         """Returns the mean θ = b/û (2.14) of each increment. It fades to 0 as û falls from `floor` to 0."""
         floored = select(to_come > floor, to_come, floor)
         scale = select(to_come > 0.0, to_come, 0.0) * (discount / math.sqrt(self.steps)) / (floored * floored)
-        group, limit = increments(self.dynamics), _LARGEST_SHIFT
+        group, limit = self.dynamics.increments, _LARGEST_SHIFT
         if group.law.outcomes:
             limit = _LARGEST_CHANGE_OF_PROBABILITY / max(abs(outcome.value) for outcome in group.law.outcomes)
         return {
@@ -144,7 +144,7 @@ class MacroStep:
                 variable, mean = internal("drawn", k, step), internal("tilt", k)
                 values |= {variable: drawn[y], mean: tilt}
                 pairs.append((variable, mean))
-        return lowered({"ratio": increments(self.dynamics).law.likelihood_ratio(pairs)}, values)["ratio"]
+        return lowered({"ratio": self.dynamics.increments.law.likelihood_ratio(pairs)}, values)["ratio"]
 
     def _control(self, terms: Derivatives[Vec], draws: list[Values]) -> Vec | None:
         """Returns Σ b_i Y_i + ½ Σ c_ij (Y_i Y_j − δ_ij), where Y is the noise of the whole macro step.

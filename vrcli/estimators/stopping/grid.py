@@ -1,4 +1,4 @@
-"""A time grid through the exercise dates."""
+"""An exercise grid moves paths from node to node. Its nodes are the exercise dates and mandatory times."""
 
 import math
 from collections.abc import Sequence
@@ -14,18 +14,14 @@ from vrcli.problem import Problem
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, mandatory_times, merged
-
-
-def node_times(problem: Problem) -> Array:
-    """Returns the times that are on every grid, up to the last date of exercise."""
-    return merged(np.unique([0.0, *problem.exercise]), mandatory_times(problem))
+from vrcli.simulation.named_kernel import NamedKernel
 
 
 @dataclass(frozen=True, eq=False)
 class ExerciseGrid:
-    """Nodes with `steps` equal steps in each period between them. At a node, each of `classes` is ordered.
+    """Each period between two nodes has `steps` equal steps, and the grid ends at the last exercise date.
 
-    A period's `shock` is its Brownian increment, scaled to variance 1.
+    The states in each of `classes` are exchangeable, and at a node they are sorted.
     """
 
     problem: Problem
@@ -34,8 +30,17 @@ class ExerciseGrid:
     classes: Classes = ()
 
     @cached_property
+    def time_grid(self) -> TimeGrid:
+        nodes = merged(np.unique([0.0, *self.problem.exercise]), mandatory_times(self.problem))
+        return TimeGrid.by_period(nodes, self.steps)
+
+    @cached_property
+    def chain(self) -> Chain:
+        return Chain(self.problem, self.dynamics, self.time_grid.times)
+
+    @property
     def nodes(self) -> Array:
-        return node_times(self.problem)
+        return self.time_grid.nodes
 
     @property
     def periods(self) -> int:
@@ -43,61 +48,70 @@ class ExerciseGrid:
 
     @cached_property
     def is_date(self) -> Array:
+        """This is 1 at each node that is an exercise date, and 0 at the others."""
         return np.isin(self.nodes, self.problem.exercise).astype(float)
-
-    @cached_property
-    def chain(self) -> Chain:
-        return Chain(self.problem, self.dynamics, TimeGrid.by_period(self.nodes, self.steps).times)
 
     @property
     def rows(self) -> int:
+        """The number of variables in a path's state."""
         return len(self.dynamics.state)
 
     @property
     def motions(self) -> int:
-        return len(self.dynamics.noise[0].symbols)
+        """The number of independent Brownian motions."""
+        return len(self.dynamics.increments.symbols)
 
     @property
     def floats_per_path(self) -> int:
+        """A path holds its noise, and its state at every node."""
         return self.chain.layout.size + len(self.nodes) * self.rows
 
-    def _order(self, states: Array) -> Array:
-        return ordering(self.classes, self.rows)(states, out=states) if self.classes else states
-
     def start(self, width: int) -> Array:
-        return self._order(self.chain.start(width))
+        """Returns a tile of that many paths at time 0."""
+        return self._sorted(self.chain.start(width))
 
     def shocks(self, noise: Sequence[Array]) -> Array:
-        """(period, motion, path), from the noise of whole periods."""
+        """Returns ξ, each period's Brownian increment scaled to variance 1, as (period, motion, path)."""
+        increments = noise[self.dynamics.noise.index(self.dynamics.increments)]
         if self.steps == 1:
-            return noise[0]
-        charge(noise[0].size)
-        periods = len(noise[0]) // self.steps
-        total: Array = noise[0].reshape(periods, self.steps, *noise[0].shape[1:]).sum(axis=1)
+            return increments
+        charge(increments.size)
+        periods = len(increments) // self.steps
+        total: Array = increments.reshape(periods, self.steps, *increments.shape[1:]).sum(axis=1)
         return total / math.sqrt(self.steps)
 
     def cross(self, state: Array, noise: Sequence[Array], period: int) -> Array:
-        """Move `state`, in place, through one period."""
-        return self._order(self.chain.advance(state, noise, period * self.steps))
+        """Moves `state`, in place, through one period, given the noise of that period alone."""
+        return self._sorted(self.chain.advance(state, noise, first_step=period * self.steps))
 
     def cross_each(self, states: Array, noise: Sequence[Array]) -> Array:
-        """Where one period takes the states at the start of each."""
-        chain, out = self.chain, empty(*states.shape)
+        """Returns the states at the end of every period, from (period, variable, path) states at its
+        start.
+        """
+        ends = empty(*states.shape)
         for k in range(self.steps):
-            own = [tile[k :: self.steps] for tile in noise]
-            states = chain.step_kernel(
-                states, *own, chain.parameters, chain.table[k : -1 : self.steps], out=out
+            kth_steps = slice(k, self.chain.steps, self.steps)
+            states = self._step(
+                state=states, noise=[tile[kth_steps] for tile in noise], at=kth_steps, out=ends
             )
-        return self._order(out)
+        return self._sorted(ends)
 
     def walk(self, noise: Sequence[Array]) -> Array:
-        """The (node, variable, path) states from the origin."""
+        """Returns the (node, variable, path) states of paths that start at time 0."""
         if self.steps == 1 and not self.classes:
             return self.chain.record(noise)
         path = empty(len(self.nodes), self.rows, noise[0].shape[-1])
         path[0] = self.start(path.shape[-1])
         for period in range(self.periods):
             path[period + 1] = path[period]
-            own = slice(period * self.steps, (period + 1) * self.steps)
-            self.cross(path[period + 1], [tile[own] for tile in noise], period)
+            steps = slice(period * self.steps, (period + 1) * self.steps)
+            self.cross(path[period + 1], [tile[steps] for tile in noise], period)
         return path
+
+    @cached_property
+    def _step(self) -> NamedKernel:
+        dynamics = self.dynamics
+        return NamedKernel(self.chain, dynamics.updates, tiles={"state": dynamics.state}, uses_noise=True)
+
+    def _sorted(self, states: Array) -> Array:
+        return ordering(self.classes, self.rows)(states, out=states) if self.classes else states

@@ -1,4 +1,4 @@
-"""The dual bound of fitted value functions v, with one period of inner simulation at every node.
+"""Fitted value functions v give a dual bound, with one period of inner simulation at every node.
 
     E max_j (g_j − Y_j),   Y_j = Σ_{l≤j} ( v_l(X_l) − mean over inner draws of v_l from X_{l−1} )
 
@@ -10,12 +10,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from vrcli.estimators.stopping.expansion import Expansion, Features
 from vrcli.estimators.stopping.inner import nesting_layout, split
-from vrcli.estimators.stopping.policy import ALIVE, CASH_FLOW, ENDS, NODES, STARTS, Policy
+from vrcli.estimators.stopping.policy import ALIVE, ENDS, NODES, STARTS, Policy
 from vrcli.kernels import Array, empty, filled
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge, derived
@@ -27,42 +28,67 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import hoist
 from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
 
-_MARTINGALE, _HIGHEST, _EXPECTED = internal("martingale"), internal("highest"), internal("expected")
+_UPPER, _LOWER, _MARTINGALE = internal("upper"), internal("lower"), internal("martingale")
+_INNER_SUM, _INNER_MEAN = internal("inner_sum"), internal("inner_mean")
+
+# Tiles of inner draws are this many times wider than the cache suggests, to make fewer kernel calls.
+_WIDENING = 4
+# A tile of outer paths is narrow enough that its inner draws take about this many passes.
+_PASSES = 32
+# Zeroing the sums, adding them up and dividing are charged as this many operations for each.
+_AVERAGING_COST = 3
+
+
+class _Hoisted(NamedTuple):
+    """`control` is written in ξ and in `loadings`, which are the parts of it that the outer path fixes."""
+
+    loadings: dict[Symbol, Expr]
+    control: Expr
+
+
+class _Bounds(NamedTuple):
+    upper: Array
+    lower: Array
 
 
 @dataclass(frozen=True, eq=False)
 class InnerControl:
-    """Σ_k a_k(X_{l−1}) φ_k(shock), to take from each inner draw. `coefficients` has a row for each period."""
+    """This is Σ_k a_k(X_{l−1}) φ_k(ξ), which each inner draw loses.
+
+    `coefficients` has a row for each period.
+    """
 
     features: Features
     expansion: Expansion
     coefficients: Array
 
     @cached_property
-    def parts(self) -> tuple[dict[Symbol, Expr], Expr]:
-        """What an outer path fixes, by name, and the discounted control in those names and the shock."""
-        return _split_hedge(self.features.grid.dynamics, self.expansion)
+    def hoisted(self) -> _Hoisted:
+        """The discounted control is split so that the a_k are evaluated once for all inner draws."""
+        return _hoisted(self.features.grid.dynamics, self.expansion)
 
     @cached_property
     def _loadings(self) -> NamedKernel:
-        tiles = {"state": self.features.grid.dynamics.state}
-        tables = [Table(self.expansion.symbols, self.coefficients)]
-        return self.features.kernel(list(self.parts[0].values()), tiles=tiles, tables=tables)
+        return self.features.kernel(
+            list(self.hoisted.loadings.values()),
+            tiles={"state": self.features.grid.dynamics.state},
+            tables=[Table(self.expansion.symbols, self.coefficients)],
+        )
 
     def loadings(self, starts: Array) -> Array:
-        """The (period, part, path) values of what the outer paths fix."""
+        """Returns the (period, loading, path) values for the states at the start of each period."""
         return self._loadings(state=starts, at=slice(0, len(self.coefficients)))
 
 
 @derived
-def _split_hedge(dynamics: Dynamics, expansion: Expansion) -> tuple[dict[Symbol, Expr], Expr]:
-    fixed, (rest,) = hoist([dynamics.discount * expansion.martingale], dynamics.noise[0].symbols)
-    return fixed, rest
+def _hoisted(dynamics: Dynamics, expansion: Expansion) -> _Hoisted:
+    loadings, (control,) = hoist([dynamics.discount * expansion.martingale], dynamics.increments.symbols)
+    return _Hoisted(loadings, control)
 
 
 @dataclass(frozen=True, eq=False)
 class Nested:
-    """The upper bound, the lower bound and, if `halved`, how much higher half of the inner draws give."""
+    """This sampler gives both bounds and, if `halved`, how much half of the inner draws add to the upper."""
 
     policy: Policy
     control: InnerControl | None
@@ -78,55 +104,59 @@ class Nested:
         return nesting_layout(self.policy.grid)
 
     @property
-    def _parts(self) -> tuple[dict[Symbol, Expr], Expr]:
-        return self.control.parts if self.control else ({}, ZERO)
-
-    @property
     def _floats_per_draw(self) -> int:
-        grid = self.policy.grid
-        return (grid.floats_per_path + grid.periods * (grid.rows + len(self._parts[0]))) // 4
+        grid, loadings = self.policy.grid, len(self.control.hoisted.loadings) if self.control else 0
+        return (grid.floats_per_path + grid.periods * (grid.rows + loadings)) // _WIDENING
 
     @property
     def floats_per_path(self) -> int:
-        return self._floats_per_draw * max(self.inner // 32, 1)
+        return self._floats_per_draw * max(self.inner // _PASSES, 1)
 
     @cached_property
     def _add_draw(self) -> NamedKernel:
-        dynamics, (fixed, hedge) = self.policy.grid.dynamics, self._parts
-        total = CASH_FLOW + self.policy.rule.value - hedge
-        tiles = {"total": (CASH_FLOW,), "state": dynamics.state}
+        dynamics, total = self.policy.grid.dynamics, _INNER_SUM + self.policy.rule.value
+        tiles = {"total": (_INNER_SUM,), "state": dynamics.state}
         if self.control:
-            tiles |= {"xi": dynamics.noise[0].symbols, "loadings": tuple(fixed)}
+            total -= self.control.hoisted.control
+            tiles |= {"xi": dynamics.increments.symbols, "loadings": tuple(self.control.hoisted.loadings)}
         return self.policy.kernel([total], tiles=tiles)
 
     @cached_property
-    def _follow(self) -> NamedKernel:
+    def _update_bounds(self) -> NamedKernel:
         dynamics, rule = self.policy.grid.dynamics, self.policy.rule
-        martingale = _MARTINGALE + fn.where(fn.less(ZERO, TIME), rule.value - _EXPECTED, ZERO)
-        net, stopping = dynamics.value - martingale, ALIVE * rule.stops
-        highest = fn.where(rule.allowed, fn.maximum(_HIGHEST, net), _HIGHEST)
-        outputs = (highest, CASH_FLOW + fn.where(stopping, net, ZERO), martingale, ALIVE - stopping)
-        carried = (_HIGHEST, CASH_FLOW, _MARTINGALE, ALIVE)
-        return self.policy.kernel(
-            outputs, tiles={"carried": carried, "expected": [_EXPECTED], "state": dynamics.state}
-        )
+        martingale = _MARTINGALE + fn.where(fn.less(ZERO, TIME), rule.value - _INNER_MEAN, ZERO)
+        net, stops_now = dynamics.value - martingale, ALIVE * rule.stops
+        updates = {
+            _UPPER: fn.where(rule.allowed, fn.maximum(_UPPER, net), _UPPER),
+            _LOWER: _LOWER + fn.where(stops_now, net, ZERO),
+            _MARTINGALE: martingale,
+            ALIVE: ALIVE - stops_now,
+        }
+        tiles = {"carried": tuple(updates), "inner_mean": (_INNER_MEAN,), "state": dynamics.state}
+        return self.policy.kernel(list(updates.values()), tiles=tiles)
 
     def __call__(self, noise: Sequence[Array]) -> Array:
         outer, stream = split(noise)
         path = self.policy.grid.walk(outer)
         if not self.halved:
-            return self._bounds(path, self.expected(path, self.inner, stream))
+            return np.stack(self._bounds(path, self.expected(path, self.inner, stream)))
         first, second = (self.expected(path, self.inner // 2, stream.child(half)) for half in range(2))
-        whole = self._bounds(path, (first + second) / 2)
-        halves = (self._bounds(path, first)[:1] + self._bounds(path, second)[:1]) / 2
-        return np.concatenate([whole, halves - whole[:1]])
+        bounds = self._bounds(path, (first + second) / 2)
+        upper_of_halves = (self._bounds(path, first).upper + self._bounds(path, second).upper) / 2
+        return np.stack([bounds.upper, bounds.lower, upper_of_halves - bounds.upper])
 
-    def _bounds(self, path: Array, expected: Array) -> Array:
-        carried = filled([-math.inf, 0.0, 0.0, 1.0], path.shape[-1])
-        return self._follow(carried=carried, expected=expected, state=path, at=NODES, out=carried)[:2]
+    def _bounds(self, path: Array, inner_mean: Array) -> _Bounds:
+        at_start = {_UPPER: -math.inf, _LOWER: 0.0, _MARTINGALE: 0.0, ALIVE: 1.0}
+        carried = filled(list(at_start.values()), path.shape[-1])
+        self._update_bounds(carried=carried, inner_mean=inner_mean, state=path, at=NODES, out=carried)
+        at_end = dict(zip(at_start, carried, strict=True))
+        return _Bounds(upper=at_end[_UPPER], lower=at_end[_LOWER])
 
     def expected(self, path: Array, draws: int, stream: Stream) -> Array:
-        """At each node after the first, the mean of v over that many draws from the node before."""
+        """Returns, at each node after the first, the mean of v over that many draws from the node before.
+
+        Copies of the outer paths lie side by side in a wide tile, so that each pass makes several draws.
+        """
         grid, width = self.policy.grid, path.shape[-1]
         copies = min(max(tile_width(self._floats_per_draw) // width, 1), draws)
         starts = _side_by_side(path[STARTS], copies)
@@ -136,16 +166,21 @@ class Nested:
         for done in range(0, draws, copies):
             used = slice(min(copies, draws - done) * width)
             noise = grid.chain.draw(stream, done * width, used.stop)
-            control = {} if loadings is None else {"xi": grid.shocks(noise), "loadings": loadings[..., used]}
-            total = sums[ENDS, :, used]
-            ends = grid.cross_each(starts[..., used], noise)
-            self._add_draw(total=total, state=ends, at=ENDS, noise=(), out=total, **control)
-        charge(3 * sums.size)
+            total, ends = sums[ENDS, :, used], grid.cross_each(starts[..., used], noise)
+            if loadings is None:
+                self._add_draw(total=total, state=ends, at=ENDS, out=total)
+            else:
+                xi = grid.shocks(noise)
+                self._add_draw(
+                    total=total, state=ends, xi=xi, loadings=loadings[..., used], at=ENDS, out=total
+                )
+        charge(_AVERAGING_COST * sums.size)
         means: Array = sums.reshape(len(path), 1, copies, width).sum(axis=2) / draws
         return means
 
 
 def _side_by_side(tile: Array, copies: int) -> Array:
+    """Returns the tile repeated that many times along its paths."""
     if copies == 1:
         return tile
     wide = empty(*tile.shape[:-1], copies * tile.shape[-1])
