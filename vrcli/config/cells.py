@@ -132,7 +132,8 @@ class Point:
         with block.keyed():
             if epsilon and "eps" in problem.scope.names and "eps" in names_used(block.inherited | block.own):
                 raise ConfigError(
-                    "'eps' could be the accuracy here, or the problem's own eps", "Rename the problem's."
+                    "'eps' could be the accuracy here, or the problem's own eps",
+                    "Rename the problem's, wherever it is meant.",
                 )
             estimator = validated(block.method, block.inherited | block.own, context, COMMON_KEYS)
             if self.is_smoke:

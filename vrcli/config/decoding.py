@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from vrcli import limits
-from vrcli.errors import ConfigError, did_you_mean
+from vrcli.errors import ConfigError
+from vrcli.symbolic import spelling
 
 # UTF-32's little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -31,7 +32,7 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             data = file.read(limits.FILE_BYTES + 1)
     except FileNotFoundError:
-        nearest = did_you_mean(path.name, [other.name for other in path.parent.glob("*.y*ml")])
+        nearest = spelling.correction(path.name, [other.name for other in path.parent.glob("*.y*ml")])
         raise ConfigError(
             "there is no such file", nearest or "`vrmc init` writes one to start from."
         ) from None

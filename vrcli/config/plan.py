@@ -15,11 +15,12 @@ from vrcli.config.references import given_references
 from vrcli.config.spec import Shared, StudySpec, names_used, open_config
 from vrcli.config.sweeps import swept_values
 from vrcli.config.validation import validated
-from vrcli.errors import ConfigError, Key, at, did_you_mean, nearest
+from vrcli.errors import ConfigError, Key, at, did_you_mean
 from vrcli.estimators.registry import methods
 from vrcli.problem.describe import describe
 from vrcli.problem.spec import canonical, listed
 from vrcli.regression.basis import Basis
+from vrcli.symbolic import spelling
 from vrcli.symbolic.syntax import normalise
 
 REFERENCE_SHARE = 1 / 4
@@ -244,7 +245,7 @@ def _sweep_warnings(spec: StudySpec, document: Document) -> Iterator[str]:
         if name in _COLUMNS:
             yield f"summary.csv has a column '{name}' of its own, so the sweep's is called sweep.{name}"
         if normalise(name) not in used:
-            close = nearest(name, spec.parameters.keys() - {name})
+            close = spelling.misspelling_of(name, spec.parameters)
             yield f"no expression uses the sweep's '{name}'" + (f"; did you mean '{close}'?" if close else "")
         if ("parameters", name) in document.overridden:
             yield f"--set parameters.{name} has no effect under the sweep; use --set sweep.{name}=…"

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from vrcli import limits
+from vrcli.config.comprehensions import quote_comprehensions
 from vrcli.config.slips import check_braces, check_brackets, explain
 from vrcli.errors import ConfigError
 
@@ -40,6 +41,15 @@ class Item(NamedTuple):
 
 
 def read_yaml(text: str) -> Item:
+    try:
+        return _read(text)
+    except ConfigError:
+        if (quoted := quote_comprehensions(text)) == text:
+            raise
+    return _read(quoted)
+
+
+def _read(text: str) -> Item:
     try:
         return _Composer(text).document()
     except yaml.MarkedYAMLError as error:

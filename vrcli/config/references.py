@@ -3,10 +3,11 @@
 from typing import Any
 
 from vrcli.config.cells import COMMON_KEYS
-from vrcli.errors import ConfigError, at, did_you_mean
+from vrcli.errors import ConfigError, at
 from vrcli.estimators.registry import methods
 from vrcli.problem import Problem
 from vrcli.problem.spec import canonical
+from vrcli.symbolic import spelling
 from vrcli.symbolic.syntax import normalise
 
 
@@ -21,7 +22,7 @@ def given_references(given: Any, problem: Problem) -> dict[str, float] | None:
         return None
     if unknown:
         raise ConfigError(
-            f"no output is named '{unknown[0]}'", did_you_mean(unknown[0], outputs), (unknown[0],)
+            f"no output is named '{unknown[0]}'", spelling.correction(unknown[0], outputs), (unknown[0],)
         )
     references = {}
     for key, value in given.items():

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from vrcli.errors import ConfigError
+from vrcli.symbolic.hints import decimal_comma
 
 _QUOTE = "Put the expression in quotes, or on a line of its own outside {…} and […]."
 _ENDS_IN_WHOLE = re.compile(r"(?<![\w.^])[0-9]+$")
@@ -56,11 +57,7 @@ def _check_uncut(events: Sequence[Any]) -> None:
 
 
 def _decimal_comma(whole: str, fraction: str, line: int) -> ConfigError:
-    fix = (
-        f"Write {whole}.{fraction} with a point and no separator between thousands; "
-        "between two values, put a space after the comma."
-    )
-    return ConfigError(f"a decimal comma in '{whole},{fraction}'", fix, line=line)
+    return decimal_comma(whole, fraction, f"{whole},{fraction}", line)
 
 
 def explain(error: yaml.MarkedYAMLError, text: str) -> ConfigError:

@@ -8,10 +8,11 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from vrcli.config.document import Document, Source
 from vrcli.config.overrides import apply_override, by_label
-from vrcli.errors import ConfigError, did_you_mean, nearest
+from vrcli.errors import ConfigError, nearest
 from vrcli.estimators.base import SchemeName
 from vrcli.problem import ProblemSpec
 from vrcli.problem.spec import Formula, Formulas, Keys, listed
+from vrcli.symbolic import spelling
 from vrcli.symbolic.syntax import normalise
 
 ASIDE_PREFIXES = ("x-", "_", ".")
@@ -99,7 +100,7 @@ def _check_overrides_take_effect(document: Document) -> None:
     parameters, used = document.data.get("parameters"), names_used(document.data)
     for key in sorted(key for key in document.added if key[:-1] == ("parameters",)):
         if isinstance(parameters, dict) and normalise(name := str(key[1])) not in used:
-            fix = did_you_mean(name, parameters.keys() - {name})
+            fix = spelling.correction(name, parameters.keys() - {name})
             raise ConfigError(f"no expression uses a parameter '{name}'", fix, key)
 
 

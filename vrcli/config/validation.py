@@ -9,7 +9,8 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from vrcli.config.notes import field_notes
-from vrcli.errors import ConfigError, Key, did_you_mean
+from vrcli.errors import ConfigError, Key, did_you_mean, nearest
+from vrcli.symbolic import spelling
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -21,6 +22,8 @@ _EXPECTED = {
     **dict.fromkeys(("float_type", "float_parsing"), "a number"),
     "string_type": "text",
 }
+# A key this similar to a known one (by difflib) is a misspelling of it. `nonpositive` is not `nonnegative`.
+_MISSPELT_KEY = 0.8
 _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
@@ -105,4 +108,6 @@ def _fix_for_unknown(root: type[BaseModel], key: Key, also: Iterable[str]) -> st
     for parent, field in block.model_fields.items():
         if any(name in inner.model_fields for inner in _models_in(field.annotation)):
             return f"It belongs under `{parent}`."
-    return did_you_mean(name, [*block.model_fields, *(also if block is root else ())])
+    keys = [*block.model_fields, *(also if block is root else ())]
+    close = nearest(name, keys, cutoff=_MISSPELT_KEY)
+    return f"Did you mean '{close}'?" if close else spelling.known(keys)

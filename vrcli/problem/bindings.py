@@ -1,4 +1,6 @@
-"""Bindings say how a problem's numbers follow from its parameters, so that it can be moved to other values."""
+"""Bindings say how a problem's numbers follow from its parameters, so that it can be moved to other
+values.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,15 +9,14 @@ from functools import cached_property
 
 import sympy as sp
 
-from vrcli.errors import ConfigError, did_you_mean
+from vrcli.errors import ConfigError
 from vrcli.problem.correlation import Correlation
+from vrcli.symbolic import spelling
 from vrcli.symbolic.algebra import depends, derivative, evaluate, variables
 from vrcli.symbolic.folding import Fold
 from vrcli.symbolic.functions import HORIZON, Expr, Symbol
 from vrcli.symbolic.printing import show
 from vrcli.symbolic.syntax import normalise
-
-_BUILD_AGAIN = "Load the problem again with the new value."
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,10 @@ class Bindings:
 
 
 def symbol_named(name: str | Symbol, values: Mapping[Symbol, float]) -> Symbol:
-    """Return the parameter or the state of that name. T is the horizon, unless it is a parameter of its own."""
+    """Return the parameter or the state of that name.
+
+    T is the horizon, unless it is a parameter of its own.
+    """
     symbol = sp.Symbol(normalise(name).replace(" ", "")) if isinstance(name, str) else name
     if symbol in values:
         return symbol
@@ -104,11 +108,9 @@ def symbol_named(name: str | Symbol, values: Mapping[Symbol, float]) -> Symbol:
     known = [x.name for x in values if not x.name.startswith("$")]
     if entries := [other for other in known if other.startswith(f"{symbol.name}[")]:
         raise ConfigError(f"'{name}' needs an index", f"It has {entries[0]} to {entries[-1]}.")
-    raise ConfigError(f"'{name}' is neither a parameter nor a state", did_you_mean(symbol.name, known))
+    raise ConfigError(f"'{name}' is neither a parameter nor a state", spelling.correction(symbol.name, known))
 
 
 def _structure_changes(symbols: set[Symbol] | frozenset[Symbol], role: str) -> ConfigError:
-    name = min(map(show, symbols))
-    return ConfigError(
-        f"changing '{name}' would alter the problem's structure: it decides {role}", _BUILD_AGAIN
-    )
+    cause = f"changing '{min(map(show, symbols))}' would alter the problem's structure: it decides {role}"
+    return ConfigError(cause, "Load the problem again with the new value.")

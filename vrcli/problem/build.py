@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from vrcli.errors import ConfigError, at, did_you_mean
+from vrcli.errors import ConfigError, at
 from vrcli.problem.bindings import Bindings, symbol_named
 from vrcli.problem.boundaries import with_boundaries
 from vrcli.problem.correlation import read_correlation
@@ -18,6 +18,7 @@ from vrcli.problem.problem import Problem
 from vrcli.problem.read_outputs import with_outputs
 from vrcli.problem.spec import ProblemSpec
 from vrcli.symbolic import functions as fn
+from vrcli.symbolic import spelling
 from vrcli.symbolic.algebra import merge_powers, substitute
 from vrcli.symbolic.budget import one_budget
 from vrcli.symbolic.dates import read_dates, require_increasing
@@ -96,10 +97,10 @@ def build_problem(
 
 
 def _states_named(text: str, state_names: Mapping[str, Meaning], scope: Scope) -> list[Symbol]:
-    name = normalise(text)
+    name = normalise(text).removesuffix("(0)")
     family = name.partition("[")[0]
     if family not in state_names:
-        raise ConfigError(f"'{text}' is not a state", did_you_mean(name, state_names))
+        raise ConfigError(f"'{text}' is not a state", spelling.correction(name, state_names))
     meaning = state_names[family] if name == family else scope.expression(name)
     return [meaning[i] for i in sorted(meaning)] if isinstance(meaning, Mapping) else [meaning]
 
@@ -116,6 +117,8 @@ def _initial(
                 items = [items] * len(named)
             if len(items) != len(named):
                 raise ConfigError(f"{len(items)} initial values for {len(named)} states")
+            if f"{name}(0)" in given:
+                raise ConfigError(f"the initial value of {named[0]} is given twice", "Keep one.")
             for state, item in zip(named, items, strict=True):
                 scope.value(item)
                 initial[state] = item

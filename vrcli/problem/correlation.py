@@ -97,9 +97,7 @@ class Correlation:
         if not self.is_generic:
             raise ConfigError(f"the correlation was not built with '{parameter}' free")
         if not factor.diagonal().all():
-            raise ConfigError(
-                f"the correlation is singular, so its factor has no derivative in '{parameter}'"
-            )
+            raise ConfigError(f"a singular correlation's factor has no derivative in '{parameter}'")
         whitened = np.linalg.solve(factor, np.linalg.solve(factor, change).T)
         factor_change = factor @ (np.tril(whitened) - np.diag(whitened.diagonal()) / 2)
         return self.factor_pattern.values(factor_change) | self.pattern.values(change)
@@ -142,7 +140,9 @@ def _matrix(entries: Sequence[Entry], labels: NDArray[np.intp], values: Mapping[
 
 
 def _generic_example(entries: Sequence[Entry], labels: NDArray[np.intp]) -> Matrix:
-    """Return a positive definite matrix with the zeros and the equal entries that were written, and no more."""
+    """Return a positive definite matrix with the zeros and the equal entries that were written, and no
+    more.
+    """
     numbers = np.random.default_rng(0).uniform(0.1, 0.9, len(entries)) / max(len(labels), 1)
     numbers[[entry == 0 for entry in entries]] = 0
     lower = np.tril(numbers[labels], -1)
@@ -178,7 +178,10 @@ def factorise(covariance: Matrix) -> Matrix:
 
 
 def _triangular(correlation: Matrix) -> Matrix:
-    """Return Cholesky's factor without pivoting. A motion that the earlier ones determine gets a zero column."""
+    """Return Cholesky's factor without pivoting.
+
+    A motion that the earlier ones determine gets a zero column.
+    """
     rest, factor = correlation.copy(), np.zeros_like(correlation)
     for k in range(len(rest)):
         if rest[k, k] > _ROUNDING:

@@ -135,10 +135,13 @@ def _innermost_functional(*exprs: Expr) -> Expr | None:
 def refuse_functionals(exprs: Iterable[Expr]) -> None:
     if found := _innermost_functional(*exprs):
         if isinstance(found, fn.at_date):
-            raise ConfigError(
-                f"{_shown(found)} is a value at a date, which can only be used in the payoff and statistics",
-                "For an initial value, give it a name under `parameters` and use that here and in sde.initial.",
+            cause = (
+                f"{_shown(found)} is a value at a date, which can only be used in the payoff and statistics"
             )
+            fix = "If it is a product, put * before the bracket."
+            if _first_use(found) == 0:
+                fix = "Name the initial value under `parameters`, and use that name here and in sde.initial."
+            raise ConfigError(cause, fix)
         raise ConfigError(f"{type(found).__name__} can only be used in the payoff and statistics")
 
 

@@ -17,6 +17,7 @@ from vrcli.symbolic.scope import Entry, Meaning, Scope, Text
 from vrcli.symbolic.syntax import free_names, normalise, parse, parse_repeated
 
 _RESERVED = {"t": "the time", "dt": "the time differential"}
+_RENAME = "Choose another name, here and in every expression that means this one."
 _T = sp.Symbol("T")
 
 
@@ -31,11 +32,11 @@ def checked_name(text: str, taken: Mapping[str, Meaning]) -> str:
     if not name.isidentifier():
         raise ConfigError(f"'{text}' is not a name", "Use letters, digits and _, starting with a letter.")
     if name in _RESERVED or name.startswith("dW"):
-        raise ConfigError(f"'{name}' is {_RESERVED.get(name, 'a Brownian motion')}", "Choose another name.")
+        raise ConfigError(f"'{name}' is {_RESERVED.get(name, 'a Brownian motion')}", _RENAME)
     if name == "T" and taken.get(name) == HORIZON:
-        raise ConfigError("'T' is the horizon", "Choose another name.")
+        raise ConfigError("'T' is the horizon", _RENAME)
     if name in taken:
-        raise ConfigError(f"the name '{name}' is already in use", "Choose another name.")
+        raise ConfigError(f"the name '{name}' is already in use", _RENAME)
     return name
 
 
@@ -95,8 +96,8 @@ def _with_own_horizon(constants: Constants, formula: Expr, horizon: float) -> Co
     free = scope.free | {HORIZON} if depends(formula, scope.free) else scope.free
     own = f" = {scope.values[_T]:.10g}" if _T in scope.values else ""
     warning = (
-        f"the parameter T{own} differs from the horizon {horizon:.10g}: paths run to {horizon:.10g}, and T in "
-        "an expression is the parameter. Give the parameter another name to be rid of this warning"
+        f"the parameter T{own} differs from the horizon: paths run to {horizon:.10g}, and T in an expression "
+        "is the parameter. If it is not meant as the horizon, another name for it ends this warning"
     )
     return Constants(
         replace(scope, values={**scope.values, HORIZON: horizon}, free=free),

@@ -48,7 +48,9 @@ class Problem:
         return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
 
     def slopes(self, name: str | Symbol) -> dict[Symbol, float]:
-        """Return the derivative of `with_values` in one name, for each parameter and initial value it moves."""
+        """Return the derivative of `with_values` in one name, for each parameter and initial value it
+        moves.
+        """
         values = self._values_with_initial
         return self.bindings.slopes(values, symbol_named(name, values))
 

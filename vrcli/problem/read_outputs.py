@@ -40,9 +40,7 @@ def with_outputs(model: Model, spec: ProblemSpec, scope: Scope, memory: PathMemo
                 outputs.add(key, indices, mean)
                 payoffs.append(Expectation(mean, lower(scope.defined(reader.read(body)))))
                 if memory.exercise and len(payoffs) > 1:
-                    fix = (
-                        "Each has an exercise policy of its own, so give each its own config, or use `sweep`."
-                    )
+                    fix = "Each has its own exercise policy, so give each a config, or use `sweep`."
                     raise ConfigError("`exercise` takes one payoff, and this is a second", fix)
 
     statistics = StatisticsReader(scope, outputs.meanings, lower)
@@ -95,7 +93,7 @@ class _Outputs:
         indices = _split(key)[1]
         tree = parse_repeated(str(text))
         if tree.kind == "for" and not indices:
-            fix = f"For several outputs, write name[{tree.text}]: … under `payoff` or `statistics`; for one, sum(…)."
+            fix = f"For several outputs, use a key name[{tree.text}]. For their total, write sum(…)."
             raise ConfigError("this 'for' would make several outputs of one name", fix)
         for body in reader.unrolled(tree):
             yield tuple(reader.scope.whole(reader.read(index), "an index") for index in indices), body

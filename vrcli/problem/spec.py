@@ -29,9 +29,7 @@ def _formulas(value: Any) -> Any:
 def _payoffs(value: Any) -> Any:
     if not isinstance(value, dict):
         if isinstance(value, list | tuple):
-            raise ValueError(
-                "expected an expression, not a list. Give several as `name: expression`, one a line"
-            )
+            raise ValueError("expected an expression, not a list. Give several as `name: expression`")
         return _formula(value)
     for name, item in value.items():
         if isinstance(item, bool) or not isinstance(item, str | int | float):

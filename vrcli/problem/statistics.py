@@ -36,7 +36,7 @@ class StatisticsReader(Reader):
             name = moving[0] if moving else "a function of the path"
             raise ConfigError(
                 f"a statistic is one number for all paths, but {name} belongs to a single path",
-                "Put it inside mean(…), var(…), std(…) or cov(…, …). A name of the problem is never an output's.",
+                "Put it inside mean, var, std or cov. If an output of that name is meant, rename the output.",
             )
         return formula
 

@@ -44,7 +44,7 @@ def recipe_of(cell: Cell) -> Recipe:
         sweep=plain(cell.sweep),
         key=key_of(cell),
     )
-    return Recipe(cell.estimator, cell.epsilon, *streams(cell.identity, cell.seed, cell.problem), blank)
+    return Recipe(cell.estimator, cell.epsilon, *streams(cell.stream_name, cell.seed), blank)
 
 
 def plan_entry(cell: Cell) -> dict[str, Any]:

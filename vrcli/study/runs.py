@@ -40,9 +40,9 @@ class Recipe:
         )
 
 
-def streams(identity: str, seed: int, problem: Problem) -> tuple[Stream, Stream]:
-    """A cell's own stream, and the one that it shares with every cell on its problem."""
-    return Stream(identity), Stream("shared").child(seed, problem.fingerprint)
+def streams(name: str, seed: int) -> tuple[Stream, Stream]:
+    """Return a cell's own stream, and the one that it shares with every cell of that seed."""
+    return Stream(name), Stream("shared").child(seed)
 
 
 def describe(error: BaseException) -> str:

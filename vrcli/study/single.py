@@ -36,7 +36,7 @@ def answer(cell: Cell, executor: Executor | None, watcher: Watcher) -> Estimate:
         note = f"{so_far.estimate:.8g} ± {so_far.stderr:.2g}" if so_far else "pilot runs"
         watcher.progress(note, forecast.remaining(progress.remaining_cost))
 
-    own, shared = streams(cell.identity, cell.seed, cell.problem)
+    own, shared = streams(cell.stream_name, cell.seed)
     run = Run(cell.problem, cell.epsilon, own.child(0), shared, executor, observe, list(cell.warnings))
     try:
         return cell.estimator.execute(run)

@@ -16,7 +16,9 @@ Rule = Literal["value", "truth", "floor"]
 
 
 class Fold(NamedTuple):
-    """`rule` says which property of `expr` was used, and `role` names its place in words, as in "an index"."""
+    """`rule` says which property of `expr` was used, and `role` names its place in words, as in "an
+    index".
+    """
 
     expr: Expr
     rule: Rule

@@ -187,5 +187,7 @@ def function(name: str, arguments: int, repeats: bool) -> Callable[..., Expr]:
         raise ConfigError("average takes 2 arguments, not 1", fix)
     if arguments != wanted:
         fix = "If one is a decimal comma, write a point." if arguments > wanted else ""
+        if apply is fn.log:
+            fix = f"Write a logarithm to the base b as log(x)/log(b). {fix}"
         raise ConfigError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {arguments}", fix)
     return apply

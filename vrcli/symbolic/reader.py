@@ -47,7 +47,10 @@ class Reader:
         if node.kind == "at":
             return operations.checked(self.at_time(node))
         if node.kind == "list":
-            raise ConfigError("a list stands where a single value is needed", "Group with round brackets.")
+            raise ConfigError(
+                "a list stands where a single value is needed",
+                "To group, use round brackets; to round down, floor(x).",
+            )
         operands = [self.read(child) for child in node.children]
         if node.kind == "power":
             return operations.checked(self.scope.power(*operands))
@@ -116,6 +119,8 @@ class Reader:
         """Read a name with a time in brackets after it: `r(t)` is r, and `S(0.5)` is S at that date."""
         named, *arguments = node.children
         expr = self.read(named)
+        if named == Node("name", "t"):
+            raise hints.not_a_function("t", varies=False)
         if without_time(node) == named and "t" not in self.indices:
             self.lookup("t", None)
             return expr

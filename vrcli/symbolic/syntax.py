@@ -9,6 +9,7 @@ from typing import NamedTuple
 from vrcli import limits
 from vrcli.errors import ConfigError
 from vrcli.symbolic import hints
+from vrcli.symbolic.hints import Token
 from vrcli.symbolic.operations import is_function
 
 _PASTED = str.maketrans(
@@ -23,6 +24,7 @@ _TOKEN = re.compile(
     r"|(?P<mark>\*\*|\.\.|[<>=!]=|\S)"
 )
 _DIFFERENTIAL = re.compile(r"dt|dW\w*")
+_SECOND_DERIVATIVE = re.compile(r"/ ?dt\^?\(?2")
 _VARIADIC = ("min", "max", "sum", "prod")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
@@ -54,7 +56,10 @@ def parse(text: str) -> Node:
 
 @functools.lru_cache(maxsize=4096)
 def parse_repeated(text: str) -> Node:
-    """Parse an expression that may end in a `for`. YAML leaves one such of an unquoted `[k for k in 1..3]`."""
+    """Parse an expression that may end in a `for`.
+
+    YAML leaves one such of an unquoted `[k for k in 1..3]`.
+    """
     parser = _Parser(text)
     return parser.finish(parser.repeated(parser.expression()))
 
@@ -82,8 +87,12 @@ def free_names(root: Node) -> Iterator[str]:
 def parse_equation(text: str) -> Node:
     """`left = right`, as a node of kind equation, inside a `for` if the line repeats."""
     parser = _Parser(text)
+    if _SECOND_DERIVATIVE.search(normalise(text).partition("=")[0]):
+        raise ConfigError(f"'{parser.excerpt}' has a second derivative", hints.DERIVATIVES)
     left = parser.sum()
     if not parser.take("="):
+        if Token("mark", "=") in parser.tokens:
+            raise parser.unexpected("'='")
         raise ConfigError(f"'{parser.excerpt}' is not an equation", "Write it as dX = … * dt + … * dW.")
     return parser.finish(parser.repeated(Node("equation", children=(left, parser.expression()))))
 
@@ -95,7 +104,9 @@ class _Parser:
         text = normalise(text)
         self.excerpt = text if len(text) <= 80 else text[:79] + "…"
         matches = list(_TOKEN.finditer(text))
-        self.tokens = [(str(match.lastgroup), match.group()) for match in matches] + [("end", "")] * 2
+        self.tokens = [Token(str(match.lastgroup), match.group()) for match in matches] + [
+            Token("end", "")
+        ] * 2
         self.is_spaced = [text[match.end() : match.end() + 1] == " " for match in matches]
         self.position = 0
         self.nesting = 0
@@ -117,8 +128,8 @@ class _Parser:
         return node
 
     def unexpected(self, wanted: str) -> ConfigError:
-        before, found, after = (self.tokens[self.position + offset] for offset in (-1, 0, 1))
-        return hints.unexpected(before, found, after, wanted, self.excerpt)
+        earlier, before, found, after = (self.tokens[self.position + offset] for offset in (-2, -1, 0, 1))
+        return hints.unexpected(earlier, before, found, after, wanted, self.excerpt)
 
     def chain(self, kind: str, operand: Callable[[], Node], operators: tuple[str, ...]) -> Node:
         children, marks = [operand()], []
