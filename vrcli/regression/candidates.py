@@ -19,6 +19,9 @@ _TIME_LEFT = HORIZON - TIME + STEP / 2
 
 _REWARD_VOLATILITY = 0.6
 """The complexity of σᵀ∇g, which is the exact coefficient at the horizon."""
+_FEW_STATES, _ONE_OF_MANY = 3, 1.7
+"""Up to this many states each has complexity 1. With more, each has the second value, which puts it just
+before the squares and puts the many products of two states late."""
 _SQUARE, _PER_POWER = 1.81, 0.18
 """The complexity of z², and that of each further power. In d dimensions the pure powers are far fewer than
 the mixed ones, so they join first."""
@@ -53,6 +56,7 @@ def control_variate_bases(model: Model) -> tuple[Functions, ...]:
             time_left=_TIME_LEFT,
             saturate=False,
             use_indices=False,
+            state_complexities=dict.fromkeys(state, 1.0 if len(state) <= _FEW_STATES else _ONE_OF_MANY),
             further_functions=further,
         ).functions
         for size in _sizes(dimension=len(state), volatilities=len(volatilities))
