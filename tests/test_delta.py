@@ -69,12 +69,14 @@ def test_one_of_many_correlated_states(via):
     [
         ("max(average(S, 4) - 100, 0)", "pathwise"),
         ("average(S, 4) > 100", "malliavin"),
+        ("S(0.25) + running_min(S, [0.5, 0.75]) > 200", "malliavin"),
+        ("max(S - S(0) / 2 - S(0.5) / 2, 0)", "pathwise"),
         ("max(integral(S) - 100, 0)", "pathwise"),
         ("max(running_max(S) - 110, 0)", "pathwise"),
     ],
 )
 def test_path_functionals_against_a_difference_of_prices(payoff, via):
-    grid = {"scheme": "exact", "steps": 8, "bridge": "running" in payoff}
+    grid = {"scheme": "exact", "steps": 8, "bridge": "running_max" in payoff}
     up, down = (
         solve("smc", black_scholes(payoff, spot), sampling="sobol", paths=2**18, **grid).estimate
         for spot in (100.5, 99.5)
@@ -92,6 +94,17 @@ def test_unequal_steps(via):
     (deltas,) = sampler(sampler.layout.draw(Stream("paths"), 0, 1 << 18))
     error = deltas.mean() - (math.exp(-0.5) + math.exp(-1)) / 2
     assert abs(error) < 4 * deltas.std() / math.sqrt(len(deltas)) + 1e-12
+
+
+@pytest.mark.parametrize("scheme", ["euler", "splitting", "quadratic_exponential"])
+def test_weights_follow_the_schemes_own_factor_of_the_correlation(scheme):
+    """S is a martingale that is proportional to its start, so its delta is 1 in S and 0 in Y."""
+    equations = ["dS = 0.3*S*exp(Y) * dW1", "dY = -Y * dt + 0.4 * dW2"]
+    problem = sde(equations, {"S": 1, "Y": 0}, "S - 1", correlation=-0.7)
+    for wrt, delta in ("S", 1), ("Y", 0):
+        result = solve("delta", problem, wrt=wrt, via="malliavin", scheme=scheme, steps=64, paths=4e4)
+        assert within(result, delta)
+        assert result.stderr < 0.02
 
 
 def test_a_date_at_time_zero():
@@ -135,6 +148,7 @@ def test_a_study_is_told_whose_reference_it_needs():
             "singular at the start",
         ),
         (lambda: black_scholes("running_max(S)"), {"via": "malliavin"}, "via", "from time 0"),
+        (lambda: black_scholes("S - S(0)"), {"via": "malliavin"}, "via", "from time 0"),
         (lambda: shipped("heston"), {}, "wrt", "needs `wrt`"),
         (lambda: shipped("heston"), {"wrt": "kappa"}, "wrt", "not a state"),
         (lambda: shipped("oscillators"), {"wrt": "Q"}, "wrt", r"such as Q\[1\]"),

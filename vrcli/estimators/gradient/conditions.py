@@ -7,8 +7,10 @@ from vrcli.errors import ConfigError
 from vrcli.estimators.gradient.malliavin import matrix_at
 from vrcli.kernels import Array
 from vrcli.problem import Model, Problem
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains
+from vrcli.symbolic.algebra import contains, depends
+from vrcli.symbolic.functions import Symbol
 
 # Unit rows of the diffusion count as dependent if a singular value is below this, which is a little above the
 # square root of the rounding error in a correlation matrix.
@@ -68,6 +70,21 @@ def require_regular_diffusion(problem: Problem, instead: str) -> None:
                 "its inverse",
                 f"Use {instead}.",
             )
+
+
+def require_unseen_start(dynamics: Dynamics, wrt: Symbol, instead: str) -> None:
+    """Refuses path state that sees a change in `wrt` before the weights have absorbed it."""
+    model, starts = dynamics.model, dict(zip(dynamics.state, dynamics.initial, strict=True))
+    first_set_later = {
+        symbol for event in model.events if not event.at_start for symbol, _ in event.assignments
+    }
+    for carried in model.path_states:
+        # These kinds hold a mere placeholder until their first date, which overwrites it.
+        is_overwritten = isinstance(carried.written, fn.at_date | fn.running_min | fn.running_max)
+        keeps_start = not (is_overwritten and carried.symbol in first_set_later)
+        if carried.watched != 0 or (keeps_start and depends(starts[carried.symbol], [wrt])):
+            cause = "the payoff looks at the path from time 0, which Malliavin weights cannot move"
+            raise ConfigError(cause, f"Use {instead}.")
 
 
 def _rank(matrix: Array) -> int:

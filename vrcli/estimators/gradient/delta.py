@@ -9,7 +9,11 @@ from vrcli.adjoint.recursions import dependent_states
 from vrcli.errors import ConfigError, at, did_you_mean
 from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.gradient import malliavin
-from vrcli.estimators.gradient.conditions import require_pathwise, require_regular_diffusion
+from vrcli.estimators.gradient.conditions import (
+    require_pathwise,
+    require_regular_diffusion,
+    require_unseen_start,
+)
 from vrcli.estimators.gradient.variational import malliavin_dynamics, pathwise_dynamics
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
@@ -67,15 +71,8 @@ class Delta(SingleGrid):
         require_pathwise(model, instead)
 
     def _require_weights(self, problem: Problem, instead: str) -> None:
-        """The weights move only the SDE's states, so no path state may see the change before a date."""
         require_regular_diffusion(problem, instead)
-        dynamics, wrt = self._value_dynamics(problem), self._state(problem)
-        starts = dict(zip(dynamics.state, dynamics.initial, strict=True))
-        for carried in problem.model.path_states:
-            if carried.watched != 0 or depends(starts[carried.symbol], [wrt]):
-                name = type(carried.written).__name__ if carried.written.is_Function else "the payoff"
-                cause = f"{name} looks at the path from time 0, which Malliavin weights cannot move"
-                raise ConfigError(cause, f"Use {instead}.")
+        require_unseen_start(self._value_dynamics(problem), self._state(problem), instead)
 
     def _state(self, problem: Problem) -> Symbol:
         states = problem.model.states

@@ -12,7 +12,7 @@ from vrcli.errors import ConfigError
 from vrcli.estimators.gradient.noise import at_mean_noise
 from vrcli.kernels import Array
 from vrcli.meter import derived
-from vrcli.problem import Problem
+from vrcli.problem import Model, Problem
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import evaluate, extent
@@ -24,12 +24,30 @@ _DECIMALS = 14
 
 def score(problem: Problem, dynamics: Dynamics) -> tuple[Expr, ...]:
     """Returns w = (BBᵀ)⁻¹By for the step X' ≈ X̄ + By. Moving X̄ by v then moves E f(X') by E[f(X') w·v]."""
-    model = problem.model
-    if dynamics.step.table or not model.noises == model.drivers == len(model.states):
+    model = dynamics.model
+    if not _factor_separates(dynamics):
         return _score(dynamics, inverse_factor=())
     # The correlation's factor is inverted in numbers, which leaves a B that is usually diagonal.
     inverse = np.linalg.inv(matrix_at(model.factor, problem.start)).T
     return _score(dynamics, inverse_factor=tuple(map(tuple, inverse.round(_DECIMALS).tolist())))
+
+
+def _uncorrelated(model: Model) -> Model:
+    motions = range(model.noises)
+    return replace(model, factor=tuple(tuple(ONE if i == j else ZERO for j in motions) for i in motions))
+
+
+@derived
+def _factor_separates(dynamics: Dynamics) -> bool:
+    """Returns whether B is that of the uncorrelated step times the correlation's factor, which is square.
+
+    It is not where a scheme tabulates its own loadings, or factorises the correlation again.
+    """
+    model = dynamics.model
+    if dynamics.step.table or not model.noises == model.drivers == len(model.states):
+        return False
+    uncorrelated = _uncorrelated(model)
+    return dynamics.scheme.seen(uncorrelated).factor == uncorrelated.factor
 
 
 def matrix_at(matrix: Sequence[Sequence[Expr]], point: Mapping[Symbol, float]) -> Array:
@@ -43,8 +61,7 @@ def _score(dynamics: Dynamics, inverse_factor: tuple[tuple[float, ...], ...]) ->
     model, step, noise = dynamics.model, dynamics.step, dynamics.increments.symbols
     y: Sequence[Expr] = noise
     if inverse_factor:
-        identity = tuple(tuple(ONE if a == b else ZERO for a in noise) for b in noise)
-        step = dynamics.scheme.step(replace(model, factor=identity))
+        step = dynamics.scheme.step(_uncorrelated(model))
         dynamics = replace(dynamics, noise=step.noise)
         y = [_dot([fn.number(entry) for entry in row], noise) for row in inverse_factor]
     columns = [
