@@ -55,7 +55,8 @@ def _points_inwards(model: Model, state: int, values: dict[Symbol, float], nonne
     terms = powers(model.drift[state], model.states[state])
     if terms is None or not all(_value(p, values) >= 0 for p in terms):
         return False
-    inflow = terms.get(ZERO, ZERO)
+    if (inflow := terms.get(ZERO)) is None:
+        return True
     parts = sp.Add.make_args(simplified(inflow)) if depends(inflow, model.states) else [inflow]
     for part in parts:
         factor, rest = part.as_independent(*model.states, as_Add=False)

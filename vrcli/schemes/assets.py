@@ -12,11 +12,12 @@ from functools import cached_property
 import sympy as sp
 
 from vrcli.problem import TIME, Model
+from vrcli.schemes.absorption import Absorption, chi_squared_power
 from vrcli.schemes.base import ROOT_STEP, STEP, Condition, dot, midway
 from vrcli.schemes.decay import decayed_time, end_weight
 from vrcli.schemes.factors import Move, starts_nonnegative
 from vrcli.schemes.roles import Asset
-from vrcli.schemes.square_root import TINY, absorbed, log_martingale, quadratic_exponential
+from vrcli.schemes.square_root import TINY, log_martingale, quadratic_exponential
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, substitute, variables
 from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol
@@ -24,8 +25,6 @@ from vrcli.symbolic.powers import monomial, powers, raised, squared
 
 # The local volatility x^(p−1) is taken no nearer to zero than this, so that its fourth power is finite.
 _NEAREST_TO_ZERO = fn.number(1e-30)
-# An exponent p is moved this far from 1 in a formula that divides by 1 − p and has a limit there.
-_NEARLY_ONE = fn.number(1e-7)
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class _Recovered:
     unexplained: Expr = ZERO
 
 
-def asset_move(asset: Asset, factors: Factors, shared: set[int], residuals: Sequence[Symbol] = ()) -> Move:
+def asset_move(asset: Asset, factors: Factors, shared: set[int], absorption: Absorption | None) -> Move:
     """Returns the asset's step. Other assets also use the motions in `shared`.
 
     An exponent p < 1 lets the asset be absorbed at zero. Its conditional mean is found with the local
@@ -123,10 +122,11 @@ def asset_move(asset: Asset, factors: Factors, shared: set[int], residuals: Sequ
     in_range = Condition(
         fn.minimum(p - TINY, 1 - p), f"the exponent of {x} is not in (0, 1]", "Use squared_gaussian or euler."
     )
-    if residuals:
-        return Move(absorbed(mean, clock, y, residuals), order, (starts_nonnegative(x),), has_root=True)
+    conditions = (starts_nonnegative(x), in_range)
+    if absorption:
+        return Move(absorption.after(mean, clock, y), order, conditions, has_root=True)
     value = quadratic_exponential(mean, _cev_variance(mean, clock, p), y).value
-    return Move(value, 1, (starts_nonnegative(x), in_range), has_root=True)
+    return Move(value, 1, conditions, has_root=True)
 
 
 def loadings_on_motions(asset: Asset, model: Model) -> dict[int, Expr]:
@@ -140,7 +140,7 @@ def _cev_variance(x: Expr, clock: Expr, p: Expr) -> Expr:
 
     That is right to second order in τ, exact for p = ½, and has the true power of τ as x → 0.
     """
-    n = fn.maximum(2 - 2 * p, _NEARLY_ONE)
+    n = chi_squared_power(p)
     return x * clock * raised(raised(x, n) + p * n / 2 * clock + TINY, 1 / n - 1)
 
 

@@ -54,7 +54,8 @@ class Step:
     `logarithmic` states are multiplied by an exponential, and so stay on their side of zero, and `interior`
     states never reach it. The states in `exact_means` have the same mean on every grid as in the SDE.
     `weak_order` is given where it depends on the equations, and then replaces the scheme's. `conditions` are
-    what the step asks of a problem's numbers.
+    what the step asks of a problem's numbers. Unless the step `is_continuous` in the state, up to jumps that
+    vanish with h, a pathwise derivative is wrong.
     """
 
     updates: tuple[Expr, ...]
@@ -64,6 +65,7 @@ class Step:
     logarithmic: tuple[Symbol, ...] = ()
     interior: tuple[Symbol, ...] = ()
     exact_means: tuple[Symbol, ...] = ()
+    is_continuous: bool = True
     weak_order: float | None = None
     conditions: tuple[Condition, ...] = ()
 

@@ -156,8 +156,14 @@ def between_roots(equation: Equation) -> Move | None:
         return None
     mean, spread = x + STEP * drift, STEP * variance
     if equation.is_autonomous and drift.is_polynomial(x) and variance.is_polynomial(x):
-        mean += STEP**2 / 2 * _generator(equation, variance, drift)
-        spread += STEP**2 * (_generator(equation, variance, variance) / 2 + variance * derivative(drift, x))
+        # The terms in h² go into a denominator where they would overshoot on a long step.
+        slope = derivative(drift, x)
+        rest = _generator(equation, variance, drift) - drift * slope
+        mean = x + STEP * (drift + STEP / 2 * rest) / fn.maximum(1 - STEP / 2 * slope, HALF)
+        second = STEP**2 * (_generator(equation, variance, variance) / 2 + variance * slope)
+        spread = fn.where(
+            fn.less(second, ZERO), spread**2 / (spread + fn.absolute(second) + TINY), spread + second
+        )
     y = _unit_shock(equation)
     mean, spread, y = substitute_all(
         (mean, spread, y), {z: fn.maximum(z, ZERO) for z in model.kept_nonnegative}

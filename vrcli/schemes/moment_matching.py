@@ -15,6 +15,7 @@ import sympy as sp
 from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
 from vrcli.schemes import factors as rules
+from vrcli.schemes.absorption import Absorption, tabulate
 from vrcli.schemes.assets import Factors, asset_move, loadings_on_motions
 from vrcli.schemes.base import STEP, Noise, Scheme, Step, increments
 from vrcli.schemes.factors import Equation, Move
@@ -22,7 +23,7 @@ from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
 from vrcli.schemes.roles import Asset, roles_of, with_factors_first
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends
-from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol, internals
+from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol
 from vrcli.symbolic.powers import monomial
 
 
@@ -38,14 +39,17 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
 
     users = Counter(w for asset in assets for w in loadings_on_motions(asset, model))
     shared = {w for w, count in users.items() if count > 1}
-    moves, residuals = dict(factors.moves), list[Symbol]()
+    moves, absorptions = dict(factors.moves), []
     for asset in assets:
-        is_feller = asset.exponent == HALF and _is_alone(asset, factors, shared)
-        own = internals(f"z{len(moves)}", 3) if is_feller else ()
-        moves[asset.state] = asset_move(asset, factors, shared, own)
-        if is_feller and not depends(sp.Tuple(asset.growth, *asset.loadings), [TIME]):
+        if asset.exponent == 1 or not _is_alone(asset, factors, shared):
+            moves[asset.state] = asset_move(asset, factors, shared, absorption=None)
+            continue
+        absorptions.append(Absorption.of(asset.exponent, name=f"absorbed{len(absorptions)}"))
+        moves[asset.state] = asset_move(asset, factors, shared, absorptions[-1])
+        if not depends(sp.Tuple(asset.growth, *asset.loadings), [TIME]):
             moves[asset.state] = replace(moves[asset.state], weak_order=math.inf)
-        residuals += own
+    residuals = tuple(z for each in absorptions for z in each.gaussians)
+    table = tuple(symbol for each in absorptions for symbol in each.table)
     moved = Factors(model, dict(moves), noise.symbols)
     moves |= {model.states[i]: _integral_move(moved, i) for i in roles.integrals}
 
@@ -55,7 +59,10 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
         raise ConfigError(f"there are no moments to match: {cause}", "Use splitting or euler.")
     return Step(
         tuple(moves[x].value for x in model.states),
-        (noise, Noise(RESIDUAL, tuple(residuals))) if residuals else (noise,),
+        (noise, Noise(RESIDUAL, residuals)) if residuals else (noise,),
+        table,
+        functools.partial(tabulate, tuple(absorptions)) if table else None,
+        is_continuous=not absorptions,
         logarithmic=tuple(x for x in model.states if moves[x].is_logarithmic),
         interior=tuple(x for x in model.states if moves[x].is_interior),
         exact_means=tuple(asset.state for asset in assets if _has_exact_mean(asset, factors)),

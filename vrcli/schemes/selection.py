@@ -51,9 +51,7 @@ def candidate_schemes(problem: Problem) -> list[Candidate]:
             Candidate(EULER, "Taylor steps would have too many terms."),
         ]
     if (step := fitting_step(problem, QUADRATIC_EXPONENTIAL)) and step.weak_order == math.inf:
-        return [
-            Candidate(QUADRATIC_EXPONENTIAL, "Feller's diffusion has a known transition law, atom included.")
-        ]
+        return [Candidate(QUADRATIC_EXPONENTIAL, "The transition law is known, with its atom at zero.")]
     suited = islice(_suited(problem), _MOST_CANDIDATES)
     return [*suited, Candidate(EULER, "Euler's step is the cheapest, and asks nothing of the coefficients.")]
 

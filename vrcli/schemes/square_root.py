@@ -4,7 +4,7 @@ With ψ = (1 − e^(−kh))/k, the next value has mean m = v e^(−kh) + aψ and
 Each transition here has both exactly.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,18 +66,6 @@ def quadratic_exponential(mean: Expr, variance: Expr, y: Expr, scale: Expr = ONE
         return exponent + fn.log(fn.where(is_far, room, reciprocal_mean**2)) / 2
 
     return Draw(fn.where(is_far, (alpha + scale * beta * y) ** 2, tail_mean * exponential), martingale)
-
-
-def absorbed(v: Expr, clock: Expr, y: Expr, others: Sequence[Expr]) -> Expr:
-    """Returns the exact value of dv = √v dW after a time `clock`, from y and three other Gaussians.
-
-    With c = clock/4 and E a χ² variable with two degrees of freedom, it is 0 if v ≤ cE. Otherwise it is c
-    times a noncentral χ² with two degrees and noncentrality v/c − E (Makarov and Glew, 2010).
-    """
-    first, second, third = others
-    left = v - clock / 4 * (first**2 + second**2)
-    alive = (fn.sqrt(fn.maximum(left, ZERO)) + fn.sqrt(clock) / 2 * y) ** 2 + clock / 4 * third**2
-    return fn.where(fn.less(ZERO, left), alive, ZERO)
 
 
 @dataclass(frozen=True)
