@@ -65,6 +65,8 @@ TOO_MUCH = {
     "many ranges": payoff("sum(" * 40 + "S" + (" for i in 1..2" * 30 + ")") * 40),
     "dimension": with_states(9999, "smc: {}"),
     "dates": payoff("average(S, 1e9)"),
+    "many lists of dates": payoff("sum(average(S, 9000 + i) for i in 1..400)"),
+    "repeated dates": payoff("sum(average(S, 10000) for i in 1..9000)"),
     "exercise": CLEAN + "exercise: 1e300\n",
     "basis size": with_states(20, "trcv: {basis: {kind: polynomial, degree: 1e6}}"),
     "noise terms": with_states(40, "rcv: {scheme: weak_euler}"),

@@ -121,6 +121,7 @@ def test_the_names_of_a_config_win():
     payoff = {"mean": "or*X + not - and", "pi": "exp(0)*exp"}
     problem = simple(payoff, parameters=parameters, define={"var": "X^2"}, statistics={"a": "mean + pi"})
     assert outputs_of(problem, [1.0]) == {"mean": 0, "pi": 11, "a": 7 + math.pi}
+    assert ["is the constant" in warning for warning in problem.warnings] == [True, True]
     problem = simple(None, parameters=parameters, define={"var": "X^2"}, statistics={"a": "mean(var(0.5))"})
     assert outputs_of(problem, [1.0, 3.0]) == {"a": 5}
 
@@ -161,6 +162,7 @@ sde:
   equations: dX[i](t) = s*dW[i](t) for i in 1..n
   initial: {X: [max(k, 2) for k in 1..n]}
   horizon: 1
+  nonnegative: [X[i] for i in 2..n]
   correlation: [[0.5^abs(i - j) for j in 1..n] for i in 1..n]
 payoff: X[2](days[1])
 exercise: [0.2, k/2 for k in 1..2]
@@ -177,8 +179,20 @@ def test_a_list_with_a_for_stands_wherever_a_list_may(tmp_path, quoted):
         (s, epsilon) for s in (1 / 3, 2 / 3) for epsilon in (0.25, 0.125)
     ]
     problem = cells[0].problem
+    assert problem.model.nonnegative == problem.model.states[1:]
     assert (problem.initial, problem.exercise, problem.schedules) == ((2, 2, 3), (0.2, 0.5, 1), ((0.125,),))
     assert [evaluate(entry, problem.start) for entry in problem.model.correlation[0]] == [1, 0.5, 0.25]
+
+
+def test_a_basis_may_be_a_list_with_a_for():
+    def functions(listed):
+        options = {"steps": 2, "paths": 100, "training_paths": 100, "scheme": "weak_euler"}
+        basis = {"kind": "custom", "functions": listed}
+        config = brownian(payoff="X(0.5)*X", basis=basis, estimators={"trcv": options})
+        (cell,) = load_study(config).cells
+        return cell.estimator.basis.candidates(cell.problem)
+
+    assert functions(["X(0.5)", "X^k for k in 0..2"]) == functions(["X(0.5)", 1, "X", "X^2"])
 
 
 def test_a_parameter_t_that_is_not_the_horizon_is_the_users_own():

@@ -78,7 +78,7 @@ def build_problem(
         model, discount=_rate(spec, "discount", model, scope), source=_rate(spec, "source", model, scope)
     )
     memory = PathMemory(horizon, exercise)
-    model = with_outputs(model, spec, scope, memory)
+    model, warnings = with_outputs(model, spec, scope, memory)
 
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
     model = with_boundaries(model, values, tuple(scope.value(initial[x]) for x in states))
@@ -91,17 +91,26 @@ def build_problem(
         exercise=exercise,
         driver_names=coefficients.drivers,
         schedules=tuple(memory.schedules),
-        warnings=constants.warnings,
+        warnings=(*constants.warnings, *warnings),
         bindings=Bindings(formulas, tuple(scope.folds or ()), correlation),
     )
 
 
 def _states_named(text: str, state_names: Mapping[str, Meaning], scope: Scope) -> list[Symbol]:
     name = normalise(text).removesuffix("(0)")
+    if name.startswith("[") or " for " in name:
+        listed = scope.entries(name)
+        states = [x for family in state_names.values() for x in _members(family)]
+        if not isinstance(listed, list) or any(x not in states for x in listed):
+            raise ConfigError(f"'{text}' is not a list of states")
+        return listed
     family = name.partition("[")[0]
     if family not in state_names:
         raise ConfigError(f"'{text}' is not a state", spelling.correction(name, state_names))
-    meaning = state_names[family] if name == family else scope.expression(name)
+    return _members(state_names[family] if name == family else scope.expression(name))
+
+
+def _members(meaning: Meaning) -> list[Symbol]:
     return [meaning[i] for i in sorted(meaning)] if isinstance(meaning, Mapping) else [meaning]
 
 

@@ -14,16 +14,18 @@ from vrcli.problem.spec import ProblemSpec
 from vrcli.problem.statistics import Moments, StatisticsReader
 from vrcli.symbolic.algebra import substitute
 from vrcli.symbolic.functions import Expr, internal
-from vrcli.symbolic.reader import Meaning, Reader
-from vrcli.symbolic.scope import Scope
+from vrcli.symbolic.reader import Reader
+from vrcli.symbolic.scope import Meaning, Scope
 from vrcli.symbolic.syntax import Node, normalise, parse, parse_repeated
 
 _KEY = re.compile(r"(?P<family>[^\W\d]\w*) ?(?:\[(?P<indices>.+)\])?")
 _LONGEST_NAME = 200
 
 
-def with_outputs(model: Model, spec: ProblemSpec, scope: Scope, memory: PathMemory) -> Model:
-    """Return the model with its outputs, payoffs first, and with the path state that they need."""
+def with_outputs(
+    model: Model, spec: ProblemSpec, scope: Scope, memory: PathMemory
+) -> tuple[Model, list[str]]:
+    """Return the model with its outputs, payoffs first, and the path state that they need; and warnings."""
     floors = model.floors
 
     def lower(expr: Expr) -> Expr:
@@ -32,7 +34,8 @@ def with_outputs(model: Model, spec: ProblemSpec, scope: Scope, memory: PathMemo
     if spec.statistics and memory.exercise:
         fix = "Estimate them in a config without `exercise`, where every path runs to T."
         raise ConfigError("`exercise` takes one payoff, and no statistics", fix, ("statistics",))
-    outputs, payoffs, reader = _Outputs(), [], Reader(scope)
+    outputs, reader = _Outputs(), Reader(scope)
+    payoffs: list[Expectation] = []
     for key, place, text in _payoffs(spec):
         with at(*place):
             for indices, body in outputs.entries(key, text, reader):
@@ -55,7 +58,12 @@ def with_outputs(model: Model, spec: ProblemSpec, scope: Scope, memory: PathMemo
         raise ConfigError(
             "there is nothing to estimate", fix, ("statistics" if spec.statistics else "payoff",)
         )
-    return replace(
+    warnings = [
+        f"under `statistics`, '{name}' is the constant and not the output of that name. If the output is "
+        "meant, rename it"
+        for name in statistics.hidden_outputs
+    ]
+    model = replace(
         model,
         path_states=tuple(memory.path_states),
         events=tuple(memory.events),
@@ -63,6 +71,7 @@ def with_outputs(model: Model, spec: ProblemSpec, scope: Scope, memory: PathMemo
         outputs=tuple(Output(name, substitute(x, moments.formulas)) for name, x in outputs.formulas.items()),
         centres=moments.centres,
     )
+    return model, warnings
 
 
 def _payoffs(spec: ProblemSpec) -> list[tuple[str, tuple[str, ...], Any]]:

@@ -12,8 +12,8 @@ from vrcli.symbolic.algebra import depends, has_functional, variables
 from vrcli.symbolic.functions import Expr, Symbol, internal
 from vrcli.symbolic.operations import MOMENTS
 from vrcli.symbolic.printing import show
-from vrcli.symbolic.reader import CONSTANTS, Meaning, Reader
-from vrcli.symbolic.scope import Scope
+from vrcli.symbolic.reader import CONSTANTS, Reader
+from vrcli.symbolic.scope import Meaning, Scope
 from vrcli.symbolic.syntax import Node
 
 
@@ -21,11 +21,13 @@ class StatisticsReader(Reader):
     """This reader also knows mean, var, std and cov, and the outputs that came before.
 
     Each distinct moment is read as a symbol of its own, and `Moments` then says what that stands for.
+    `hidden_outputs` has the names that were read as constants although an output has them too.
     """
 
     def __init__(self, scope: Scope, outputs: dict[str, Meaning], lower: Callable[[Expr], Expr]) -> None:
         super().__init__(scope, lambda name, _: None if name in CONSTANTS else outputs.get(name))
-        self.lower = lower
+        self.outputs, self.lower = outputs, lower
+        self.hidden_outputs: dict[str, None] = {}
         self.moments: dict[tuple[Expr, ...], Symbol] = {}
         self.averages: set[Symbol] = set()
 
@@ -39,6 +41,12 @@ class StatisticsReader(Reader):
                 "Put it inside mean, var, std or cov. If an output of that name is meant, rename the output.",
             )
         return formula
+
+    def lookup(self, name: str, index: int | None) -> Expr:
+        expr = super().lookup(name, index)
+        if name in self.outputs and name not in self.indices and self.scope.is_constant(expr):
+            self.hidden_outputs[name] = None
+        return expr
 
     def call(self, node: Node) -> Expr:
         if node.text not in MOMENTS or self._is_own_name_at_a_time(node):

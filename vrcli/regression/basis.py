@@ -111,7 +111,7 @@ class Basis(Keys):
         scope, functions = problem.scope.including(payoff=problem.model.payoff), []
         for position, text in enumerate(getattr(self, key) or ()):
             with at(key, position):
-                functions.append(as_seen_by(problem.model, scope.expression(text)))
+                functions += [as_seen_by(problem.model, each) for each in scope.expressions(text)]
         return tuple(functions)
 
 

@@ -1,27 +1,29 @@
 """Dates are numbers in [0, T]. They are given as a count of equally spaced ones, or as a list."""
 
+import functools
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from vrcli import limits
 from vrcli.errors import ConfigError
+from vrcli.symbolic.budget import current_budget
 from vrcli.symbolic.functions import HORIZON, Dates, Expr
-
-if TYPE_CHECKING:
-    from vrcli.symbolic.scope import Entry, Scope
+from vrcli.symbolic.namespace import Entry, Namespace
 
 SAME_DATE = 1e-9
 """Two dates that are closer than this share of the horizon are one date."""
 
+# This many equally spaced dates count as one term in the budget, so every output may have the most dates.
+_DATES_A_TERM = 64
 
-def read_dates(given: "Entry | list[Entry]", scope: "Scope") -> Dates:
-    """Return the dates in order. A single value is a count, which leaves the start out and ends at T."""
+
+def read_dates(given: Entry | list[Entry], scope: Namespace) -> Expr:
+    """Return the `Dates`, in order. A single value is a count, which leaves the start out and ends at T."""
     if not isinstance(given, list):
         count = scope.whole(given, "a count of dates")
         _check_count(count)
-        horizon = _horizon(scope)
-        return Dates(tuple(horizon * (k / count) for k in range(1, count + 1)), str(count))
+        current_budget().spend(count // _DATES_A_TERM)
+        return _equally_spaced(count, _horizon(scope))
     _check_count(len(given))
     times = sorted(read_date(item, scope) for item in given)
     for earlier, later in itertools.pairwise(times):
@@ -34,7 +36,12 @@ def read_dates(given: "Entry | list[Entry]", scope: "Scope") -> Dates:
     return Dates(tuple(times), f"[{', '.join(shown)}]")
 
 
-def read_date(given: "Entry", scope: "Scope") -> float:
+@functools.lru_cache(maxsize=64)
+def _equally_spaced(count: int, horizon: float) -> Expr:
+    return Dates(tuple(horizon * (k / count) for k in range(1, count + 1)), str(count))
+
+
+def read_date(given: Entry, scope: Namespace) -> float:
     """Return the date, which is exactly 0 or T if it is within rounding of either."""
     if given == HORIZON:
         return scope.value(HORIZON)
@@ -50,13 +57,13 @@ def read_date(given: "Entry", scope: "Scope") -> float:
     return date
 
 
-def require_increasing(given: Sequence[Expr], scope: "Scope") -> None:
+def require_increasing(given: Sequence[Expr], scope: Namespace) -> None:
     times = [scope.value(item) for item in given]
     if times != sorted(times):
         raise ConfigError("the times must increase", "List them in order.")
 
 
-def _horizon(scope: "Scope") -> float:
+def _horizon(scope: Namespace) -> float:
     if HORIZON not in scope.values:
         raise ConfigError("a number is needed here, but a function of the path is given")
     return scope.fixed(HORIZON, "the horizon of a problem with dates")

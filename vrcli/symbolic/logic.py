@@ -1,7 +1,6 @@
 """`and`, `or` and `not` act on conditions, which are expressions that are always 0 or 1."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -9,13 +8,11 @@ from vrcli.errors import ConfigError
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import extent
 from vrcli.symbolic.functions import Expr
+from vrcli.symbolic.namespace import Namespace
 from vrcli.symbolic.printing import show
 
-if TYPE_CHECKING:
-    from vrcli.symbolic.scope import Scope
 
-
-def combine(operator: str, operands: Sequence[Expr], scope: "Scope") -> Expr:
+def combine(operator: str, operands: Sequence[Expr], scope: Namespace) -> Expr:
     """Return ab for `a and b`, 1 − (1 − a)(1 − b) for `a or b`, and 1 − a for `not a`."""
     for operand in operands:
         # Taking any number but 0 as true would let `x == 1 or 2` pass, and always hold.
@@ -31,7 +28,7 @@ def combine(operator: str, operands: Sequence[Expr], scope: "Scope") -> Expr:
     return none_holds if operator == "not" else 1 - none_holds
 
 
-def is_condition(expr: Expr, scope: "Scope") -> bool:
+def is_condition(expr: Expr, scope: Namespace) -> bool:
     """Say whether the expression's form shows that it is always 0 or 1."""
     if isinstance(expr, fn.less | fn.at_most | fn.equal):
         return True

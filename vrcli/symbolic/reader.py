@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 
@@ -14,12 +14,9 @@ from vrcli.symbolic.algebra import depends, substitute
 from vrcli.symbolic.budget import current_budget
 from vrcli.symbolic.dates import read_date, read_dates
 from vrcli.symbolic.functions import TIME, Expr
+from vrcli.symbolic.namespace import Meaning, Namespace
 from vrcli.symbolic.syntax import Node, without_time
 
-if TYPE_CHECKING:
-    from vrcli.symbolic.scope import Scope
-
-Meaning = Expr | Mapping[int, Expr]
 Fallback = Callable[[str, int | None], Meaning | None]
 
 CONSTANTS = dict.fromkeys(("pi", "π"), fn.number(math.pi))
@@ -30,7 +27,7 @@ _ON_DATES = (fn.average, fn.running_min, fn.running_max)
 class Reader:
     """A reader walks syntax trees, with a bound on its work. `fallback` resolves names the scope lacks."""
 
-    def __init__(self, scope: "Scope", fallback: Fallback | None = None) -> None:
+    def __init__(self, scope: Namespace, fallback: Fallback | None = None) -> None:
         self.scope = scope
         self.fallback = fallback
         self.indices: dict[str, Expr] = {}
