@@ -79,7 +79,12 @@ def test_correlations_that_happen_to_be_equal_can_part():
 
 @pytest.mark.parametrize(
     ("name", "payoff", "role"),
-    [("n", "X[1]", "a range's end"), ("p", "X[1](p)", "a date"), ("a", "average(X[1], 2)", "with dates")],
+    [
+        ("n", "X[1]", "a range's end"),
+        ("p", "X[1](p)", "a date"),
+        ("a", "average(X[1], 2)", "with dates"),
+        ("a", "average(X[1], [T])", "with dates"),
+    ],
 )
 def test_counts_and_dates_never_move(name, payoff, role):
     problem = built(payoff=payoff)

@@ -25,9 +25,9 @@ def read_dates(given: Entry | list[Entry], scope: Namespace) -> Expr:
         current_budget().spend(count // _DATES_A_TERM)
         return _equally_spaced(count, _horizon(scope))
     _check_count(len(given))
-    times = sorted(read_date(item, scope) for item in given)
+    horizon, times = _horizon(scope), sorted(read_date(item, scope) for item in given)
     for earlier, later in itertools.pairwise(times):
-        if later - earlier < SAME_DATE * _horizon(scope):
+        if later - earlier < SAME_DATE * horizon:
             cause = f"the date {later:.10g} is listed twice, to within {SAME_DATE:g} of the horizon"
             raise ConfigError(cause, "The dates of one list must differ.")
     shown = [f"{time:.10g}" for time in times]
