@@ -7,8 +7,10 @@ import pytest
 import sympy as sp
 from support import chain_of, sde, solve, within
 
+from vrcli.adjoint.recursions import adjoint_recursion
 from vrcli.errors import ConfigError
 from vrcli.kernels.streams import Stream
+from vrcli.schemes.selection import candidate_schemes
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative
 
@@ -158,7 +160,12 @@ KNOWN = {
     ),
     # With n = 2 − 2p, the chance of absorption is that of a gamma variable of shape 1/n to exceed 2/(n²T).
     "absorbed cev": (sde(["dX = X^0.75 dW"], {"X": 1}, "X <= 0", 4), QE, 1, 3 * math.exp(-2)),
-    "heterozygosity": (sde(["dX = sqrt(X*(1 - X)) dW"], {"X": 0.3}, "X*(1 - X)", 1), QE, 32, 0.21 / math.e),
+    "heterozygosity": (
+        sde(["dX = sqrt(max(X*(1 - X), 0)) dW"], {"X": 0.3}, "X*(1 - X)", 1),
+        QE,
+        32,
+        0.21 / math.e,
+    ),
     "fixation with selection": (
         sde(["dX = X*(1 - X) dt + sqrt(X*(1 - X)) dW"], {"X": 0.3}, "X", 12),
         QE,
@@ -178,6 +185,15 @@ KNOWN = {
 def test_known_values(name):
     problem, scheme, steps, value = KNOWN[name]
     assert within(solve("smc", problem, scheme=scheme, steps=steps, paths=100_000), value)
+
+
+def test_the_exact_absorbed_step_is_a_martingale_and_has_no_pathwise_derivative():
+    problem = sde(["dX = X^p dW"], {"X": 1}, "X", 2, parameters={"p": 0.2})
+    assert within(solve("smc", problem, scheme=QE, paths=400_000), 1)
+    dynamics = chain_of(problem, QE, 1).dynamics
+    with pytest.raises(ConfigError, match="pathwise derivative"):
+        adjoint_recursion(dynamics, dynamics.value, problem.model.states)
+    assert [each.scheme.name for each in candidate_schemes(problem, continuous=True)] == ["euler"]
 
 
 def test_long_steps_stay_on_the_domain():
@@ -215,6 +231,7 @@ def test_refusals_say_why(scheme, equation, start, reason):
     ("equations", "expected"),
     [
         (["dX = (0.1 - X) dt + sqrt(2*X) dW1", "dY = X dt + Y^0.7 dW2"], "XY"),
+        (["dX = sqrt(Y)*X dW1", "dY = dt + sqrt(max(Y, 0)) dW2"], "Y"),
         (["dX = (Y - X) dt + sqrt(X) dW1", "dY = dW2"], ""),
         (["dX = (0.5 - t) dt + sqrt(X) dW1", "dY = X dt + sqrt(Y) dW2"], ""),
         (["dX = sqrt(1 + X) dW1", "dY = sqrt(abs(Y)) dW2"], ""),

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from vrcli.adjoint.differentiation import jacobian_vector_product, vector_jacobian_product
+from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.algebra import depends
@@ -54,7 +55,8 @@ def adjoint_recursion(dynamics: Dynamics, value: Expr, inputs: tuple[Symbol, ...
     An input that is no state is a parameter or a column of the table. Its adjoint adds up what each step
     contributes, so the difference between two times is the share of the steps between them.
     """
-    nonnegative, states = dynamics.model.nonnegative, dependent_states(dynamics, inputs)
+    _require_continuous_step(dynamics)
+    nonnegative, states = dynamics.model.kept_nonnegative, dependent_states(dynamics, inputs)
     constants = tuple(x for x in inputs if x not in states)
     variables = (*states, *constants)
     symbols = internals("adjoint", len(variables))
@@ -70,7 +72,8 @@ def adjoint_recursion(dynamics: Dynamics, value: Expr, inputs: tuple[Symbol, ...
 
 def with_variations(dynamics: Dynamics, wrt: Symbol) -> tuple[Dynamics, dict[Symbol, Symbol]]:
     """Returns the dynamics that also carry δx = ∂x/∂wrt(0), and the symbol δx of each state that has one."""
-    nonnegative = dynamics.model.nonnegative
+    _require_continuous_step(dynamics)
+    nonnegative = dynamics.model.kept_nonnegative
     rows = [dynamics.state.index(x) for x in dependent_states(dynamics, [wrt])]
     variations = {dynamics.state[row]: internal("variation", row) for row in rows}
     starts = jacobian_vector_product([dynamics.initial[k] for k in rows], {wrt: ONE}, nonnegative=nonnegative)
@@ -79,3 +82,9 @@ def with_variations(dynamics: Dynamics, wrt: Symbol) -> tuple[Dynamics, dict[Sym
     )
     carried = dict(zip(variations.values(), zip(starts, updates, strict=True), strict=True))
     return dynamics.carrying(carried), variations
+
+
+def _require_continuous_step(dynamics: Dynamics) -> None:
+    if not dynamics.step.is_continuous:
+        cause = f"the {dynamics.scheme.name} step jumps to zero here, which a pathwise derivative misses"
+        raise ConfigError(cause, "Use euler.")

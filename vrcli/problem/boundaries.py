@@ -7,7 +7,7 @@ import sympy as sp
 
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, evaluate, nodes, simplified
+from vrcli.symbolic.algebra import depends, evaluate, nodes, simplified, variables
 from vrcli.symbolic.functions import PERIOD_TIME, ZERO, Expr, Symbol
 from vrcli.symbolic.powers import powers, squared
 
@@ -18,13 +18,23 @@ _TESTED_TIMES = 65
 def with_boundaries(model: Model, values: dict[Symbol, float], initial: tuple[float, ...]) -> Model:
     """Returns the model with the states marked that stay nonnegative although the user did not say so.
 
-    Such a state starts at or above zero and stands under a root in its own noise. At zero its noise vanishes
-    and its drift is at least zero, given that the other such states are.
+    Such a state starts at or above zero and stands under a root. At zero its noise vanishes as a
+    fractional power, and its drift is at least zero, given that the other such states are.
     """
+    roots = [node for node in nodes(*model.coefficients) if isinstance(node, fn.sqrt | fn.power)]
+    rooted = {
+        x
+        for root in roots
+        for x in variables(root.args[0]).intersection(model.states)
+        if _is_undefined_below_zero(root, x, values)
+    }
     found = {
         x: i
         for i, x in enumerate(model.states)
-        if x not in model.nonnegative and initial[i] >= 0 and _noise_has_root(model, i, values)
+        if x in rooted
+        and x not in model.nonnegative
+        and initial[i] >= 0
+        and _noise_has_root(model, i, values)
     }
     while failed := [
         x for x, i in found.items() if not _points_inwards(model, i, values, {*found, *model.nonnegative})
@@ -34,12 +44,13 @@ def with_boundaries(model: Model, values: dict[Symbol, float], initial: tuple[fl
 
 
 def _noise_has_root(model: Model, state: int, values: dict[Symbol, float]) -> bool:
-    x, entries = model.states[state], [entry for entry in model.diffusion[state] if entry != 0]
-    roots = [node for node in nodes(*entries) if isinstance(node, fn.sqrt | fn.power)]
-    if not any(depends(root.args[0], [x]) and _is_undefined_below_zero(root, x, values) for root in roots):
-        return False
-    variances = [powers(squared(entry), x) for entry in entries]
-    return all(terms is not None and all(_value(p, values) > 0 for p in terms) for terms in variances)
+    """The variance must be a sum of positive powers of the state, and not merely the square."""
+    exponents = []
+    for entry in model.diffusion[state]:
+        if (terms := powers(squared(entry), model.states[state])) is None:
+            return False
+        exponents += [_value(p, values) for p in terms]
+    return all(p > 0 for p in exponents) and any(p != 2 for p in exponents)
 
 
 def _is_undefined_below_zero(root: Expr, x: Symbol, values: dict[Symbol, float]) -> bool:

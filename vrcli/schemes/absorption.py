@@ -70,15 +70,12 @@ class Absorption:
 
         shape = 1 / evaluate(chi_squared_power(self.exponent), problem.start)
 
-        def log_quantile(u: Array) -> Array:
-            y = _BEND * _EDGE * u / np.sqrt(1 - (_EDGE * u) ** 2)
-            tail = special.ndtr(-abs(y))
-            return np.log(
-                np.where(y < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)) / shape
-            )
-
-        powers = chebyshev.cheb2poly(chebyshev.chebinterpolate(log_quantile, _DEGREE))
-        return np.pad(powers, (0, _DEGREE + 1 - len(powers)))
+        nodes = chebyshev.chebpts1(_DEGREE + 1)
+        y = _BEND * _EDGE * nodes / np.sqrt(1 - (_EDGE * nodes) ** 2)
+        tail = special.ndtr(-abs(y))
+        quantiles = np.where(y < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+        powers = chebyshev.cheb2poly(chebyshev.chebfit(nodes, np.log(quantiles / shape), _DEGREE))
+        return np.pad(np.asarray(powers, float), (0, _DEGREE + 1 - len(powers)))
 
 
 def tabulate(absorptions: Sequence[Absorption], problem: Problem, times: Array) -> Array:

@@ -15,7 +15,7 @@ from vrcli.problem import TIME, Model
 from vrcli.schemes.absorption import Absorption, chi_squared_power
 from vrcli.schemes.base import ROOT_STEP, STEP, Condition, dot, midway
 from vrcli.schemes.decay import decayed_time, end_weight
-from vrcli.schemes.factors import Move, starts_nonnegative
+from vrcli.schemes.moves import Move, is_unsigned, sign_of, starts_nonnegative
 from vrcli.schemes.roles import Asset
 from vrcli.schemes.square_root import TINY, log_martingale, quadratic_exponential
 from vrcli.symbolic import functions as fn
@@ -106,10 +106,12 @@ def asset_move(asset: Asset, factors: Factors, shared: set[int], absorption: Abs
     coefficients = sp.Tuple(asset.growth, *asset.loadings)
     is_smooth = not contains(coefficients, fn.KINKS + fn.DISCONTINUITIES, model.states)
     order = min([2 if is_smooth else 1, *(part.weak_order for part in recovered)])
+    if asset.is_logarithm:
+        return Move(x + exponent - variance / 2 + shock, order)
     if p == 1:
         is_guarded = contains(sp.Tuple(*model.coefficients), (*fn.KINKS, fn.sqrt, fn.power), [x])
-        conditions = (starts_nonnegative(x),) if is_guarded else ()
-        return Move(x * fn.exp(exponent - variance / 2 + shock), order, conditions, is_logarithmic=True)
+        needed = (starts_nonnegative(x),) if is_guarded else ()
+        return Move(x * fn.exp(exponent - variance / 2 + shock), order, needed, is_logarithmic=True)
 
     if len(variances) == 1:
         ((w, _),) = variances.items()
@@ -146,13 +148,9 @@ def _cev_variance(x: Expr, clock: Expr, p: Expr) -> Expr:
 
 def _sign(loading: Expr, factors: Factors, is_shared: bool) -> Expr:
     """The sign of a private motion does not change the law, so there only its constant part is kept."""
-    parts = [
-        c
-        for c in sp.Mul.make_args(loading)
-        if not isinstance(c.as_base_exp()[0], fn.sqrt | fn.power | fn.exp)
-    ]
+    parts = [c for c in sp.Mul.make_args(loading) if not is_unsigned(c)]
     signed = sp.Mul(*(c for c in parts if is_shared or not depends(c, factors.model.states)))
-    return fn.where(fn.less(factors.floored(midway(signed)), ZERO), -ONE, ONE)
+    return sign_of(factors.floored(midway(signed)))
 
 
 def _recovered(loading: Expr, motion: int, local: Expr, factors: Factors) -> _Recovered:

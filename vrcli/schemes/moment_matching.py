@@ -18,9 +18,10 @@ from vrcli.schemes import factors as rules
 from vrcli.schemes.absorption import Absorption, tabulate
 from vrcli.schemes.assets import Factors, asset_move, loadings_on_motions
 from vrcli.schemes.base import STEP, Noise, Scheme, Step, increments
-from vrcli.schemes.factors import Equation, Move
 from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
+from vrcli.schemes.moves import Equation, Move
 from vrcli.schemes.roles import Asset, roles_of, with_factors_first
+from vrcli.schemes.roots import between_roots
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends
 from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol
@@ -39,7 +40,7 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
 
     users = Counter(w for asset in assets for w in loadings_on_motions(asset, model))
     shared = {w for w, count in users.items() if count > 1}
-    moves, absorptions = dict(factors.moves), []
+    moves, absorptions = dict(factors.moves), list[Absorption]()
     for asset in assets:
         if asset.exponent == 1 or not _is_alone(asset, factors, shared):
             moves[asset.state] = asset_move(asset, factors, shared, absorption=None)
@@ -84,7 +85,7 @@ def _factor_move(equation: Equation, may_reach_zero: bool) -> Move:
         or rules.proportional(equation)
         or rules.power_of_square_root(equation, may_reach_zero)
     )
-    if move is None and (move := rules.between_roots(equation)) and not may_reach_zero:
+    if move is None and (move := between_roots(equation)) and not may_reach_zero:
         cause = f"squared_gaussian does not apply: no power of {equation.state} is a square-root process"
         raise ConfigError(cause, "Use quadratic_exponential.")
     return move or rules.euler(equation)
@@ -112,7 +113,7 @@ def _is_alone(asset: Asset, factors: Factors, shared: set[int]) -> bool:
 def _has_exact_mean(asset: Asset, factors: Factors) -> bool:
     """The step is always a martingale, up to growth. The SDE surely is one only with an affine variance."""
     states = factors.model.states
-    if depends(asset.growth, (*states, TIME)):
+    if asset.is_logarithm or depends(asset.growth, (*states, TIME)):
         return False
     for loading in asset.loadings:
         for x in (x for x in states if depends(loading, [x])):

@@ -10,9 +10,10 @@ import sympy as sp
 
 from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
+from vrcli.schemes.moves import variance_of
 from vrcli.schemes.square_root import TINY
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, extent, variables
+from vrcli.symbolic.algebra import depends, extent, simplified, variables
 from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO, Expr, Symbol
 from vrcli.symbolic.powers import monomial, powers
 
@@ -24,12 +25,13 @@ _LARGEST_ENTRY = 20_000
 
 @dataclass(frozen=True)
 class Asset:
-    """This is dx = growth·x dt + x^exponent Σ loadings_k dB_k."""
+    """This is dx = growth·x dt + x^exponent Σ loadings_k dB_k, or the logarithm of such an x."""
 
     state: Symbol
     exponent: Expr
     growth: Expr
     loadings: tuple[Expr, ...]
+    is_logarithm: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,19 @@ def roles_of(model: Model) -> Roles:
     )
 
 
+def _logarithm_of_asset(model: Model, state: int) -> Asset | None:
+    """A state is log x if its drift has the term −½σ² for a volatility σ that other states set."""
+    x, drift, row = model.states[state], model.drift[state], model.diffusion[state]
+    volatilities = variables(sp.Tuple(*row)).intersection(model.states)
+    if not volatilities or x in volatilities or depends(drift, [x]):
+        return None
+    growth = simplified(drift + variance_of({k: c for k, c in enumerate(row) if c != 0}, model) / 2)
+    return None if depends(growth, volatilities) else Asset(x, ONE, growth, row, is_logarithm=True)
+
+
 def _asset(model: Model, state: int) -> Asset | None:
+    if logarithm := _logarithm_of_asset(model, state):
+        return logarithm
     x, drift = model.states[state], powers(model.drift[state], model.states[state])
     terms = {k: monomial(entry, x) for k, entry in enumerate(model.diffusion[state]) if entry != 0}
     found = {k: term for k, term in terms.items() if term}
@@ -71,9 +85,9 @@ def _asset(model: Model, state: int) -> Asset | None:
     if drift is None or set(drift) - {ONE} or len(found) < len(terms) or len(exponents) > 1:
         return None
     (exponent,) = exponents
-    if depends(exponent, (*model.states, TIME, PERIOD_TIME)) or (
-        exponent.is_Number and not 0 < exponent <= 1
-    ):
+    if depends(exponent, (*model.states, TIME, PERIOD_TIME)):
+        return None
+    if exponent.is_Number and not 0 < exponent <= 1:
         return None
     loadings = tuple(found[k][1] if k in found else ZERO for k in range(model.drivers))
     return Asset(x, exponent, drift.get(ONE, ZERO), loadings)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
+import sympy as sp
+
 from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.problem import Model, Problem
@@ -17,9 +19,10 @@ from vrcli.schemes.linearly_implicit import LINEARLY_IMPLICIT
 from vrcli.schemes.milstein import MILSTEIN
 from vrcli.schemes.moment_matching import QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
 from vrcli.schemes.splitting import SPLITTING, has_exact_drift_flow, has_exact_noise_flows
-from vrcli.schemes.stiffness import is_stiff
+from vrcli.schemes.stiffness import stiffness
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2
-from vrcli.symbolic.algebra import depends, extent
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import contains, depends, extent
 
 # At most this many schemes come before Euler's, since each costs a pilot.
 _MOST_CANDIDATES = 2
@@ -29,6 +32,9 @@ _MOST_CROSS_TERMS = 40
 _LARGEST_COEFFICIENTS = 3000
 # The exponential step holds a full matrix for each half step, so its size grows as the square of this.
 _MOST_STIFF_STATES = 40
+# From the first stiffness on, stability may ask for more steps than accuracy does. From the second it surely
+# does, and no explicit step of second order is worth a pilot.
+_STIFF, _VERY_STIFF = 32, 512
 
 
 class Candidate(NamedTuple):
@@ -38,22 +44,24 @@ class Candidate(NamedTuple):
     reason: str
 
 
-def candidate_schemes(problem: Problem) -> list[Candidate]:
+def candidate_schemes(problem: Problem, continuous: bool = False) -> list[Candidate]:
     """Returns the schemes to try, the most promising first. All of them have Gaussian increments.
 
     A scheme whose transition is exact comes alone. Otherwise Euler's comes last, as the one that always fits.
+    With `continuous`, only steps that can be differentiated along a path are listed.
     """
     if fitting_step(problem, EXACT):
         return [Candidate(EXACT, "The transition law is known, so the states have no discretisation error.")]
     if _is_large(problem.model):
-        return [
-            *islice(_for_stiffness(problem), 1),
-            Candidate(EULER, "Taylor steps would have too many terms."),
-        ]
-    if (step := fitting_step(problem, QUADRATIC_EXPONENTIAL)) and step.weak_order == math.inf:
+        euler = Candidate(EULER, "Taylor steps would have too many terms.")
+        return [*_for_stiffness(problem), euler]
+    euler = Candidate(EULER, "Euler's step is the cheapest, and asks nothing of the coefficients.")
+    step = fitting_step(problem, QUADRATIC_EXPONENTIAL)
+    if step and continuous and not step.is_continuous:
+        return [euler]
+    if step and step.weak_order == math.inf:
         return [Candidate(QUADRATIC_EXPONENTIAL, "The transition law is known, with its atom at zero.")]
-    suited = islice(_suited(problem), _MOST_CANDIDATES)
-    return [*suited, Candidate(EULER, "Euler's step is the cheapest, and asks nothing of the coefficients.")]
+    return [*islice(_suited(problem), _MOST_CANDIDATES), euler]
 
 
 def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
@@ -67,52 +75,55 @@ def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
 
 
 def _suited(problem: Problem) -> Iterator[Candidate]:
-    model = problem.model
-    if fitting_step(problem, SQUARED_GAUSSIAN):
-        yield Candidate(
-            SQUARED_GAUSSIAN, "Volatilities and square-root processes have cheap steps on their domains."
-        )
+    if step := fitting_step(problem, SQUARED_GAUSSIAN):
+        reason = "Volatilities and square-root processes have cheap steps on their own domains."
+        yield Candidate(SQUARED_GAUSSIAN, reason)
+        if step.weak_order == SQUARED_GAUSSIAN.weak_order:
+            return
     elif fitting_step(problem, QUADRATIC_EXPONENTIAL):
-        yield Candidate(
-            QUADRATIC_EXPONENTIAL, "Paths can reach a root in the noise, where Euler's step has a large bias."
-        )
+        reason = "Paths can reach a root in the noise, where Euler's step has a large bias."
+        yield Candidate(QUADRATIC_EXPONENTIAL, reason)
         return
     if fitting_step(problem, BAOAB):
         yield Candidate(BAOAB, "This is a Langevin system, which a splitting keeps stable over long times.")
         return
-    stiff = list(_for_stiffness(problem))
-    yield from stiff
-    if stiff or not model.has_continuous_coefficients:
+    stable = list(_for_stiffness(problem))
+    if stable and stiffness(problem, problem.model.drift) >= _VERY_STIFF:
+        yield from stable
         return
-    if not model.has_smooth_coefficients:
-        if not model.kept_nonnegative and any(
-            depends(c, model.states) for row in model.diffusion for c in row
-        ):
-            yield Candidate(
-                MILSTEIN, "A kink rules out second order, but Milstein's step makes levels cheap."
-            )
-        return
-    can_split = has_exact_noise_flows(model) and fitting_step(problem, SPLITTING)
-    if can_split and (model.kept_nonnegative or has_exact_drift_flow(model)):
-        yield Candidate(
-            SPLITTING, "Each noise has an exact flow, so a splitting has second order on the domain."
-        )
-    # A Taylor step differentiates the coefficients, and at a root their derivatives are infinite.
-    if not model.kept_nonnegative:
-        yield Candidate(GAUSSIAN_TAYLOR2, "The coefficients are smooth, so the Taylor step has second order.")
+    # A splitting into exact flows is stable as well, and cheaper than solving.
+    yield from sorted([*stable, *_explicit(problem)], key=lambda candidate: candidate.scheme is not SPLITTING)
 
 
 def _for_stiffness(problem: Problem) -> Iterator[Candidate]:
     model = problem.model
-    if len(model.states) > _MOST_STIFF_STATES or not is_stiff(problem, model.drift):
+    if len(model.states) > _MOST_STIFF_STATES or stiffness(problem, model.drift) < _STIFF:
         return
     rest = [nonlinear_part(drift, model.states) for drift in model.drift]
-    if not is_stiff(problem, rest) and fitting_step(problem, EXPONENTIAL):
+    if stiffness(problem, rest) < _STIFF and fitting_step(problem, EXPONENTIAL):
         yield Candidate(EXPONENTIAL, "The drift is stiff in its linear part, which is integrated exactly.")
     elif model.has_continuous_coefficients and fitting_step(problem, LINEARLY_IMPLICIT):
-        yield Candidate(
-            LINEARLY_IMPLICIT, "The drift is stiff and nonlinear, so an explicit step must be short."
-        )
+        reason = "The drift is stiff and nonlinear, so an explicit step would have to be short."
+        yield Candidate(LINEARLY_IMPLICIT, reason)
+
+
+def _explicit(problem: Problem) -> Iterator[Candidate]:
+    """Steps that differentiate the coefficients are left out at a root, where the derivatives are
+    infinite.
+    """
+    model = problem.model
+    if model.has_smooth_coefficients:
+        can_split = has_exact_noise_flows(model) and (model.kept_nonnegative or has_exact_drift_flow(model))
+        if can_split and fitting_step(problem, SPLITTING):
+            yield Candidate(SPLITTING, "Each noise has an exact flow, so a splitting stays on the domain.")
+        if not model.kept_nonnegative:
+            yield Candidate(GAUSSIAN_TAYLOR2, "The coefficients are smooth, so the Taylor step has order 2.")
+    elif model.has_continuous_coefficients and not model.kept_nonnegative:
+        noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
+        if depends(noise, model.states) and not contains(noise, (fn.sqrt, fn.power), model.states):
+            yield Candidate(
+                MILSTEIN, "A kink rules out second order, but Milstein's step makes levels cheap."
+            )
 
 
 @derived

@@ -11,28 +11,26 @@ from vrcli.problem import Problem
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr
 
-# A decay counts as fast if this many of its time constants fit in the horizon. An explicit step then needs
-# more steps to be stable than a second-order one usually needs to be accurate.
-_TIME_CONSTANTS = 32
+# The Jacobian is also taken as far from the start as the noise reaches in this share of the horizon.
+_SHARE_OF_HORIZON = 1 / 32
 
 
-def is_stiff(problem: Problem, drift: Sequence[Expr]) -> bool:
-    """Whether this part of the drift has a fast decay at the start, or as far off as the noise soon
-    reaches.
+def stiffness(problem: Problem, drift: Sequence[Expr]) -> float:
+    """Returns the horizon times the fastest rate of decay of this part of the drift, near the start.
+
+    That is about the number of steps that an explicit scheme needs to be stable. The rate is taken from the
+    Jacobian at the start, at twice the start, and to either side of the start along the noise.
     """
-    model, time = problem.model, problem.horizon / _TIME_CONSTANTS
+    model, root_time = problem.model, math.sqrt(problem.horizon * _SHARE_OF_HORIZON)
     start = problem.start | {TIME: problem.horizon / 2, PERIOD_TIME: problem.horizon / 2}
-    reach = [
-        math.sqrt(time) * math.hypot(*(evaluate(entry, start) for entry in row)) for row in model.diffusion
-    ]
-    slopes = [model.gradient(component) for component in drift]
-    for side in (0, 1, -1):
-        point = start | {
-            x: start[x] + side * distance for x, distance in zip(model.states, reach, strict=True)
-        }
+    origin = np.array([start[x] for x in model.states])
+    reach = root_time * np.array([math.hypot(*(evaluate(c, start) for c in row)) for row in model.diffusion])
+    slopes, fastest = [model.gradient(component) for component in drift], 0.0
+    for place in (origin, 2 * origin, origin + reach, origin - reach):
+        point = start | dict(zip(model.states, place.tolist(), strict=True))
         jacobian = np.zeros((len(slopes), len(slopes)))
         for i, row in enumerate(slopes):
             jacobian[i, list(row)] = [evaluate(slope, point) for slope in row.values()]
-        if np.isfinite(jacobian).all() and -np.linalg.eigvals(jacobian).real.min() * time >= 1:
-            return True
-    return False
+        if np.isfinite(jacobian).all():
+            fastest = max(fastest, -np.linalg.eigvals(jacobian).real.min())
+    return fastest * problem.horizon

@@ -1,0 +1,84 @@
+"""A rule turns one state's equation into its move over a step. These are the terms that the rules share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from vrcli.problem import Model
+from vrcli.schemes.base import STEP, Condition, dot
+from vrcli.schemes.square_root import Draw, SquareRootProcess
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, substitute
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol
+from vrcli.symbolic.powers import squared
+
+ROUNDING = fn.number(1e-12)
+"""This slack lets a condition that holds with equality, such as s² = 4a, pass whichever way it is rounded."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """This is dx = drift dt + Σ noise_k dB_k for one state of a model. `driven` holds each ΔB/√h."""
+
+    model: Model
+    state: Symbol
+    drift: Expr
+    noise: dict[int, Expr]
+    driven: Sequence[Expr]
+
+    @property
+    def variance(self) -> Expr:
+        return variance_of(self.noise, self.model)
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether no other state enters."""
+        return not depends(sp.Tuple(self.drift, *self.noise.values()), set(self.model.states) - {self.state})
+
+    def shock(self, loadings: dict[int, Expr]) -> Expr:
+        """Returns Σ loadings_k ΔB_k/√h."""
+        return dot(list(loadings.values()), [self.driven[k] for k in loadings])
+
+
+@dataclass(frozen=True)
+class Move:
+    """This is a state's next value, with what the other states may use of it.
+
+    `integral` estimates ∫x dt better than the trapezoidal rule. `square_root` is given if the state is itself
+    such a process. An `interior` state does not reach a point where its coefficients have no derivative.
+    """
+
+    value: Expr
+    weak_order: float
+    conditions: tuple[Condition, ...] = ()
+    integral: Expr | None = None
+    square_root: tuple[SquareRootProcess, Draw] | None = None
+    is_interior: bool = False
+    is_logarithmic: bool = False
+    has_root: bool = False
+
+
+def variance_of(noise: dict[int, Expr], model: Model) -> Expr:
+    """Returns the variance rate of Σ noise_k dB_k, with no root left that squaring removes."""
+    crossed = (noise[k] * noise[n] * model.correlation[k][n] for k in noise for n in noise if k != n)
+    return sp.Add(*map(squared, noise.values()), *crossed)
+
+
+def is_unsigned(factor: Expr) -> bool:
+    """Whether this factor of a product is a root, a power or an exponential, and so cannot be negative."""
+    return isinstance(factor.as_base_exp()[0], fn.sqrt | fn.power | fn.exp)
+
+
+def sign_of(expr: Expr) -> Expr:
+    """Returns ±1, and 1 at zero."""
+    return fn.where(fn.less(expr, ZERO), -ONE, ONE)
+
+
+def starts_nonnegative(x: Symbol) -> Condition:
+    return Condition(x, f"{x} starts below zero")
+
+
+def at_all_times(margin: Expr, cause: str, fix: str = "Use euler.") -> Condition:
+    """Returns the condition for a margin that was written at the middle of a step."""
+    return Condition(substitute(margin, {STEP: ZERO}), cause, fix)

@@ -1,0 +1,95 @@
+"""This rule steps any state whose noise vanishes like a root at zero, such as a branching population.
+
+It matches two moments with Andersen's law. Noise √(x(L − x)), as in the Wright–Fisher model, also bounds the
+state above, and the law is then laid out from the nearer end. Weak order 1.
+"""
+
+import sympy as sp
+
+from vrcli.problem import TIME
+from vrcli.schemes.base import STEP
+from vrcli.schemes.moves import (
+    ROUNDING,
+    Equation,
+    Move,
+    at_all_times,
+    is_unsigned,
+    sign_of,
+    starts_nonnegative,
+)
+from vrcli.schemes.square_root import TINY, quadratic_exponential
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, derivative, substitute, substitute_all
+from vrcli.symbolic.functions import HALF, ONE, PERIOD_TIME, ZERO, Expr
+from vrcli.symbolic.powers import powers
+
+
+def between_roots(equation: Equation) -> Move | None:
+    """Returns the move, or None for a state of another kind."""
+    x, model = equation.state, equation.model
+    variance = _without_guards(equation.variance)
+    terms, drift_terms = powers(variance, x), powers(equation.drift, x)
+    if not terms or any(p.is_nonpositive for p in terms) or all((p - 2).is_nonnegative for p in terms):
+        return None
+    conditions = [starts_nonnegative(x)]
+    if x not in model.kept_nonnegative:
+        if variance == equation.variance or not equation.is_autonomous or drift_terms is None:
+            return None
+        conditions.append(at_all_times(drift_terms.get(ZERO, ZERO), f"the drift of {x} pushes it below zero"))
+    floors = {z: fn.maximum(z, ZERO) for z in (x, *model.kept_nonnegative)}
+    mean, spread, y = substitute_all((*_moments(equation, variance), _unit_shock(equation)), floors)
+    mean, spread = fn.maximum(mean, ZERO), fn.maximum(spread, ZERO)
+    root = sp.cancel(-terms[ONE] / terms[2 * ONE]) if set(terms) == {ONE, 2 * ONE} else None
+    if root is None or root.is_negative or depends(root, (*model.states, TIME, PERIOD_TIME)):
+        return Move(quadratic_exponential(mean, spread, y).value, 1, tuple(conditions), has_root=True)
+
+    # The second root is an end of the domain only if it is positive.
+    is_bounded = fn.less(ZERO, root)
+    top = fn.where(is_bounded, root, 1 / TINY)
+    conditions.append(at_all_times(top - x, f"{x} starts above the root of its noise"))
+    inwards = fn.where(is_bounded, ROUNDING - substitute(equation.drift, {x: root}), ONE)
+    conditions.append(at_all_times(inwards, f"the drift of {x} pushes it past the root of its noise"))
+    is_high = fn.less(top * HALF, mean)
+    distance = fn.maximum(fn.minimum(mean, top - mean), ZERO)
+    drawn = fn.minimum(quadratic_exponential(distance, spread, fn.where(is_high, -y, y)).value, top)
+    return Move(fn.where(is_high, top - drawn, drawn), 1, tuple(conditions), has_root=True)
+
+
+def _moments(equation: Equation, variance: Expr) -> tuple[Expr, Expr]:
+    """The mean and variance have second order in h for polynomial coefficients in x alone, and else first."""
+    x, drift, first = equation.state, equation.drift, STEP * variance
+    if not (equation.is_autonomous and drift.is_polynomial(x) and variance.is_polynomial(x)):
+        return x + STEP * drift, first
+
+    def generator(expr: Expr) -> Expr:
+        slope = derivative(expr, x)
+        return derivative(expr, TIME) + drift * slope + variance * derivative(slope, x) / 2
+
+    # The terms in h² go into a denominator where they would overshoot on a long step.
+    slope = derivative(drift, x)
+    change = STEP * (drift + STEP / 2 * (generator(drift) - drift * slope))
+    second = STEP**2 * (generator(variance) / 2 + variance * slope)
+    damped = first**2 / (first + fn.absolute(second) + TINY)
+    mean = x + change / fn.maximum(1 - STEP / 2 * slope, HALF)
+    return mean, fn.where(fn.less(second, ZERO), damped, first + second)
+
+
+def _without_guards(variance: Expr) -> Expr:
+    """Users write |e| or max(e, 0) under a root for the sake of steps that leave the domain."""
+    factors = [factor.as_base_exp() for factor in sp.Mul.make_args(variance)]
+    return sp.Mul(*(_unguarded(base) ** exponent for base, exponent in factors))
+
+
+def _unguarded(expr: Expr) -> Expr:
+    if isinstance(expr, fn.absolute) or (isinstance(expr, fn.maximum) and ZERO in expr.args):
+        return sp.Add(*expr.args)
+    return expr
+
+
+def _unit_shock(equation: Equation) -> Expr:
+    """Returns the standard Gaussian variable along the state's noise."""
+    if len(equation.noise) > 1:
+        return equation.shock(equation.noise) / fn.sqrt(fn.maximum(equation.variance, TINY))
+    ((k, entry),) = equation.noise.items()
+    signed = sp.Mul(*(c for c in sp.Mul.make_args(entry) if not is_unsigned(c)))
+    return sign_of(signed) * equation.driven[k]
