@@ -61,5 +61,6 @@ def test_each_step_has_the_order_that_it_declares(name):
             series += evaluate(term, problem.start) * h**k / math.factorial(k)
             term = problem.model.generator(term)
         errors.append(moments(chain)[0] - series)
-    assert chain.dynamics.weak_order == order
+    # Andersen's step keeps order 2 only away from zero, as here, so it declares 1.
+    assert chain.dynamics.weak_order == (1 if scheme == QE else order)
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.1)

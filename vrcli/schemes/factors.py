@@ -54,13 +54,15 @@ def power_of_square_root(equation: Equation, may_reach_zero: bool) -> Move | Non
         conditions.append(at_all_times(fn.absolute(n) - ROUNDING, f"the noise of {x} is proportional to it"))
         is_interior = not (may_reach_zero and n.is_positive)
         # In the CEV model v has a density like v^(1/|n|) at zero, where x = v^(1/n) has its pole.
-        order = 1 if a == 0 else 2
+        order = 2 if a != 0 and is_interior else 1
         return Move(
             raised(draw.value, 1 / n), order, tuple(conditions), is_interior=is_interior, has_root=True
         )
     inflow = fn.maximum(process.inflow * inflow_weight(process.rate, STEP), ZERO)
     integral = end_weight(process.rate, STEP) * (v + draw.value) + inflow
-    return Move(draw.value, 2, tuple(conditions), integral, (process, draw), has_root=True)
+    # Andersen's step has order 2 away from zero. Where paths linger there its bias falls more like h.
+    order = 1 if may_reach_zero else 2
+    return Move(draw.value, order, tuple(conditions), integral, (process, draw), has_root=True)
 
 
 def ornstein_uhlenbeck(equation: Equation) -> Move | None:

@@ -138,7 +138,7 @@ QUADRATIC_EXPONENTIAL = Scheme(
     "quadratic_exponential",
     "Andersen's step, for states with a root in their noise that may reach it",
     GAUSSIAN,
-    2,
+    1,
     functools.partial(moment_matching_step, may_reach_zero=True),
     prepare=with_factors_first,
     has_regular_bias=False,
