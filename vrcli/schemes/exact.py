@@ -7,7 +7,7 @@ b and C, its step is a formula in the increments. Any other block's mean and cov
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -66,7 +66,7 @@ class _Block:
 
 def exact_step(model: Model, law: Law) -> Step:
     logarithmic = frozenset(x for i, x in enumerate(model.states) if _is_logarithmic(model, i))
-    return gaussian_step(model, law, logarithmic)
+    return replace(gaussian_step(model, law, logarithmic), exact_means=model.states)
 
 
 def gaussian_step(model: Model, law: Law, logarithmic: frozenset[Symbol]) -> Step:

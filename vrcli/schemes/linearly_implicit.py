@@ -18,16 +18,16 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative
 from vrcli.symbolic.functions import HALF, ZERO, Expr
 
-# The symbolic elimination takes seconds to derive on a full matrix of this size, and grows fast beyond it.
-MOST_STATES = 6
+# A full matrix of this size takes about a second to derive, and elimination grows as the cube of the size.
+_MOST_STATES = 16
 
 Matrix = list[dict[int, Expr]]
 """The entries of each row that are not zero, by column."""
 
 
 def linearly_implicit_step(model: Model, law: Law) -> Step:
-    if len(model.states) > MOST_STATES:
-        raise ConfigError(f"linearly_implicit solves for at most {MOST_STATES} states", "Use exponential.")
+    if len(model.states) > _MOST_STATES:
+        raise ConfigError(f"linearly_implicit solves for at most {_MOST_STATES} states", "Use exponential.")
     noise, driven = increments(model, law)
     is_additive = not depends(sp.Tuple(*(entry for row in model.diffusion for entry in row)), model.states)
     matrix = [{j: -STEP / 2 * slope for j, slope in model.gradient(drift).items()} for drift in model.drift]

@@ -19,7 +19,7 @@ from vrcli.symbolic.powers import monomial, powers
 
 # A motion whose variance given the earlier ones is below this is taken to be determined by them.
 _DETERMINED = fn.number(1e-12)
-# An entry of a symbolic Cholesky factor grows about threefold with each correlated motion. This allows 8.
+# Written out, a symbolic Cholesky factor grows exponentially. This allows 6 motions that are all correlated.
 _LARGEST_ENTRY = 20_000
 
 
