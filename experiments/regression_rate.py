@@ -12,10 +12,10 @@ from common import Page, parser
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from vrcli.kernels import empty
+from vrcli.kernels.products import product
 from vrcli.regression.design import MOST_FUSED_COEFFICIENTS
 from vrcli.regression.least_squares import NormalEquations, gram
 from vrcli.simulation.sampler import tile_width
-from vrcli.simulation.sampling import product
 
 STEPS = 8
 SHAPES = {

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import reference, sde, shipped, solve
 
+from vrcli.adaptation.extrapolation import level_weights
+from vrcli.adaptation.weak_error import Corrections, fit_weak_error
 from vrcli.errors import ConfigError, RunError
-from vrcli.estimators.bias import UNMEASURED, Change, decay, is_stalled
-from vrcli.estimators.extrapolation import level_weights
 
 CALL = sde(["dS = 0.05*S * dt + 0.2*S * dW"], {"S": 100}, "max(S - 100, 0)", discount=0.05)
 
@@ -52,33 +52,46 @@ def test_ml2r_weights():
 
 
 def changes(bias, count=6):
-    return [Change(bias(2 ** (k + 1)) - bias(2**k), 1e-9) for k in range(count)]
+    return [(bias(2 ** (k + 1)) - bias(2**k), 1e-9) for k in range(count)]
+
+
+def measured(*outputs):
+    """Corrections from a list of (mean, standard error) for each output."""
+    means, errors = np.array(outputs).T
+    return Corrections(means, errors)
+
+
+def bias_of(corrections, order, depth=0):
+    return fit_weak_error(measured(corrections), np.array([float(order)]), depth).bias[0]
 
 
 @pytest.mark.parametrize("order", [0.5, 1, 2])
 def test_the_bias_of_a_pure_power_is_found(order):
-    assert decay(changes(lambda n: n**-order), 2, order).bias == pytest.approx(64**-order, rel=1e-3)
+    assert bias_of(changes(lambda n: n**-order), order) == pytest.approx(64**-order, rel=1e-3)
 
 
 def test_a_slower_fall_than_the_theorys_is_believed():
-    assert decay(changes(lambda n: n**-0.6), 2, 2).bias == pytest.approx(64**-0.6, rel=1e-3)
+    assert bias_of(changes(lambda n: n**-0.6), 2) == pytest.approx(64**-0.6, rel=1e-3)
 
 
 def test_a_change_through_zero_does_not_end_the_search():
-    assert decay([Change(1, 1e-9), Change(0.5, 1e-9), Change(0, 1e-9)], 2, 1).bias >= 0.125
+    assert bias_of([(1, 1e-9), (0.5, 1e-9), (0, 1e-9)], 1) >= 0.125
 
 
 def test_noise_leaves_the_prediction_standing():
     known = changes(lambda n: 1 / n, 3)
-    assert decay([*known, Change(1.0, 1.0), UNMEASURED], 2, 1).bias == pytest.approx(1 / 32, rel=0.2)
+    assert bias_of([*known, (1.0, 1.0), (0.0, 1e140)], 1) == pytest.approx(1 / 32, rel=0.2)
 
 
 def test_extrapolation_is_credited_with_the_next_term():
-    assert decay(changes(lambda n: 1 / n + 1 / n**2), 2, 1, depth=1).bias == pytest.approx(
-        2 / 64**2, rel=0.05
-    )
+    assert bias_of(changes(lambda n: 1 / n + 1 / n**2), 1, depth=1) == pytest.approx(2 / 64**2, rel=0.05)
+
+
+def test_each_output_has_its_own_order():
+    corrections = measured(changes(lambda n: n**-0.5), changes(lambda n: n**-2), changes(lambda n: 1 / n))
+    model = fit_weak_error(corrections, np.array([0.5, 2, math.inf]))
+    np.testing.assert_allclose(model.bias, [64**-0.5, 64**-2, 0], rtol=1e-3)
 
 
 def test_changes_that_do_not_fall_are_noticed():
-    assert is_stalled(changes(math.log), 2)
-    assert not is_stalled(changes(lambda n: n**-0.5), 2)
+    assert measured(changes(math.log), changes(lambda n: n**-0.5)).is_stalled().tolist() == [True, False]

@@ -30,6 +30,7 @@ LAYERS = [
     "adjoint",
     "regression",
     "adaptation",
+    "adaptation",
     "estimators",
     "execution",
     "config",
@@ -96,5 +97,4 @@ def test_a_layer_imports_only_from_those_before_it():
 def test_no_modules_import_each_other_in_a_circle():
     graph = imports()
     assert "vrcli.execution.cluster" in graph["vrcli.execution.opening"], "late imports are not seen"
-    graph["vrcli.estimators.registry"].discard("vrcli.estimators.base")
     graphlib.TopologicalSorter(graph).prepare()

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import chain_of, reference, sde, shipped, solve, within
 
+from vrcli.adaptation.extrapolation import extrapolation_weights, level_weights
 from vrcli.errors import ConfigError
-from vrcli.estimators.extrapolation import extrapolation_weights, level_weights
 from vrcli.kernels import LANES, empty
 from vrcli.simulation.coupling import Coupled
 

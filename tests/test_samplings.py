@@ -48,7 +48,7 @@ def test_sobol_points_cut_the_variance_of_a_path_payoff():
 @pytest.mark.parametrize("steps", [7, 80])
 def test_the_path_construction_gives_independent_increments(steps):
     chain, paths = chain_of(shipped("heston"), "euler", steps), 1 << 13
-    rotation = gradient_rotation(chain, Stream("gradient"), jumps=False)
+    rotation = gradient_rotation(chain, Stream("gradient"), is_discontinuous=False)
 
     class Increments:
         layout = chain.layout
@@ -62,8 +62,8 @@ def test_the_path_construction_gives_independent_increments(steps):
 
 def test_rotation_finds_the_one_direction_of_a_geometric_basket():
     chain = chain_of(shipped("basket"), "exact", 1)
-    u, v = rotation = gradient_rotation(chain, Stream("gradient"), jumps=False)
-    turn = np.eye(10) + u @ v
+    rotation = gradient_rotation(chain, Stream("gradient"), is_discontinuous=False)
+    turn = np.eye(10) + rotation.left @ rotation.right
     np.testing.assert_allclose(turn @ turn.T, np.eye(10), atol=1e-12)
     plain, turned = (Tally(chain, Sobol(rotation=r), Stream("s")).extend(1 << 16) for r in (None, rotation))
     assert turned.variance[0] < plain.variance[0] / 10
@@ -84,7 +84,7 @@ def test_reflection_keeps_a_corrections_mean_and_squares_its_variance_rate():
         assert fine.variance[0] < coarse.variance[0] / 12
 
 
-@pytest.mark.parametrize("sampling", [Sampling(), Sampling(mirrored=True), Sobol()], ids=lambda s: s.name)
+@pytest.mark.parametrize("sampling", [Sampling(), Sampling(antithetic=True), Sobol()], ids=lambda s: s.name)
 def test_a_tally_is_the_same_however_it_grew(sampling):
     chain = chain_of(SQUARE, "euler", 3)
     at_once = Tally(chain, sampling, Stream("grown")).extend(50_048)
@@ -121,7 +121,9 @@ def test_a_payoff_cannot_hide_a_non_finite_state():
 
 def test_widening_keeps_the_mean_and_tames_an_unbounded_payoff():
     chain = chain_of(shipped("pages_call"), "exact", 1)
-    plain, wide = (Tally(chain, Sobol(widened=w), Stream("wide")).extend(1 << 16) for w in (False, True))
+    plain, wide = (
+        Tally(chain, Sobol(variance_scaled=w), Stream("wide")).extend(1 << 16) for w in (False, True)
+    )
     assert abs(wide.mean[0] - reference("pages_call")) < 4 * wide.stderr[0]
     assert wide.variance[0] < plain.variance[0] / 100
 

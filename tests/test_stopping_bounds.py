@@ -6,10 +6,10 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 from support import reference, sde, shipped, solve, within
+from vrcli.estimators.stopping.tighten import tighten
 
 from vrcli.estimators import Run
 from vrcli.estimators.stopping import training
-from vrcli.estimators.stopping.tighten import tighten
 from vrcli.kernels.streams import Stream
 
 DUALS = ["nested_dual", "regression_dual", "multilevel_dual", "andersen_broadie"]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -51,8 +52,9 @@ def run(
 
 def estimate(
     config: "Source",
-    epsilon: float | str,
+    epsilon: float | str = "0.1%",
     *,
+    max_seconds: float | None = None,
     method: str = "auto",
     set: Overrides = (),
     workers: int | None = None,
@@ -61,23 +63,27 @@ def estimate(
 ) -> "Estimate":
     """One answer with an RMSE of at most `epsilon`; its `warnings` say if that cannot be vouched for.
 
-    Bad input raises ConfigError, and a run that has no honest answer RunError. After Ctrl-C, the
-    KeyboardInterrupt's `so_far` is the answer so far, or None.
+    An `epsilon` such as "0.1%" is relative to each output. With `max_seconds`, the call ends near that time
+    with the best answer that fits. Bad input raises ConfigError, and a run that has no honest answer
+    RunError. After Ctrl-C, the KeyboardInterrupt's `so_far` is the answer so far, or None.
     """
+    began = time.monotonic()
     from threadpoolctl import threadpool_limits
 
     from vrcli.config import load_request
+    from vrcli.config.request import read_max_seconds
     from vrcli.display.progress import Display
     from vrcli.execution.opening import open_executor
     from vrcli.study.single import answer
 
+    max_seconds = read_max_seconds(max_seconds)
     cell = load_request(config, epsilon, method, _assignments(set))
     with (
         open_executor(workers, scheduler) as executor,
         threadpool_limits(1),
         Display("estimate", quiet) as display,
     ):
-        return answer(cell, executor, display)
+        return answer(cell, executor, display, max_seconds, began)
 
 
 def _several(values: Iterable[str] | str) -> list[str]:

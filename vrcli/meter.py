@@ -14,6 +14,7 @@ R = TypeVar("R")
 class _Totals(threading.local):
     cost = 0
     compile_seconds = 0.0
+    is_over: Callable[[], bool] | None = None
 
 
 _totals = _Totals()
@@ -22,6 +23,22 @@ _totals = _Totals()
 def charge(operations: float) -> None:
     """Count arithmetic. Kernels count their own; a multiply-add is one operation."""
     _totals.cost += int(operations)
+    if _totals.is_over and _totals.is_over():
+        raise OutOfTime
+
+
+class OutOfTime(BaseException):
+    """A time limit has passed. Like Ctrl-C, no estimator's `except Exception` must stop this."""
+
+
+@contextmanager
+def time_limit(is_over: Callable[[], bool]) -> Iterator[None]:
+    """Raises OutOfTime from the first counted arithmetic after `is_over()`, so that any method obeys it."""
+    _totals.is_over = is_over
+    try:
+        yield
+    finally:
+        _totals.is_over = None
 
 
 def charge_time(seconds: float) -> None:

@@ -22,19 +22,45 @@ _WIDEST = 110
 
 def as_object(result: "Estimate | None", method: str) -> dict[str, Any]:
     if result is None:
-        return dict.fromkeys(_FIELDS) | {"method": method, "settings": {}, "warnings": [NO_ANSWER]}
-    return {name: plain(getattr(result, name)) for name in _FIELDS}
+        return dict.fromkeys(_FIELDS) | {
+            "method": method,
+            "settings": {},
+            "outputs": {},
+            "warnings": [NO_ANSWER],
+        }
+    outputs = {name: plain(each.as_dict()) for name, each in result.outputs.items()}
+    return {name: plain(getattr(result, name)) for name in _FIELDS} | {"outputs": outputs}
 
 
 def print_answer(result: "Estimate") -> None:
     width = min(shutil.get_terminal_size().columns, _WIDEST) if output.is_terminal() else 10_000
-    for heading, text, style in _rows(result):
+    rows = [*_about_the_run(result)]
+    if len(result.outputs) == 1:
+        rows = [*_about_one_output(result), *rows]
+    else:
+        headings, *lines = _table_of_outputs(result)
+        output.say((headings, "dim"))
+        for line in [*lines, ""]:
+            output.say((line, ""))
+    for heading, text, style in rows:
         for line in textwrap.wrap(text, max(width - _HEADING, 30), break_on_hyphens=False):
             output.say((heading.ljust(_HEADING), "dim"), (line, style))
             heading = ""
 
 
-def _rows(result: "Estimate") -> Iterator[tuple[str, str, str]]:
+def _table_of_outputs(result: "Estimate") -> list[str]:
+    """Returns a line of headings and a line for each output. The intervals allow for the bias."""
+    rows = [["Output", "Estimate", "Standard error", "Bias", "95% interval"]]
+    for name, each in result.outputs.items():
+        error = each.stderr or each.bias or 0.0
+        bias = "not estimated" if each.bias is None else f"{each.bias:.2g}"
+        interval = f"{_rounded(each.low, error)} to {_rounded(each.high, error)}"
+        rows.append([name, _rounded(each.estimate, error), _rounded(each.stderr, error), bias, interval])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _about_one_output(result: "Estimate") -> Iterator[tuple[str, str, str]]:
     details, bound = result.details, result.details.get("bound")
     error = result.stderr or result.bias or 0.0
     if bound == "upper" and "lower" in details:
@@ -50,6 +76,9 @@ def _rows(result: "Estimate") -> Iterator[tuple[str, str, str]]:
         yield "Bias", f"about {result.bias:.2g} from the time steps, allowed for in the interval", ""
     elif result.bias is None and not bound:
         yield "Bias", "not estimated: the interval is for this time grid", ""
+
+
+def _about_the_run(result: "Estimate") -> Iterator[tuple[str, str, str]]:
     yield "Method", result.method, ""
     yield (
         "Settings",
@@ -57,7 +86,7 @@ def _rows(result: "Estimate") -> Iterator[tuple[str, str, str]]:
         "",
     )
     yield "Time", f"{result.seconds:.3g} s, {result.cost:.2g} operations", ""
-    for number, sentence in enumerate(details.get("reason", ())):
+    for number, sentence in enumerate(result.details.get("reason", ())):
         yield "" if number else "Why", sentence, ""
 
 

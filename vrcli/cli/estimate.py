@@ -19,8 +19,14 @@ _ADVICE = "Ctrl-C prints the answer so far; twice the --epsilon usually takes a 
 def estimate(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML file with the problem's keys.")],
     epsilon: Annotated[
-        str, typer.Option("--epsilon", "-e", metavar="E", help="The RMSE to reach, such as 1e-3 or 2^-10.")
-    ],
+        str,
+        typer.Option(
+            "--epsilon", "-e", metavar="E", help="The RMSE to reach: 1e-3, 2^-10, or 0.1% of each output."
+        ),
+    ] = "0.1%",
+    max_seconds: Annotated[
+        float | None, typer.Option(metavar="S", help="End near this time with the best answer that fits.")
+    ] = None,
     method: Annotated[str, typer.Option(metavar="M", help="One of those that `vrmc list` shows.")] = "auto",
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     overrides: Overrides = None,
@@ -33,16 +39,18 @@ def estimate(
     with importing():
         from vrcli.cli.answer import NO_ANSWER, as_object, print_answer
         from vrcli.config import load_request
+        from vrcli.config.request import read_max_seconds
         from vrcli.execution.opening import open_executor
         from vrcli.study.runs import describe
         from vrcli.study.single import Interrupted, answer
 
+    max_seconds = read_max_seconds(max_seconds)
     cell = load_request(config, epsilon, method, overrides or ())
     result, interrupted = None, False
     with open_executor(workers, scheduler) as executor:
         try:
             with Display(config.stem, quiet, _ADVICE, began) as display:
-                result = answer(cell, executor, display)
+                result = answer(cell, executor, display, max_seconds, began)
         except Interrupted as interruption:
             result, interrupted = interruption.so_far, True
         except (ConfigError, OSError):

@@ -12,6 +12,7 @@ from vrcli.config.spec import Shared, names_used
 from vrcli.config.validation import validated
 from vrcli.errors import ConfigError, Key, at, did_you_mean
 from vrcli.estimators import Estimator
+from vrcli.estimators.features import UnsupportedFeature
 from vrcli.estimators.registry import find_method, methods
 from vrcli.problem import Problem, ProblemSpec, build_problem
 from vrcli.problem.spec import canonical
@@ -44,6 +45,8 @@ class Cell:
     reference: "float | Cell | None"
     identity: str
     warnings: tuple[str, ...] = ()
+    relative: float | None = None
+    """The share of each output's scale to aim at, where ε is relative."""
     stream_name: str = ""
     references: Mapping[str, float] = field(default_factory=dict)
 
@@ -94,6 +97,8 @@ class Block:
         except ConfigError as error:
             if error.key and error.key[0] in inherited:
                 error.cause += f" (as the default for {self.label})"
+            elif isinstance(error, UnsupportedFeature) and not self.key:
+                error.key = error.feature_key
             else:
                 error.key = (*self.key, *error.key)
             raise

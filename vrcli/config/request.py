@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from vrcli import limits
 from vrcli.config.cells import DEFAULT_KEYS, Block, Cell, Point, read_epsilons
 from vrcli.config.document import Document, Source
 from vrcli.config.overrides import by_label
@@ -23,7 +24,10 @@ _SIZES = ("steps", "paths", "training_paths", "inner_paths")
 def load_request(
     source: Source, epsilon: float | str, method: str = "auto", overrides: Sequence[str] = ()
 ) -> Cell:
-    """`method` is a method's name, or a label of the config's `estimators`. Raises ConfigError."""
+    """`method` is a method's name, or a label of the config's `estimators`. Raises ConfigError.
+
+    An `epsilon` that ends in % is relative to each output.
+    """
     document = open_config(source, overrides)
     study_keys = StudySpec.model_fields.keys() - RequestSpec.model_fields.keys()
     with document.locating():
@@ -31,13 +35,38 @@ def load_request(
         spec, block = validated(RequestSpec, data, also=study_keys), _block(document, method)
         sweep, notes = _one_point(spec, document, block)
         point = Point.of(spec, spec.seed, sweep)
+        text = normalise(str(epsilon))
+        is_relative = text.endswith("%")
         try:
-            accuracy = read_epsilons(str(epsilon), point.problem.scope)[0]
+            accuracy = read_epsilons(text.removesuffix("%"), point.problem.scope)[0]
         except ConfigError as error:
             error.location = "--epsilon"
             raise
-        cell = point.cell(block, accuracy)
+        if is_relative:
+            _refuse_options_in_eps(block, point)
+            cell = replace(point.cell(block, accuracy / 100), relative=accuracy / 100)
+        else:
+            cell = point.cell(block, accuracy)
     return replace(cell, warnings=(*document.warnings, *cell.problem.warnings, *notes, *cell.warnings))
+
+
+def _refuse_options_in_eps(block: Block, point: Point) -> None:
+    """An option is a number before the run starts, and a relative ε has no value until a pilot has run."""
+    for name, value in (block.inherited | block.own).items():
+        if "eps" in names_used({name: value}) and "eps" not in point.problem.scope.names:
+            fix = "Give --epsilon as an absolute number, or this option as a number."
+            with block.keyed():
+                raise ConfigError("this option uses `eps`, and the accuracy is relative", fix, (name,))
+
+
+def read_max_seconds(given: float | None) -> float | None:
+    if given is None or (isinstance(given, int | float) and 0 < given <= limits.MAX_SECONDS):
+        return given
+    error = ConfigError(
+        f"the time limit must be above 0 and at most {limits.MAX_SECONDS:,} seconds, not {given!r}"
+    )
+    error.location = "--max-seconds"
+    raise error
 
 
 def _block(document: Document, method: str) -> Block:

@@ -7,10 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from vrcli.adaptation.pilots import pilot_chain, stable_grid
 from vrcli.estimators import Estimate, Estimator, Run
-from vrcli.estimators.pilots import TRUSTED_STEPS, stable_steps
 from vrcli.problem import Problem
-from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 
 SUFFIX = "-smoke"
@@ -85,11 +84,16 @@ class Eased(Estimator):
 
 
 def _easy_accuracy(run: Run, dynamics: Dynamics) -> float:
-    chain = Chain.uniform(run.problem, dynamics, max(stable_steps(run, dynamics), TRUSTED_STEPS))
+    chain = pilot_chain(run, dynamics, stable_grid(run, dynamics))
     with np.errstate(all="ignore"):
-        values = chain(chain.draw(run.stream, 0, _PILOT_PATHS))[0]
+        values = chain(chain.draw(run.stream, 0, _PILOT_PATHS))
+        means = values.mean(axis=1, keepdims=True)
+        outputs = run.outputs.revise(means[:, 0])
+        deviations = (
+            values - means if run.outputs.jacobian is None else run.outputs.jacobian @ (values - means)
+        )
         # A rare event may not show in the pilot: allow for one path in it that pays 1.
-        spread = float(values.std()) if values.any() else 1 / math.sqrt(_PILOT_PATHS)
+        spread = float(deviations.std(axis=1).max()) if values.any() else 1 / math.sqrt(_PILOT_PATHS)
         share = _SHARE_WITH_EXERCISE if run.problem.exercise else _SHARE_OF_SPREAD
-        easy = max(share * spread, _SHARE_OF_MEAN * abs(float(values.mean())))
+        easy = max(share * spread, _SHARE_OF_MEAN * float(abs(outputs).max()))
     return float(f"{easy:.2g}") if math.isfinite(easy) else 0.0

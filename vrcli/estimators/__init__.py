@@ -1,7 +1,7 @@
-"""The methods. A plugin needs the four names exported here."""
+"""This package holds the methods. A plugin needs the four names exported here."""
 
+from vrcli.adaptation.estimate import Estimate
 from vrcli.estimators.base import Estimator
-from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 

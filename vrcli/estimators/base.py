@@ -7,9 +7,13 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, WithJsonSchema
 
+from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.pilots import with_scales
+from vrcli.adaptation.plan import Plan
+from vrcli.adaptation.sample import Sample
+from vrcli.adaptation.weak_error import SLOWEST_ORDER
 from vrcli.errors import ConfigError, RunError, at, did_you_mean
-from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.registry import methods
+from vrcli.estimators.features import EXERCISE, Feature, require_exercise, require_supported
 from vrcli.estimators.run import Run
 from vrcli.meter import Meter
 from vrcli.problem import Problem
@@ -28,14 +32,27 @@ SchemeName = Annotated[str, BeforeValidator(_scheme_name), WithJsonSchema({"enum
 SamplingName = Annotated[Literal["random", "antithetic", "sobol"], Canonical]
 
 
+def sizes_left_out(dynamics: Dynamics, *, steps: int | None, paths: int | None) -> list[str]:
+    """Returns the names of those of the two sizes that have to be chosen. An exact step needs no choice."""
+    missing = []
+    if steps is None and not dynamics.is_exact:
+        missing.append("steps")
+    if paths is None:
+        missing.append("paths")
+    return missing
+
+
 class Estimator(Keys):
-    """Subclass it, declare options as fields, write `run`, and register it. The docstring's first line is
-    what `vrmc list` shows.
+    """A method is a subclass that declares its options as fields, writes `run`, and is registered.
+
+    The first line of its docstring is what `vrmc list` shows.
     """
 
     method: ClassVar[str] = ""
     stopping: ClassVar[bool | None] = False
     """Whether it is for problems with `exercise`; None for both kinds."""
+    supports: ClassVar[frozenset[Feature]] = frozenset()
+    """The further features of a problem that it can deal with."""
 
     scheme: SchemeName = "euler"
 
@@ -43,14 +60,8 @@ class Estimator(Keys):
     def run(self, run: Run) -> Estimate: ...
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
-        """Raise ConfigError, keyed by the option at fault, if this cannot run soundly. Simulates nothing."""
-        stopping = bool(problem.exercise)
-        if self.stopping not in (None, stopping):
-            fitting = ", ".join(
-                name for name, other in methods().items() if other.stopping in (None, stopping)
-            )
-            cause = "cannot price a problem with `exercise`" if stopping else "needs `exercise` dates"
-            raise ConfigError(f"{self.method} {cause}", f"Methods that fit: {fitting}.")
+        """Raises ConfigError, keyed by the option at fault, if this cannot run soundly. Simulates nothing."""
+        self.check_features(problem)
         with at("scheme"):
             dynamics = self.dynamics(problem)
             dynamics.scheme.check(problem, dynamics.step)
@@ -61,40 +72,89 @@ class Estimator(Keys):
                 fix if missing != ["epsilon"] else "Give `epsilon`.",
             )
 
+    def check_features(self, problem: Problem) -> None:
+        """Raises ConfigError if the problem is of a kind that the method does not support."""
+        if self.stopping:
+            require_exercise(self.method, problem)
+        require_supported(
+            self.method, self.supports if self.stopping is False else {*self.supports, EXERCISE}, problem
+        )
+
     def left_to_choose(self, problem: Problem) -> list[str]:
-        """The sizes that were left out and need ε; ["epsilon"] for a method that always does."""
+        """Returns the sizes that were left out and need ε, or ["epsilon"] if the method always does."""
         return []
 
     def advice(self, problem: Problem) -> list[str]:
-        """Warnings that are known before any simulation."""
-        if self.dynamics(problem).weak_order > 0.5:
-            return []
-        if not problem.model.has_extrema:
-            return [
-                f"{self.scheme} puts the paths on a lattice, which resolves a jump only to order 1/√steps; "
-                "a Gaussian scheme has no such bias"
-            ]
-        return [
-            "a running minimum or maximum is watched only on the time grid, which leaves a bias of order "
-            "1/√steps; `bridge: true` on a Gaussian scheme samples it between the steps"
-        ]
+        """Returns the warnings that are known before any simulation."""
+        messages, dynamics = list(problem.timeline.warnings), self.dynamics(problem)
+        if problem.model.has_extrema and not dynamics.bridged:
+            messages.append(
+                "a running minimum or maximum is watched only on the time grid, which leaves a bias of order "
+                "1/√steps; `bridge: true` on a Gaussian scheme samples it between the steps"
+            )
+        elif dynamics.scheme.law.outcomes and dynamics.weak_order <= SLOWEST_ORDER:
+            messages.append(
+                f"{dynamics.scheme.name} puts the paths on a lattice, which resolves a jump only to order "
+                "1/√steps; a Gaussian scheme has no such bias"
+            )
+        return messages
 
     def dynamics(self, problem: Problem) -> Dynamics:
         return discretise(problem.model, SCHEMES[self.scheme], getattr(self, "bridge", False))
 
-    def execute(self, run: Run) -> Estimate:
-        """`run`, timed and counted, with every warning attached."""
+    def prepared(self, run: Run) -> Run:
+        """Returns the run with this method's advice, and with a pilot's scales where the outputs need
+        them.
+        """
         for message in self.advice(run.problem):
             run.warn(message)
+        dynamics = self.dynamics(run.problem)
+        if run.relative is not None or run.outputs.has_statistics:
+            run = with_scales(run, dynamics)
+        return replace(run, dynamics=dynamics)
+
+    def execute(self, run: Run) -> Estimate:
+        """Returns what `run` does, timed and counted, with every warning attached."""
+        self.advice(run.problem)  # its derivations stay off the clock
         meter = Meter()
-        result = self.run(run)
-        if not math.isfinite(result.estimate + result.stderr):
-            raise RunError(f"{self.method} gave a non-finite result. Use more steps.")
-        return replace(
+        run = self.prepared(run)
+        return self.completed(run, self.run(run), meter)
+
+    def completed(self, run: Run, result: Estimate, meter: Meter) -> Estimate:
+        """Returns the result with the method's name, the run's warnings and what the meter has read."""
+        result = replace(
             result,
             method=result.method or self.method,
+            first_output=run.outputs.names[0],
             settings={"scheme": self.scheme, **result.settings},
             warnings=tuple(dict.fromkeys((*run.warnings, *result.warnings))),
             seconds=meter.seconds,
             cost=meter.cost,
         )
+        for name, output in result.outputs.items():
+            if math.isfinite(output.estimate + output.stderr):
+                continue
+            if run.outputs.has_statistics:
+                raise RunError(
+                    f"the output '{name}' has no finite value at the estimated means. "
+                    "Check for a division by zero, or a root or logarithm of a negative number."
+                )
+            raise RunError(f"{self.method} gave a non-finite result. Use more steps.")
+        return result
+
+
+class Planning(Estimator):
+    """Such a method's answer is a weighted sum of sample means, so that its choices can be kept as a plan."""
+
+    @abstractmethod
+    def sample(self, run: Run) -> Sample:
+        """Makes every choice that the options leave open, and samples until ε is met."""
+
+    def run(self, run: Run) -> Estimate:
+        return self.sample(run).estimate(run)
+
+    def plan(self, run: Run) -> Plan:
+        """Returns the choices that meet ε, which can then be run without pilots."""
+        run = self.prepared(run)
+        sample = self.sample(run)
+        return Plan(run.problem, replace(sample, warnings=(*run.warnings, *sample.warnings)))

@@ -1,4 +1,4 @@
-"""Method name → estimator class: ours, and those of installed packages."""
+"""The registry finds the class of a method by its name, among ours and those of installed packages."""
 
 import functools
 import importlib

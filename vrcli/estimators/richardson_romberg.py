@@ -1,3 +1,5 @@
+"""Richardson–Romberg extrapolation combines several grids so that the leading terms of the bias cancel."""
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,49 +10,50 @@ import numpy as np
 from pydantic import Field
 
 from vrcli import limits
+from vrcli.adaptation.context import BIAS_SHARE
+from vrcli.adaptation.extrapolation import error_exponents, extrapolation_weights
+from vrcli.adaptation.hierarchy import Combination, GridHierarchy, coupled_grids
+from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError
-from vrcli.estimators.base import Estimator, SamplingName
-from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.extrapolation import error_exponents, extrapolation_weights
-from vrcli.estimators.pilots import Survey, combined, refining, steps_for_bias, survey
+from vrcli.estimators.features import SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
-from vrcli.estimators.run import BIAS_SHARE, FEWEST_PATHS, Run
+from vrcli.estimators.run import Run
+from vrcli.estimators.single_grid import Prepared, SingleGrid
 from vrcli.kernels import Array
 from vrcli.problem import Problem
-from vrcli.problem.sizes import Number, Paths, Size, Steps
+from vrcli.problem.sizes import Number, Size
 from vrcli.problem.spec import Canonical
 from vrcli.schemes import SCHEMES
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.coupling import Coupled
 from vrcli.simulation.grid import TimeGrid
-from vrcli.simulation.sampler import Layout, Sampler
-from vrcli.simulation.sampling import SAMPLINGS, product
+from vrcli.simulation.sampler import VALUE, Layout
+
+_MOST_GRIDS = 12
 
 
 @register("richardson_romberg")
-class RichardsonRomberg(Estimator):
+class RichardsonRomberg(SingleGrid):
     """Multi-step Richardson–Romberg extrapolation (Pagès, 2007).
 
     Averages Σ α_r f(X^(r)) over grids of n, 2n, …, Rn steps, with weights that leave a bias of order
     n^−(R·rate), or n^−(R+1) on a second-order scheme. A path costs nR(R+1)/2 steps. On consistent increments
-    the variance tends to Var f(X_T); on independent ones, to Σα² times that.
+    the variance tends to Var f(X_T); on independent ones, to Σα² times that. `steps` is n.
     """
 
-    order: Annotated[Size, Field(le=12)] = 2
+    supports = SEVERAL_OUTPUTS
+
+    order: Annotated[Size, Field(le=_MOST_GRIDS)] = 2
     """R, the number of grids."""
     increments: Annotated[Literal["consistent", "independent"], Canonical] = "consistent"
     rate: Number | None = None
     """The error expands in powers of 1/n (1) or of 1/√n (1/2). By default, as payoff and `bridge` imply."""
-    steps: Steps | None = None
-    """The coarsest grid's."""
-    paths: Paths | None = None
-    sampling: SamplingName = "random"
-    bridge: bool = False
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
         super().check(problem, epsilon)
         if self.rate not in (None, 0.5, 1):
             raise ConfigError(f"the rate must be 1 or 1/2, not {self.rate:g}", key=("rate",))
-        if self.increments == "consistent" and SCHEMES[self.scheme].law != "gaussian":
+        if self.increments == "consistent" and not SCHEMES[self.scheme].law.is_gaussian:
             fix = "Use a Gaussian scheme, or `increments: independent`."
             raise ConfigError(
                 f"{self.scheme}'s increments do not add up to consistent ones", fix, ("scheme",)
@@ -60,50 +63,54 @@ class RichardsonRomberg(Estimator):
                 f"the grids together are over the limit of {limits.STEPS:,} steps", key=("steps",)
             )
 
-    def left_to_choose(self, problem: Problem) -> list[str]:
-        return [name for name in ("steps", "paths") if getattr(self, name) is None]
+    def _rate(self, problem: Problem) -> float:
+        return self.rate or min(self.dynamics(problem).weak_order, 2)
 
-    def run(self, run: Run) -> Estimate:
-        dynamics = self.dynamics(run.problem)
-        rate = self.rate or min(dynamics.weak_order, 2)
-        grids = range(1, self.order + 1)
-        weights = dict(zip(grids, extrapolation_weights(grids, rate).tolist(), strict=True))
+    def _weights(self, problem: Problem) -> Combination:
+        factors = range(1, self.order + 1)
+        return dict(zip(factors, extrapolation_weights(factors, self._rate(problem)).tolist(), strict=True))
 
-        def on_grid(requested: int, bias: float | None, fewest: int) -> Estimate:
-            multiple = TimeGrid.uniform(run.problem, 1).steps
-            steps = multiple * math.ceil(requested / multiple)
-            coupled = combined(run, dynamics, steps, weights, *({r: 1.0} for r in grids))
-            sampler: Sampler = coupled if self.increments == "consistent" else _Uncoupled(coupled)
-            settings = {"steps": steps, "order": self.order, "rate": rate, "increments": self.increments}
-            settings |= {"bridge": self.bridge} | (
-                {"steps_requested": requested} if steps != requested else {}
-            )
-            result, tally = run.average(
-                sampler, self.paths, SAMPLINGS[self.sampling], fewest, bias=bias, settings=settings
-            )
-            return replace(
-                result, details={"weights": list(weights.values()), "means": tally.mean[1:].tolist()}
-            )
+    def _order_left(self, problem: Problem) -> float:
+        return error_exponents(self._rate(problem), self.order)[-1]
 
-        if self.steps:
-            return on_grid(self.steps, None, FEWEST_PATHS if self.paths else survey(run, dynamics).paths)
-        start = survey(run, dynamics)
-        left = math.inf if dynamics.weak_order == math.inf else error_exponents(rate, self.order)[-1]
-        # Proposition 4.4: the cost is least where the variance is 2·(the order left) times the squared bias.
-        target = run.accuracy * min(1 / math.sqrt(2 * min(left, 12) + 1), BIAS_SHARE)
+    def hierarchy(self, problem: Problem, coarsest: TimeGrid) -> GridHierarchy:
+        plain = super().hierarchy(problem, coarsest)
+        return replace(plain, combination=self._weights(problem), combined_order=self._order_left(problem))
 
-        def from_grid(coarsest: int) -> Estimate:
-            pilot = Survey(coarsest, start.paths)
-            return on_grid(*steps_for_bias(run, dynamics, pilot, target, weights, left), start.paths)
+    def bias_share(self, problem: Problem) -> float:
+        """The cost is least where the variance is 2p times the squared bias, at order p (Proposition 4.4)."""
+        return min(1 / math.sqrt(2 * self._order_left(problem) + 1), BIAS_SHARE)
 
-        return refining(start.steps, from_grid)
+    def prepare(self, run: Run, chain: Chain) -> Prepared:
+        weights = self._weights(run.problem)
+        quantities = {VALUE: weights} | {_grid_name(factor): {factor: 1.0} for factor in weights}
+        coupled = coupled_grids(run.problem, chain.dynamics, TimeGrid.by_period(chain.times, 1), quantities)
+        settings = {"order": self.order, "rate": self._rate(run.problem), "increments": self.increments}
+        sampler = coupled if self.increments == "consistent" else _Uncoupled(coupled)
+        return Prepared(sampler, settings | {"bridge": self.bridge})
+
+    def sample(self, run: Run) -> Sample:
+        sample, weights = super().sample(run), self._weights(run.problem)
+        means = [float(run.read(sample.terms[0].tally, _grid_name(factor)).mean[0]) for factor in weights]
+        return replace(sample, details={"weights": list(weights.values()), "means": means})
+
+
+def _grid_name(factor: int) -> str:
+    return f"grid {factor}"
 
 
 @dataclass(frozen=True, eq=False)
 class _Uncoupled:
-    """The same chains and weights, each chain on its own stretch of the noise."""
+    """This sampler has the same chains and weights, and gives each chain its own part of the noise."""
 
     coupled: Coupled
+
+    def at(self, problem: Problem) -> "_Uncoupled":
+        return _Uncoupled(self.coupled.at(problem))
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return self.coupled.quantities
 
     @cached_property
     def layout(self) -> Layout:
@@ -119,4 +126,4 @@ class _Uncoupled:
         for chain in self.coupled.chains:
             values.append(chain([tile[first : first + chain.steps] for tile in noise]))
             first += chain.steps
-        return product(self.coupled.weights, np.concatenate(values))
+        return self.coupled.combined(values)

@@ -1,32 +1,39 @@
-"""Methods that average one sampler on one time grid. They differ only in how they prepare it."""
+"""These methods average one sampler on one time grid. They differ only in how they prepare it."""
 
-import math
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from vrcli.estimators.base import Estimator, SamplingName
-from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.pilots import Survey, refining, steps_for_bias, survey
-from vrcli.estimators.run import BIAS_SHARE, FEWEST_PATHS, Run
+from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.context import BIAS_SHARE, FEWEST_PATHS
+from vrcli.adaptation.hierarchy import GridHierarchy
+from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.sample import Sample, average
+from vrcli.estimators.base import Planning, SamplingName, sizes_left_out
+from vrcli.estimators.run import Run
+from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Steps
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampler import Sampler
-from vrcli.simulation.sampling import SAMPLINGS
+from vrcli.simulation.sampling import SAMPLINGS, Sobol
 
 
 @dataclass(frozen=True)
 class Prepared:
+    """A sampler comes with the settings and the details that the estimate should record about it."""
+
     sampler: Sampler
     settings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
 
 
-class SingleGrid(Estimator):
+class SingleGrid(Planning):
+    """The grid is given by `steps`, or else is the coarsest whose bias is within its share of ε."""
+
     steps: Steps | None = None
-    """Time steps, rounded up to fit any averaging dates."""
+    """Time steps. Each period between dates and switching times gets its share of them, rounded up."""
     paths: Paths | None = None
     sampling: SamplingName = "random"
     bridge: bool = False
@@ -34,37 +41,53 @@ class SingleGrid(Estimator):
 
     @abstractmethod
     def prepare(self, run: Run, chain: Chain) -> Prepared:
-        """A sampler whose mean is that of the chain's value. Anything fitted uses other paths."""
+        """Returns a sampler whose mean is that of the chain's values. Anything fitted uses other paths."""
+
+    def hierarchy(self, problem: Problem, coarsest: TimeGrid) -> GridHierarchy:
+        """Returns the refinements of a grid, with the bias that this method has on each."""
+        return GridHierarchy(problem, self.dynamics(problem), coarsest)
+
+    def bias_share(self, problem: Problem) -> float:
+        return BIAS_SHARE
 
     def left_to_choose(self, problem: Problem) -> list[str]:
-        needs_steps = self.steps is None and self.dynamics(problem).weak_order < math.inf
-        return ["steps"] * needs_steps + ["paths"] * (self.paths is None)
+        return sizes_left_out(self.dynamics(problem), steps=self.steps, paths=self.paths)
 
-    def run(self, run: Run) -> Estimate:
-        dynamics = self.dynamics(run.problem)
-        unbiased = 0.0 if dynamics.weak_order == math.inf else None
+    def advice(self, problem: Problem) -> list[str]:
+        messages = super().advice(problem)
+        if self.steps and not self.dynamics(problem).is_exact:
+            too_coarse = problem.timeline.stepped_over(TimeGrid.of(problem, self.steps).times)
+            if too_coarse:
+                messages.append(too_coarse)
+        return messages
 
-        def on_grid(steps: int, bias: float | None, fewest: int) -> Estimate:
-            chain = Chain.uniform(run.problem, dynamics, steps)
-            prepared = self.prepare(run, chain)
-            settings = {"steps": chain.steps, **prepared.settings}
-            if chain.steps != steps:
-                settings["steps_requested"] = steps
-            if run.problem.model.has_extrema:
-                settings["bridge"] = self.bridge
-            known = {"bias": bias, "settings": settings, "details": prepared.details}
-            return run.average(prepared.sampler, self.paths, SAMPLINGS[self.sampling], fewest, **known)[0]
-
-        if not self.left_to_choose(run.problem):
-            return on_grid(self.steps or TimeGrid.uniform(run.problem, 1).steps, unbiased, FEWEST_PATHS)
-        start = survey(run, dynamics)
+    def sample(self, run: Run) -> Sample:
+        problem, dynamics = run.problem, self.dynamics(run.problem)
+        known_bias = 0.0 if dynamics.is_exact else None
+        if not self.left_to_choose(problem):
+            return self._on_grid(run, TimeGrid.of(problem, self.steps or 1), known_bias, FEWEST_PATHS)
+        stable = stable_grid(run, dynamics)
+        fewest = first_sample_size(run, dynamics, stable)
         if self.steps:
-            return on_grid(self.steps, unbiased, start.paths)
+            return self._on_grid(run, TimeGrid.of(problem, self.steps), known_bias, fewest)
 
-        def from_grid(coarsest: int) -> Estimate:
-            target, pilot = BIAS_SHARE * (run.epsilon or 0), Survey(coarsest, start.paths)
-            return on_grid(
-                *steps_for_bias(run, dynamics, pilot, target, {1: 1.0}, dynamics.weak_order), start.paths
-            )
+        def attempt(refinement: int) -> Sample:
+            hierarchy = self.hierarchy(problem, stable.refined(refinement))
+            controller = BiasController(run.phase("bias"), hierarchy, Sobol(), fewest)
+            chosen = controller.choose_level(self.bias_share(problem))
+            return self._on_grid(run, hierarchy.grid(chosen.level), chosen.bias, fewest)
 
-        return refining(start.steps, from_grid)
+        return retrying_on_finer_grids(attempt)
+
+    def _on_grid(self, run: Run, grid: TimeGrid, bias: Array | float | None, fewest: int) -> Sample:
+        prepared = self.prepare(run, Chain(run.problem, self.dynamics(run.problem), grid.times))
+        settings = {"steps": grid.steps, **prepared.settings}
+        if self.steps and grid.steps != self.steps:
+            settings["steps_requested"] = self.steps
+        if run.problem.model.has_extrema:
+            settings["bridge"] = self.bridge
+        sampling = SAMPLINGS[self.sampling]
+        sample = average(
+            run, prepared.sampler, sampling, paths=self.paths, fewest=fewest, bias=bias, settings=settings
+        )
+        return replace(sample, details=prepared.details)

@@ -146,11 +146,16 @@ class Model:
                 definitions.setdefault(symbol, []).append(value)
         return definitions
 
+    def is_smooth(self, expectation: Expectation) -> bool:
+        """Returns whether the expectation's values are a smooth function of the path."""
+        rewards = sp.Tuple(*self.rewards_of(expectation))
+        extrema = {carried.symbol for carried in self.path_states if carried.extremum}
+        is_rough = contains(rewards, fn.DISCONTINUITIES + fn.KINKS, self.markov_state)
+        return not is_rough and extrema.isdisjoint(variables(rewards))
+
     @cached_property
     def has_smooth_payoff(self) -> bool:
-        """Whether every averaged value is a smooth function of the path."""
-        rough = fn.DISCONTINUITIES + fn.KINKS
-        return not self.has_extrema and not contains(self.rewards, rough, self.markov_state)
+        return all(map(self.is_smooth, self.expectations))
 
     @cached_property
     def has_jump_in_payoff(self) -> bool:

@@ -1,12 +1,13 @@
 """A problem is a model with its numbers: parameter values, initial values, the horizon and the dates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
 from vrcli.problem.model import HORIZON, TIME, Model
+from vrcli.problem.timeline import Timeline, timeline_of
 from vrcli.symbolic.algebra import digest
 from vrcli.symbolic.functions import Symbol
 from vrcli.symbolic.scope import Scope
@@ -54,6 +55,11 @@ class Problem:
         values = self._values_with_initial
         return self.bindings.slopes(values, symbol_named(name, values))
 
+    def with_centres(self, centres: Sequence[float]) -> "Problem":
+        """Return the problem with these values of the model's centres, which change none of its outputs."""
+        values = dict(zip((centre.symbol for centre in self.model.centres), centres, strict=True))
+        return replace(self, scope=replace(self.scope, values={**self.scope.values, **values}))
+
     @property
     def _values_with_initial(self) -> dict[Symbol, float]:
         return {**self.scope.values, **dict(zip(self.model.states, self.initial, strict=True))}
@@ -72,6 +78,14 @@ class Problem:
     def dates(self) -> tuple[float, ...]:
         """Every date of an event or of exercise, in order."""
         return tuple(sorted({*self.exercise, *(date for dates in self.schedules for date in dates)}))
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The times at which the equations switch, and those that show their short features."""
+        states = dict.fromkeys(self.model.markov_state, 0.0) | dict(
+            zip(self.model.states, self.initial, strict=True)
+        )
+        return timeline_of(self.model.rates, self.scope.values, states, self.horizon)
 
     @cached_property
     def fingerprint(self) -> str:

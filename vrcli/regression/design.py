@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Self
 
 from vrcli.kernels import Array, empty
+from vrcli.kernels.products import product
 from vrcli.regression.functions import Functions, linear_combinations
 from vrcli.regression.least_squares import NormalEquations
 from vrcli.regression.standardisation import standardisation_from, standardisation_symbols
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.named_kernel import At, NamedKernel, Table
-from vrcli.simulation.sampling import product
 from vrcli.symbolic.functions import Symbol
 
 MOST_FUSED_COEFFICIENTS = 256

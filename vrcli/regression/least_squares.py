@@ -13,8 +13,8 @@ import numpy as np
 
 from vrcli.errors import RunError
 from vrcli.kernels import Array
+from vrcli.kernels.products import PRODUCT_SPEEDUP
 from vrcli.meter import charge
-from vrcli.simulation.sampling import PRODUCT_SPEEDUP
 
 ROUNDING_RIDGE = 1e-12
 """The default λ is a few thousand times the rounding error of G, so it acts on null directions alone."""

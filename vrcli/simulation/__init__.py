@@ -1,1 +1,1 @@
-"""Tiles of paths, couplings between grids, samplings and merged moments."""
+"""This layer runs paths: dynamics on time grids, couplings between grids, samplings and growing samples."""

@@ -16,7 +16,7 @@ from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, date_numbers
 from vrcli.simulation.sampler import Group, Layout
 from vrcli.symbolic.algebra import evaluate
-from vrcli.symbolic.functions import Expr, Symbol
+from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 
 
 def require_finite(tile: Array) -> Array:
@@ -69,6 +69,8 @@ class Chain:
         """The values of `dynamics.table` at each time. No step starts from the last, which repeats a row."""
         step, lengths = self.dynamics.step, np.diff(self.times)
         columns = {TIME: self.times[:-1], STEP: lengths, ROOT_STEP: np.sqrt(lengths)}
+        if PERIOD_TIME in self.dynamics.table:
+            columns[PERIOD_TIME] = self.problem.timeline.period_times(self.times)
         for schedule, dates in enumerate(self.problem.schedules):
             columns[date_number(schedule)] = date_numbers(self.times, dates)[1:]
         if step.tabulate:

@@ -13,12 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from vrcli.kernels import Array, empty
+from vrcli.kernels.products import product
 from vrcli.problem import Problem
 from vrcli.schemes.coarsening import Coarsening, Partition, Piece
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.sampler import Group, Layout
-from vrcli.simulation.sampling import product
+from vrcli.simulation.sampler import VALUE, Group, Layout
 from vrcli.symbolic.algebra import evaluate
 
 
@@ -44,7 +44,7 @@ class Coupled:
 
     chains: tuple[Chain, ...]
     weights: Array
-    quantities: tuple[str, ...] = ("value",)
+    quantities: tuple[str, ...] = (VALUE,)
 
     def at(self, problem: Problem) -> "Coupled":
         return replace(self, chains=tuple(chain.at(problem) for chain in self.chains))
@@ -86,7 +86,8 @@ class Coupled:
         direction = np.array([evaluate(x, at_start) for x in dynamics.model.volatility(dynamics.bridged[0])])
         if not (np.isfinite(direction).all() and direction.any()):
             direction = np.ones_like(direction)
-        return direction / float(np.linalg.norm(direction))
+        unit: Array = direction / np.linalg.norm(direction)
+        return unit
 
     def noise_for(self, number: int, noise: Sequence[Array]) -> list[Array]:
         """Returns the noise of the chain with this number, from the noise of the union of the grids."""

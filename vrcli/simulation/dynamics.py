@@ -11,12 +11,13 @@ from vrcli.meter import derived
 from vrcli.problem import TIME, Model
 from vrcli.problem.outputs import Expectation
 from vrcli.problem.path_state import Event, Extremum, PathState, date_number
+from vrcli.problem.timeline import hold_switches
 from vrcli.schemes import ROOT_STEP, STEP, Noise, Scheme, Step
 from vrcli.schemes.laws import BRIDGE
 from vrcli.simulation.bridge import bridge_extremum
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, substitute, substitute_all, variables
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO, Expr, Symbol, internal
 
 LOG_DISCOUNT, _ACCRUED = internal("log_discount"), internal("accrued")
 
@@ -105,7 +106,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     if bridge and not scheme.law.is_gaussian:
         cause = f"a Brownian bridge needs Gaussian increments, and {scheme.name} has none"
         raise ConfigError(cause, "Use euler.")
-    model = scheme.seen(model)
+    model = scheme.seen(_with_switches_held(model))
     composer = _Composer(model, scheme.step(model), bridge)
     accounts = _Accounts.of(model)
     for carried in (*model.path_states, *accounts.path_states):
@@ -123,6 +124,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         return min(of_states, _order_on_lattice(model, scheme, each), *of_path_state)
 
     step, dates = composer.step, dict.fromkeys(date_number(event.schedule) for event in model.events)
+    period = [PERIOD_TIME] if depends(sp.Tuple(*model.rates), [PERIOD_TIME]) else []
     return Dynamics(
         model,
         scheme,
@@ -131,12 +133,40 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         initial=tuple(composer.initial.values()),
         updates=tuple(composer.after[x] for x in composer.initial),
         noise=(*step.noise, Noise(BRIDGE, tuple(composer.bridged))) if composer.bridged else step.noise,
-        table=(TIME, STEP, ROOT_STEP, *dates, *step.table),
+        table=(TIME, STEP, ROOT_STEP, *period, *dates, *step.table),
         discount=accounts.discount,
         accrued=accounts.accrued,
         values=tuple(map(value_of, model.expectations)),
         weak_orders=tuple(map(order_of, model.expectations)),
         bridged=tuple(composer.bridged.values()),
+    )
+
+
+def _with_switches_held(model: Model) -> Model:
+    """Returns the model with each switch in time read once for a whole period, so that a step is smooth.
+
+    Every switching time is on the grid. At that time itself, a switch would be right for only one of the
+    two steps that meet there.
+    """
+    if not depends(sp.Tuple(*model.rates), [TIME]):
+        return model
+    parameters = frozenset(model.parameters)
+
+    def held(expr: Expr) -> Expr:
+        return hold_switches(expr, parameters)
+
+    def held_state(carried: PathState) -> PathState:
+        if carried.extremum:
+            return replace(carried, extremum=replace(carried.extremum, watched=held(carried.watched)))
+        return replace(carried, rate=held(carried.rate))
+
+    return replace(
+        model,
+        drift=tuple(map(held, model.drift)),
+        diffusion=tuple(tuple(map(held, row)) for row in model.diffusion),
+        discount=held(model.discount),
+        source=held(model.source),
+        path_states=tuple(map(held_state, model.path_states)),
     )
 
 
@@ -187,7 +217,7 @@ class _Composer:
     def _integrate(self, symbol: Symbol, rate: Expr) -> None:
         """The trapezoidal rule keeps a weak order of up to 2, or of 1 on a discontinuous rate."""
         self.after[symbol] = symbol + STEP * (rate + substitute(rate, self.after)) / 2
-        self.orders[symbol] = 1 if contains(rate, fn.DISCONTINUITIES, (*self.model.markov_state, TIME)) else 2
+        self.orders[symbol] = 1 if contains(rate, fn.DISCONTINUITIES, self.model.markov_state) else 2
 
     def _follow_extremum(self, symbol: Symbol, extremum: Extremum) -> None:
         """Watching only at the ends of the steps has weak order ½, and the Brownian bridge has order 1."""

@@ -29,7 +29,7 @@ class TimeGrid:
     counts: NDArray[np.int64]
 
     @classmethod
-    def through(cls, nodes: Array, steps: int) -> "TimeGrid":
+    def through(cls, nodes: Array, steps: float) -> "TimeGrid":
         """Returns the grid that gives each period ⌈steps·length/T⌉ steps."""
         return cls(nodes, _rounded_up(steps * np.diff(nodes) / nodes[-1]))
 
@@ -51,7 +51,7 @@ class TimeGrid:
 
     def refined(self, factor: float) -> "TimeGrid":
         """Returns the grid with that many times the steps. A whole factor divides each step evenly."""
-        return TimeGrid(self.nodes, _rounded_up(self.counts * float(factor)))
+        return TimeGrid(self.nodes, _rounded_up(self.counts.astype(float) * factor))
 
     @cached_property
     def steps(self) -> int:
@@ -74,7 +74,12 @@ def mandatory_times(problem: Problem) -> Array:
     switches.
     """
     ends = np.array([0.0, problem.horizon])
-    return merged(ends, problem.dates)
+    return merged(merged(ends, problem.dates), problem.timeline.switching_times)
+
+
+def resolving_times(problem: Problem) -> Array:
+    """Returns the mandatory times, and those that a grid needs to see each short smooth feature in time."""
+    return merged(mandatory_times(problem), problem.timeline.resolving_times)
 
 
 def merged(nodes: Array, further: Iterable[float]) -> Array:

@@ -8,6 +8,9 @@ from vrcli.kernels import LANES, Array
 from vrcli.kernels.streams import Stream
 from vrcli.schemes.laws import Law, as_law
 
+VALUE = "value"
+"""The name of the one quantity of a sampler that names none."""
+
 # A tile's working memory is about 4 MiB, which stays in the last-level cache. Sizes from 2^15 to 2^21 floats
 # gave no net gain on the step benchmarks.
 _TILE_FLOATS = 1 << 19

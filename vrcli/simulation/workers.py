@@ -1,4 +1,4 @@
-"""Spreading one run's blocks over processes, with results that do not depend on how many there are."""
+"""One run's blocks of paths are spread over processes, with results that do not depend on how many."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -10,20 +10,24 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 BLOCK_COST = 6e8
-"""Counted operations in a block: about a twentieth of a second."""
+"""A block has this many counted operations: about 0.05 s, which dwarfs the cost of sending it."""
 
+# Fewer blocks than this are done before a worker process would have started.
 _WORTH_SPREADING = 8
 
 
 class Workers(Protocol):
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-        """Results in the order of the tasks, of which only a few are in flight at a time."""
+        """Yields results in the order of the tasks, of which only a few are in flight at a time."""
 
 
 def spread(
     workers: Workers | None, function: Callable[[Task], Result], tasks: Iterable[Task], count: int
 ) -> Iterator[Result]:
-    """map(function, tasks) for `count` blocks, here if they are few. What workers spend is counted here."""
+    """Yields map(function, tasks) for `count` blocks, here if they are few.
+
+    What workers spend is counted here.
+    """
     if workers is None or count < _WORTH_SPREADING:
         yield from map(function, tasks)
         return

@@ -12,7 +12,8 @@ from typing import Any, Literal
 class Record:
     """A finished run. A failed one has an `error` and no numbers.
 
-    `key` is a digest of all that determines the run but its repetition.
+    `key` is a digest of all that determines the run but its repetition. The numbers are the first output's,
+    and `outputs` has those of any others.
     """
 
     estimator: str
@@ -31,6 +32,7 @@ class Record:
     cost: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    outputs: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
     key: str = ""
@@ -51,7 +53,7 @@ _NUMBER = (int, float)
 _KINDS: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("epsilon", "estimate", "stderr", "variance", "bias", "low", "high"), _NUMBER),
     **dict.fromkeys(("seconds", "cost"), _NUMBER),
-    **dict.fromkeys(("sweep", "settings", "details"), dict),
+    **dict.fromkeys(("sweep", "settings", "details", "outputs"), dict),
     "repetition": int,
     "warnings": list,
 }

@@ -6,14 +6,14 @@ import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from vrcli.adaptation.context import Progress
 from vrcli.errors import ConfigError, RunError
 from vrcli.estimators import Estimate, Estimator, Run
-from vrcli.estimators.run import Progress
+from vrcli.execution.executor import ClusterLost
 from vrcli.kernels.streams import Stream
 from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.simulation.workers import Workers
-from vrcli.study.executor import ClusterLost
 from vrcli.study.record import Record, plain
 
 Observer = Callable[[Progress], None]
@@ -70,7 +70,8 @@ def perform(
         result = _well_timed(execute, observer)
         numbers = ("estimate", "stderr", "variance", "bias", "low", "high", "seconds", "cost")
         found = {name: plain(getattr(result, name)) for name in (*numbers, "settings", "details", "warnings")}
-        return replace(recipe.blank, repetition=repetition, **found)
+        outputs = {name: plain(output.as_dict()) for name, output in result.other_outputs.items()}
+        return replace(recipe.blank, repetition=repetition, outputs=outputs, **found)
     except ClusterLost:
         raise
     except (Exception, SystemExit) as error:

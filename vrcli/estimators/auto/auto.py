@@ -1,39 +1,56 @@
+"""The method `auto` estimates a multilevel sum, every part of which it chooses by its forecast cost.
+
+The sum is the mean on a coarse base grid, plus corrections from each grid to its halving, up to a grid whose
+bias is within ε/2. A cost is a count of operations, never a time, so a seed always gives the same answer.
+
+1. Each scheme that suits the equations gets a pilot: corrections on ever finer grids. They show the bias and
+   the variance of each level, and so forecast what the scheme would cost.
+2. On the base grid of the cheapest scheme, samplings and a fitted control variate race.
+3. The winner samples the base afresh, and the pilot's corrections are grown, until ε is met.
+"""
+
 from dataclasses import replace
 
-from vrcli.errors import RunError
-from vrcli.estimators.auto.pilot import Pilot, grow
-from vrcli.estimators.auto.plan import DEPTHS, Plan, cheapest_plan
-from vrcli.estimators.auto.schemes import contenders, sound
-from vrcli.estimators.auto.trials import Race
-from vrcli.estimators.base import Estimator, SamplingName, SchemeName
-from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.multilevel.doubts import doubts
-from vrcli.estimators.pilots import refining, revealing_paths, stable_steps
+from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.multilevel import MultilevelSum
+from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.sample import Sample
+from vrcli.errors import ConfigError, RunError
+from vrcli.estimators.auto import explanation
+from vrcli.estimators.auto.base_race import BaseRace
+from vrcli.estimators.auto.candidates import Candidates, candidates
+from vrcli.estimators.auto.forecast import Forecast, depths_for
+from vrcli.estimators.auto.pilot import Pilot, advance_pilots
+from vrcli.estimators.base import Planning, SamplingName, SchemeName
+from vrcli.estimators.features import SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
-from vrcli.estimators.stopping.tighten import tighten
 from vrcli.meter import Meter
 from vrcli.problem import Problem
-from vrcli.schemes import SCHEMES
-from vrcli.simulation.dynamics import Dynamics, discretise
-from vrcli.simulation.sampling import SAMPLINGS
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.sampling import SAMPLINGS, Sampling, Sobol
 
-# A further scheme is tried only if the run would cost this many times as much as the pilots so far.
+# A further scheme gets a pilot only if the run is forecast to cost this many times the pilots so far. Its own
+# pilot then adds at most a sixth.
 _WORTH_ANOTHER_SCHEME = 6
+# A pilot may cost these shares of the forecast run: little while schemes compete, and more once one has won,
+# since its corrections then go into the answer.
+_COMPETING_SHARE, _WINNING_SHARE = 0.06, 0.3
+# The base moves to another grid, and is raced again, only if that cuts the forecast to this share. Forecasts
+# from 32 scramblings are uncertain by about as much.
 _WORTH_MOVING = 0.7
-_FIRST_PILOT_SHARE, _PILOT_SHARE = 0.06, 0.3
 
 
 @register("auto")
-class Auto(Estimator):
+class Auto(Planning):
     """Chooses scheme, extrapolation, sampling and control variate from short pilots.
 
-    Pilots on ever finer grids forecast each scheme's cost. On the cheapest one's base grid, samplings and a
-    fitted control variate race by variance × counted cost. The answer comes from fresh paths: the winner on
-    the base grid, plus multilevel corrections, extrapolated once where that removes the bias sooner.
+    The answer is the winner of a race on a base grid, plus multilevel corrections, extrapolated once where
+    that removes the bias sooner. With `exercise`, it is an interval between a lower and an upper bound.
     """
 
     stopping = None
+    supports = SEVERAL_OUTPUTS
 
     scheme: SchemeName | None = None  # type: ignore[assignment]
     """Left out, it is chosen."""
@@ -43,75 +60,81 @@ class Auto(Estimator):
     """Sample running extrema between the steps."""
 
     def dynamics(self, problem: Problem) -> Dynamics:
-        scheme = SCHEMES[self.scheme or "euler"]
-        return discretise(problem.model, scheme, self.bridge and scheme.law == "gaussian")
+        """Returns the dynamics of the scheme that was asked for, or else of the first that will be tried."""
+        return next(iter(self._candidates(problem)))
 
     def left_to_choose(self, problem: Problem) -> list[str]:
         return ["epsilon"]
 
-    def run(self, run: Run) -> Estimate:
-        if run.problem.exercise:
-            return tighten(run)
-        names, why = ([self.scheme], "") if self.scheme else contenders(run)
-        return refining(1, lambda refinement: self._attempt(run, names, refinement, [why] if why else []))
+    def _candidates(self, problem: Problem) -> Candidates:
+        return candidates(problem, self.scheme, self.bridge)
 
-    def _attempt(self, run: Run, names: list[str], refinement: int, reasons: list[str]) -> Estimate:
-        pilot, *others = self._pilots(run.phase("pilot"), names, refinement)
-        for other in others if pilot.plan.cost else ():
-            ratio = other.plan.cost / pilot.plan.cost
-            reasons.append(f"{other.levels.dynamics.scheme.name} was forecast to cost {ratio:,.1f}× as much.")
-        plan, race = self._settled(run.phase("trial"), pilot)
-        winner, dynamics = race.best.tally, pilot.levels.dynamics
-        levels = plan.levels(run, SAMPLINGS[self.sampling] if self.sampling else pilot.levels.sampling)
-        levels.tallies.append(levels.sample(0, winner.sampler, winner.sampling))
-        result = levels.converge(lambda _: DEPTHS, levels.deepen)
-        settings = {"scheme": dynamics.scheme.name, **result.settings, **race.best.settings}
+    @property
+    def _sampling(self) -> Sampling | None:
+        return SAMPLINGS[self.sampling] if self.sampling else None
+
+    def run(self, run: Run) -> Estimate:
+        if not run.problem.exercise:
+            return super().run(run)
+        # Imported here, as the methods for `exercise` take long to load.
+        from vrcli.estimators.auto.exercise import bracket_price
+
+        return bracket_price(run, self._candidates(run.problem), self._sampling)
+
+    def sample(self, run: Run) -> Sample:
+        if run.problem.exercise:
+            raise ConfigError("a problem with `exercise` has no plan of fixed sizes", key=("exercise",))
+        return retrying_on_finer_grids(lambda refinement: self._attempt(run, refinement))
+
+    def _attempt(self, run: Run, refinement: int) -> Sample:
+        schemes = self._candidates(run.problem)
+        pilot, *beaten = self._piloted(run, schemes, refinement)
+        reasons = [*schemes.reasons_for(pilot.hierarchy.dynamics), *explanation.of_schemes(pilot, beaten)]
+        forecast, race = self._raced(run.phase("race"), pilot)
+
+        levels, winner = MultilevelSum(pilot.controller), race.best
+        levels.start_at(forecast.first, winner.tally.sampling, winner.tally.sampler)
+        levels.finest = max(min(forecast.finest, pilot.controller.deepest), forecast.first)
+        sample = levels.converge(lambda _: depths_for(pilot.hierarchy), levels.deepen)
+
+        dynamics = pilot.hierarchy.dynamics
+        settings = {"scheme": dynamics.scheme.name, **sample.settings, **winner.choice}
         if run.problem.model.has_extrema:
             settings["bridge"] = bool(dynamics.bridged)
-        details = {"reason": [*reasons, *race.verdict(), *_grids(result)], **result.details}
-        return replace(
-            result, settings=settings, details=details, warnings=(*result.warnings, *doubts(levels))
-        )
+        reasons += [*race.verdict(), *explanation.of_levels(levels)]
+        return replace(sample, settings=settings, details={"reason": reasons, **sample.details})
 
-    def _pilots(self, run: Run, names: list[str], refinement: int) -> list[Pilot]:
-        """One for each scheme that is worth it, the most promising first."""
+    def _piloted(self, run: Run, schemes: Candidates, refinement: int) -> list[Pilot]:
+        """Returns a pilot for each scheme that is worth one, the cheapest scheme's first."""
         meter, paths = Meter(), 0
         pilots: list[Pilot] = []
-        for name in names:
-            if pilots and pilots[0].plan.cost < _WORTH_ANOTHER_SCHEME * meter.cost:
-                break
+        for dynamics in schemes:
             try:
-                if dynamics := sound(run.problem, name, self.bridge):
-                    steps = refinement * stable_steps(run, dynamics)
-                    paths = paths or revealing_paths(run, dynamics, steps)
-                    pilots.append(Pilot(run.phase(name), dynamics, steps, paths))
+                coarsest = stable_grid(run, dynamics).refined(refinement)
+                paths = paths or first_sample_size(run, dynamics, coarsest)
+                own = run.phase(dynamics.scheme.name)
+                pilots.append(Pilot(own, dynamics, coarsest, self._sampling or Sobol(), paths))
             except RunError:
                 if not pilots:
                     raise
-        grow(pilots, _FIRST_PILOT_SHARE)
-        return pilots
+            if min(pilot.forecast.cost for pilot in pilots) < _WORTH_ANOTHER_SCHEME * meter.cost:
+                break
+        return advance_pilots(pilots, _COMPETING_SHARE)
 
-    def _settled(self, run: Run, pilot: Pilot) -> tuple[Plan, Race]:
-        """The race comes early, since a cheaper base changes both the plan and what the pilot may spend."""
-        sampling = SAMPLINGS[self.sampling] if self.sampling else None
-        race = Race(run, pilot.plan).held(sampling)
-        raced = {race.plan.first}
+    def _raced(self, run: Run, pilot: Pilot) -> tuple[Forecast, BaseRace]:
+        """Returns the levels to use and the race on their base.
+
+        The race comes before the pilot is complete, because a cheaper base changes both the best levels and
+        what the pilot may spend. If the best base then moves, the race is run again there.
+        """
+        race = BaseRace(run, pilot)
+        race.hold(self._sampling)
+        raced = {race.level}
         while True:
-            pilot.replan(race.gain)
-            grow([pilot], _PILOT_SHARE)
-            staying = cheapest_plan(pilot.levels, race.gain, race.plan.first)
-            if pilot.plan.cost >= _WORTH_MOVING * staying.cost or pilot.plan.first in raced:
+            pilot.revise(base_gain=race.gain)
+            advance_pilots([pilot], _WINNING_SHARE)
+            staying = pilot.forecast_from(race.level)
+            if pilot.forecast.cost >= _WORTH_MOVING * staying.cost or pilot.forecast.first in raced:
                 return staying, race
-            raced.add(pilot.plan.first)
-            race = race.rerun(pilot.plan)
-
-
-def _grids(result: Estimate) -> list[str]:
-    levels = result.details["levels"]
-    if len(levels) == 1:
-        return [f"The pilot's refinements put the bias of {levels[0]['steps']:,} steps under ε/2."] * bool(
-            result.bias
-        )
-    first, last = levels[0]["steps"], levels[-1]["steps"]
-    extrapolated = " and extrapolation over the last two" if levels[-1]["weight"] != 1 else ""
-    return [f"Corrections from {first:,} up to {last:,} steps{extrapolated} bring the bias under ε/2."]
+            raced.add(pilot.forecast.first)
+            race = race.moved()

@@ -1,98 +1,146 @@
-"""A scheme's pilot: coupled runs on ever finer grids, grown for as long as they cost little."""
+"""A scheme's pilot measures corrections on ever finer grids, for as long as that costs little.
+
+It has two moves. It deepens by a level if the forecast needs finer grids than have been seen. It sharpens a
+correction, by doubling its sample, if that correction's noise obscures the bias.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
+import numpy as np
+
+from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.context import BIAS_SHARE, RunContext
+from vrcli.adaptation.growth import extend
+from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
+from vrcli.adaptation.pilots import require_no_explosion
 from vrcli.errors import RunError
-from vrcli.estimators.auto.plan import cheapest_plan
-from vrcli.estimators.multilevel.levels import Levels
-from vrcli.estimators.run import BIAS_SHARE, Run
+from vrcli.estimators.auto.forecast import Forecast, forecasts
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.sampling import Sobol
+from vrcli.simulation.grid import TimeGrid
+from vrcli.simulation.sampler import VALUE
+from vrcli.simulation.sampling import Sampling, Sobol
 from vrcli.simulation.tally import Tally
 
-_SHARPENED_AT_ONCE = 2
+# A correction is sharp if it is known to this share of itself, or to half of the bias that is allowed.
 _SHARP = 0.1
-_FAR_BEHIND = 3
-_WORTH_MIRRORING, _CLEARLY = 30, 4
+# The coarsest unsharp corrections are the cheapest to sharpen, and two of them give an order.
+_SHARPENED_AT_ONCE = 2
+# A new level that costs less than this share of the pilot so far is added whatever is unsharp.
+_CHEAP_LEVEL = 1 / 8
+# A pilot whose forecast trails the best may spend proportionally less, but at least this share as much.
+_LEAST_ALLOWANCE = 1 / 3
+# Antithetic points are tried on the corrections if the run will cost this many times the pilot so far. They
+# are adopted if they cut variance × cost by the second factor, which is well beyond the noise of the trial.
+_WORTH_TRYING_ANTITHETIC, _CLEAR_GAIN = 30, 4
 
 
 class Pilot:
-    """`gain` is the factor by which the base grid is known to beat the pilot's own variance × cost."""
+    """`forecast` is the cheapest way to use the scheme, and `next_cost` the pilot's cost after its next
+    move.
+    """
 
-    def __init__(self, run: Run, dynamics: Dynamics, steps: int, paths: int) -> None:
-        # Euler's leading error is even in the Brownian bridge, so reflection would gain it nothing.
-        self._start(
-            Levels(run, dynamics, steps, 2, Sobol(), paths, reflected=dynamics.scheme.name != "euler")
-        )
-        if len(self.levels.tallies) > 1 and self.plan.cost > _WORTH_MIRRORING * _spent(self.levels.tallies):
-            self._try_mirroring()
+    def __init__(
+        self, run: RunContext, dynamics: Dynamics, coarsest: TimeGrid, sampling: Sampling, paths: int
+    ) -> None:
+        self.run = run
+        antithetic = dynamics.scheme.gains_from_antithetic_coupling
+        self.hierarchy = GridHierarchy(run.problem, dynamics, coarsest, antithetic=antithetic)
+        self._start(sampling, paths)
+        is_long = self.forecast.cost > _WORTH_TRYING_ANTITHETIC * self.cost
+        if is_long and self.controller.tallies and sampling.is_low_discrepancy:
+            self._try_antithetic_points(paths)
 
-    def _start(self, levels: Levels) -> None:
-        self.levels = levels
-        levels.deepen()
-        while levels.dynamics.weak_order < math.inf and not levels.is_deep_enough_to_judge():
-            levels.deepen()
-        self.replan(1.0)
+    def _start(self, sampling: Sampling, paths: int) -> None:
+        self.controller = BiasController(self.run, self.hierarchy, sampling, paths)
+        self.coarsest = extend(self.run, self.run.tally(self.hierarchy.base(0), sampling, "coarsest"), paths)
+        while not self.controller.can_judge(self.controller.deepest):
+            self.controller.deepen()
+        self.revise(base_gain=1.0)
 
-    def _try_mirroring(self) -> None:
+    def _try_antithetic_points(self, paths: int) -> None:
         """Corrections that are nearly odd in the noise show their bias far sooner on antithetic points."""
-        levels, mirrored = self.levels, Sobol(mirrored=True)
-        own, other = levels.tallies[-1], levels.sample(len(levels.tallies) - 1, sampling=mirrored)
-        if _CLEARLY * other.variance[0] * other.cost_per_path < own.variance[0] * own.cost_per_path:
-            self._start(replace(levels, sampling=mirrored, tallies=[]))
+        antithetic = Sobol(antithetic=True)
+        own, other = self.controller.tallies[-1], self.controller.measure(self.controller.deepest, antithetic)
+        if _CLEAR_GAIN * self._work(other) < self._work(own):
+            self._start(antithetic, paths)
 
-    def replan(self, gain: float) -> None:
-        """Update `plan`, and `next_cost`: what the pilot will have cost after its next move."""
-        levels, self.gain, self.plan = self.levels, gain, cheapest_plan(self.levels, gain)
-        spent, deepening = _spent(levels.tallies), 2 * levels.first_paths * levels.tallies[-1].cost_per_path
-        self._to_sharpen = self._blurred()
-        is_short = len(levels.tallies) <= self.plan.finest
-        if is_short and (len(self._to_sharpen) < _SHARPENED_AT_ONCE or 8 * deepening < spent):
-            self._to_sharpen, self.next_cost = [], spent + deepening
+    def _work(self, tally: Tally) -> float:
+        return (
+            float((self.run.read(tally, CORRECTION).variance / self.run.tolerances**2).max())
+            * tally.cost_per_path
+        )
+
+    @property
+    def cost(self) -> float:
+        return _cost([self.coarsest, *self.controller.tallies])
+
+    def forecast_from(self, first: int) -> Forecast:
+        """Returns the cheapest forecast whose base is that level."""
+        return min((each for each in self._forecasts if each.first == first), key=lambda each: each.cost)
+
+    def revise(self, base_gain: float) -> None:
+        """Updates the forecast and picks the next move.
+
+        A base costs `base_gain` times less than the pilot's.
+        """
+        controller, self._base_gain = self.controller, base_gain
+        require_no_explosion(self.hierarchy, self.coarsest, controller.tallies)
+        finest = controller.tallies[-1] if controller.tallies else self.coarsest
+        self.run.outputs.revise(finest[FINE if controller.tallies else VALUE].mean)
+        self._forecasts = list(forecasts(controller, self.coarsest, base_gain))
+        self.forecast = min(self._forecasts, key=lambda each: each.cost)
+
+        self._to_sharpen = self._unsharp()[:_SHARPENED_AT_ONCE]
+        new_level = 2 * controller.first_paths * finest.cost_per_path
+        may_deepen = len(self._to_sharpen) < _SHARPENED_AT_ONCE or new_level < _CHEAP_LEVEL * self.cost
+        if controller.deepest < self.forecast.finest and may_deepen:
+            self._to_sharpen, self.next_cost = [], self.cost + new_level
+        elif self._to_sharpen:
+            self.next_cost = self.cost + _cost(self._to_sharpen)
         else:
-            self.next_cost = spent + _spent(self._to_sharpen) if self._to_sharpen else math.inf
+            self.next_cost = math.inf
 
     def advance(self) -> None:
         for tally in self._to_sharpen:
-            tally.extend(2 * tally.paths, self.levels.run.workers)
+            extend(self.run, tally, 2 * tally.paths)
         if not self._to_sharpen:
-            self.levels.deepen()
-        self.replan(self.gain)
+            self.controller.deepen()
+        self.revise(self._base_gain)
 
-    def _blurred(self) -> list[Tally]:
-        """The first corrections whose noise blurs the bias of the finest level."""
-        levels = self.levels
-        if len(levels.tallies) == 1:
+    def _unsharp(self) -> list[Tally]:
+        """Returns the corrections whose noise obscures the bias, the coarsest first."""
+        if self.controller.is_exact:
             return []
-        target, first = BIAS_SHARE * levels.run.accuracy, levels.first_trusted_change() + 1
-        corrections = levels.tallies[first:]
-        blurred = [t for t in corrections if t.stderr[0] > max(_SHARP * abs(t.mean[0]), target / 2)]
-        return blurred[:_SHARPENED_AT_ONCE]
+        corrections, allowed = self.controller.corrections(), BIAS_SHARE * self.run.tolerances
+        is_noisy = corrections.errors > np.maximum(_SHARP * abs(corrections.means), allowed / 2)
+        matters = is_noisy & corrections.counts & (self.controller.orders < math.inf)
+        return [self.controller.tallies[k] for k in np.flatnonzero(matters.any(axis=1))]
 
 
-def _spent(tallies: Sequence[Tally]) -> float:
-    return sum(tally.paths * tally.cost_per_path for tally in tallies)
+def _cost(tallies: Sequence[Tally]) -> float:
+    return sum(tally.cost for tally in tallies)
 
 
-def grow(pilots: list[Pilot], share: float) -> None:
-    """Advance each until it has cost that share of the cheapest plan, or less if it is behind.
+def advance_pilots(pilots: Sequence[Pilot], share: float) -> list[Pilot]:
+    """Advances each pilot until it has cost that share of the cheapest forecast, or less if it trails.
 
-    Sorts them by the cost of their plans, and drops one that fails while another is left.
+    Returns them in the order of their forecasts. One that fails is dropped while another is left.
     """
+    running = list(pilots)
     while True:
-        pilots.sort(key=lambda pilot: pilot.plan.cost)
-        if not (cheapest := pilots[0].plan.cost):
-            return
-        handicapped = [p.next_cost * min(p.plan.cost / cheapest, _FAR_BEHIND) for p in pilots]
-        if min(handicapped) > share * cheapest:
-            return
-        pilot = pilots[handicapped.index(min(handicapped))]
+        running.sort(key=lambda pilot: pilot.forecast.cost)
+        cheapest = running[0].forecast.cost
+        if not cheapest:
+            return running
+        usage = [pilot.next_cost / max(cheapest / pilot.forecast.cost, _LEAST_ALLOWANCE) for pilot in running]
+        if min(usage) > share * cheapest:
+            return running
+        pilot = running[usage.index(min(usage))]
         try:
             pilot.advance()
         except RunError:
-            pilots.remove(pilot)
-            if not pilots:
+            running.remove(pilot)
+            if not running:
                 raise
-        pilot.levels.run.report(cheapest)
+        pilot.run.report(cheapest)

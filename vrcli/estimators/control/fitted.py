@@ -1,12 +1,15 @@
 """A fitted method trains on one set of paths, and then averages over a fresh one."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 from vrcli import limits
+from vrcli.adaptation.context import FEWEST_PATHS
+from vrcli.adaptation.race import Race
 from vrcli.errors import ConfigError, RunError, at
-from vrcli.estimators.run import FEWEST_PATHS, STDERR_SHARE, Run
+from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared, SingleGrid
 from vrcli.kernels import Array, padded
 from vrcli.kernels.streams import Stream
@@ -19,11 +22,14 @@ from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler, tile_width, tiles
 from vrcli.simulation.sampling import SAMPLINGS
-from vrcli.simulation.tally import Tally
 
 _STANDARDISING_PATHS, _STANDARDISING_FLOATS = 2048, 1 << 21
 """A basis is standardised on this many paths, or on as many as fit in this many floats."""
 _PILOT_TRAINING = 4096
+"""Training paths that are left to choose start here, at some fifty for each function of a large basis."""
+_TRAINING_GROWTH, _WORTH_THE_TRAINING = 4, 0.8
+"""They grow by this factor, which halves the fit's noise, while it cuts the forecast cost to this share."""
+_UNASKED_MEMORY_BYTES = limits.MEMORY_BYTES / 8
 
 
 class TrainingTile(NamedTuple):
@@ -106,45 +112,43 @@ class Fitted(SingleGrid):
             raise RunError(str(error)) from None
 
     def _choose(self, run: Run, designs: list[Design]) -> tuple[Design, Sampler, int]:
-        """Judge each basis on held-out paths by variance × cost, and grow the training while that pays."""
+        """Races the bases on held-out paths, and returns the winner with its sampler and training paths.
+
+        The training grows for as long as that shortens the whole run.
+        """
         paths = self.training_paths or _PILOT_TRAINING
-        best = self._best_of(run, designs, paths)
-        while not self.training_paths and self._worth_training_more(run, best, paths):
-            paths *= 4
-            before, best = best, self._best_of(run, designs[designs.index(best.design) :], paths)
-            if best.work > 0.8 * before.work:
+        race = self._race(run, designs, paths)
+        while not self.training_paths and self._worth_training_more(race, paths):
+            paths *= _TRAINING_GROWTH
+            before = race.forecast(race.best)
+            race = self._race(run, designs[designs.index(race.best.choice.design) :], paths)
+            if race.forecast(race.best) > _WORTH_THE_TRAINING * before:
                 break
-        return best.design, best.sampler, paths
+        return race.best.choice.design, race.best.tally.sampler, paths
 
-    def _worth_training_more(self, run: Run, trial: "_Trial", paths: int) -> bool:
-        chain = trial.design.chain
-        floats = self._floats(chain.problem, chain.steps, 4 * paths, trial.design.size)
-        if self.paths:
-            testing_cost = self.paths * trial.tally.cost_per_path
-        else:
-            testing_cost = trial.work / (STDERR_SHARE * run.accuracy) ** 2
-        return testing_cost > 8 * trial.training_cost and 8 * floats < limits.MEMORY_BYTES / 8
+    def _worth_training_more(self, race: "Race[_Fit]", paths: int) -> bool:
+        best, chain = race.best, race.best.choice.design.chain
+        testing_cost = self.paths * best.tally.cost_per_path if self.paths else race.forecast(best)
+        floats = self._floats(chain.problem, chain.steps, _TRAINING_GROWTH * paths, best.choice.design.size)
+        next_training_cost = _TRAINING_GROWTH * best.choice.training_cost
+        return 2 * next_training_cost < testing_cost < math.inf and 8 * floats < _UNASKED_MEMORY_BYTES
 
-    def _best_of(self, run: Run, designs: list[Design], paths: int) -> "_Trial":
-        trials: list[_Trial] = []
+    def _race(self, run: Run, designs: list[Design], paths: int) -> "Race[_Fit]":
+        race: Race[_Fit] = Race(run, max(paths // 2, FEWEST_PATHS))
         for design in designs:
-            meter = Meter()
             try:
                 self._require_room(design, paths)
             except RunError:
-                if trials:
+                if race.entrants:
                     break
                 raise
+            meter = Meter()
             sampler = self.fit(design, run.stream.child("train"), paths)
-            training_cost = meter.cost
-            held_out = Tally(sampler, SAMPLINGS[self.sampling], run.stream.child("held out"))
-            trials.append(
-                _Trial(design, sampler, held_out.extend(max(paths // 2, FEWEST_PATHS)), training_cost)
-            )
-        return min(trials, key=lambda trial: trial.work)
+            # One name gives every basis the same held-out paths, which sharpens the comparison.
+            race.enter("held out", sampler, SAMPLINGS[self.sampling], _Fit(design, training_cost=meter.cost))
+        return race
 
 
-class _Trial:
-    def __init__(self, design: Design, sampler: Sampler, tally: Tally, training_cost: int) -> None:
-        self.design, self.sampler, self.tally, self.training_cost = design, sampler, tally, training_cost
-        self.work = float(tally.variance[0]) * tally.cost_per_path
+class _Fit(NamedTuple):
+    design: Design
+    training_cost: int

@@ -11,12 +11,12 @@ from functools import cached_property
 from vrcli.estimators.control.martingale import STEPS, TOTAL, Controlled
 from vrcli.kernels import Array, empty
 from vrcli.kernels.groups import combine_by_group
+from vrcli.kernels.products import product
 from vrcli.regression.design import Design
 from vrcli.regression.noise_terms import count_outcomes, is_discrete, outcome_number, outcomes
 from vrcli.regression.piecewise import PiecewiseDesign
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.named_kernel import NamedKernel
-from vrcli.simulation.sampling import product
 from vrcli.symbolic.functions import Expr, internal
 
 _FEWEST_TERMS = 60

@@ -18,12 +18,12 @@ import numpy as np
 from vrcli.estimators.control.fitted import training_tiles
 from vrcli.estimators.control.martingale import Controlled
 from vrcli.kernels import Array
+from vrcli.kernels.products import product
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
 from vrcli.regression.design import Design
 from vrcli.regression.least_squares import gram, orthonormaliser
 from vrcli.simulation.named_kernel import NamedKernel
-from vrcli.simulation.sampling import product
 from vrcli.symbolic.functions import ONE, Expr
 
 _MOST_SWEEPS = 4

@@ -11,12 +11,12 @@ from vrcli.estimators.control.fitted import training_tiles
 from vrcli.estimators.control.values import Values
 from vrcli.estimators.registry import register
 from vrcli.kernels import Array
+from vrcli.kernels.products import product
 from vrcli.kernels.streams import Stream
 from vrcli.regression.design import Design
 from vrcli.regression.noise_terms import Outcomes, outcomes
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Layout, Sampler
-from vrcli.simulation.sampling import product
 
 
 @register("rrcv")

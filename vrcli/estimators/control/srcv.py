@@ -11,6 +11,7 @@ from vrcli.estimators.control.lookup import controlled, evaluate_terms
 from vrcli.estimators.control.values import Values
 from vrcli.estimators.registry import register
 from vrcli.kernels import Array, padded
+from vrcli.kernels.products import product
 from vrcli.kernels.streams import Stream
 from vrcli.regression.design import Design
 from vrcli.regression.least_squares import gram, solve
@@ -19,7 +20,6 @@ from vrcli.regression.piecewise import PATHS_PER_FUNCTION
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler
-from vrcli.simulation.sampling import product
 from vrcli.symbolic.functions import ONE, Expr
 
 _TILE_FLOATS = 1 << 17

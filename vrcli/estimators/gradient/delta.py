@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Annotated, Literal
 
+from vrcli.adaptation.estimate import Estimate
 from vrcli.adjoint.differentiation import has_pole, jacobian_vector_product
 from vrcli.adjoint.gradient import PathwiseGradient
 from vrcli.adjoint.recursions import dependent_states
 from vrcli.errors import ConfigError, at, did_you_mean
-from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.gradient import malliavin
 from vrcli.estimators.gradient.conditions import (
     require_pathwise,

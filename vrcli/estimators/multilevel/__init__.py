@@ -1,1 +1,1 @@
-"""Multilevel Monte Carlo, with and without extrapolation."""
+"""These are the multilevel methods, with and without extrapolation."""

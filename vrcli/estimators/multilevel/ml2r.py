@@ -1,3 +1,5 @@
+"""Multilevel Richardson–Romberg weights the levels of multilevel Monte Carlo so that they extrapolate."""
+
 from vrcli.estimators.multilevel.mlmc import Multilevel
 from vrcli.estimators.registry import register
 

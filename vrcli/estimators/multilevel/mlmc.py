@@ -1,26 +1,30 @@
-import math
-from dataclasses import replace
+"""Multilevel Monte Carlo spends most of its paths on coarse grids, and few on the corrections to fine
+ones.
+"""
+
 from typing import Annotated
 
 from pydantic import Field
 
+from vrcli.adaptation.bias import FEWEST_CORRECTIONS, BiasController
+from vrcli.adaptation.context import FEWEST_PATHS
+from vrcli.adaptation.hierarchy import GridHierarchy
+from vrcli.adaptation.multilevel import MultilevelSum
+from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError, RunError
-from vrcli.estimators.base import Estimator, SamplingName
-from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.multilevel.doubts import doubts
-from vrcli.estimators.multilevel.levels import Levels
-from vrcli.estimators.pilots import refining, survey
+from vrcli.estimators.base import Planning, SamplingName
+from vrcli.estimators.features import SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size, Steps
-from vrcli.schemes import SCHEMES
-from vrcli.simulation.grid import TimeGrid
+from vrcli.simulation.grid import TimeGrid, resolving_times
 from vrcli.simulation.sampling import SAMPLINGS
 
 
 @register("mlmc")
-class Multilevel(Estimator):
+class Multilevel(Planning):
     """Adaptive multilevel Monte Carlo (Giles, 2008).
 
     E P_L = E P_0 + Σ_l E[P_l − P_{l−1}], each term from its own coupled paths, N_l ∝ √(V_l/C_l). Levels are
@@ -28,54 +32,61 @@ class Multilevel(Estimator):
     ε^−2 (log ε)².
     """
 
+    supports = SEVERAL_OUTPUTS
+
     refinement: Annotated[Size, Field(ge=2, le=64)] = 2
     """The factor between the steps of neighbouring levels."""
     steps: Steps | None = None
-    """The coarsest level's; by default the fewest that are stable and pay for their level."""
+    """The steps of the coarsest level; by default the fewest that are stable and pay for their level."""
     initial_paths: Paths | None = None
-    """The first sample of each level."""
+    """The size of the first sample of each level."""
     max_levels: Size = 20
     sampling: SamplingName = "random"
     bridge: bool = False
 
+    def left_to_choose(self, problem: Problem) -> list[str]:
+        return ["epsilon"]
+
     def check(self, problem: Problem, epsilon: float | None) -> None:
         super().check(problem, epsilon)
-        if SCHEMES[self.scheme].law != "gaussian":
+        if not self.dynamics(problem).scheme.law.is_gaussian:
             cause = (
                 f"{self.method} adds fine increments up to coarse ones, which {self.scheme}'s do not allow"
             )
             raise ConfigError(cause, "Use euler, milstein or gaussian_taylor2.", ("scheme",))
 
-    def left_to_choose(self, problem: Problem) -> list[str]:
-        return ["epsilon"]
-
     def depths(self, levels: int) -> list[int]:
-        """How many terms of the bias the levels' weights may cancel."""
+        """Returns how many terms of the bias the weights of that many levels may cancel."""
         return [0]
 
-    def run(self, run: Run) -> Estimate:
-        dynamics, sampling = self.dynamics(run.problem), SAMPLINGS[self.sampling]
-        start, multiple = survey(run, dynamics), TimeGrid.uniform(run.problem, 1).steps
-        paths = max(self.initial_paths or start.paths, start.paths * start.is_rare)
-        if sampling.scramblings > 1:
+    def sample(self, run: Run) -> Sample:
+        dynamics = self.dynamics(run.problem)
+        stable = stable_grid(run, dynamics)
+        paths = first_sample_size(run, dynamics, stable)
+        if self.initial_paths:
+            # A rare event needs its larger sample whatever was asked for.
+            paths = max(self.initial_paths, paths) if paths > FEWEST_PATHS else self.initial_paths
+        if SAMPLINGS[self.sampling].is_low_discrepancy:
             paths = 1 << (paths - 1).bit_length()
+        if self.steps:
+            return self._from_grid(run, TimeGrid.through(resolving_times(run.problem), self.steps), paths)
+        return retrying_on_finer_grids(lambda factor: self._from_grid(run, stable.refined(factor), paths))
 
-        def from_grid(coarsest: int) -> Estimate:
-            levels = Levels(
-                run, dynamics, multiple * math.ceil(coarsest / multiple), self.refinement, sampling, paths
-            )
+    def _from_grid(self, run: Run, coarsest: TimeGrid, paths: int) -> Sample:
+        sampling = SAMPLINGS[self.sampling]
+        hierarchy = GridHierarchy(run.problem, self.dynamics(run.problem), coarsest, self.refinement)
+        levels = MultilevelSum(BiasController(run, hierarchy, sampling, paths))
+        levels.start_at(0, sampling)
 
-            def deepen() -> None:
-                if len(levels.earlier) + len(levels.tallies) == self.max_levels:
-                    raise RunError(
-                        f"{self.method} reached max_levels = {self.max_levels} before its bias was known "
-                        "to be within ε/2. Raise max_levels or refinement, or use a scheme of higher order."
-                    )
-                levels.deepen()
-                if not self.steps:
-                    levels.drop_coarsest_unless_it_pays()
+        def deepen() -> None:
+            if levels.finest + 1 == self.max_levels:
+                raise RunError(
+                    f"{self.method} reached max_levels = {self.max_levels} before its bias was known "
+                    "to be within ε/2. Raise max_levels or refinement, or use a scheme of higher order."
+                )
+            levels.deepen()
+            has_levels_to_spare = levels.finest - levels.first > FEWEST_CORRECTIONS
+            if not self.steps and has_levels_to_spare and not levels.base_pays():
+                levels.start_at(levels.first + 1, sampling)
 
-            result = levels.converge(self.depths, deepen)
-            return replace(result, warnings=(*result.warnings, *doubts(levels)))
-
-        return from_grid(self.steps) if self.steps else refining(start.steps, from_grid)
+        return levels.converge(self.depths, deepen)

@@ -1,1 +1,1 @@
-"""Optimal stopping: lower bounds from a fitted exercise policy, upper bounds from duality."""
+"""In optimal stopping, a fitted exercise policy gives a lower bound, and duality gives an upper one."""

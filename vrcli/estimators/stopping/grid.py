@@ -13,7 +13,7 @@ from vrcli.meter import charge
 from vrcli.problem import Problem
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.grid import TimeGrid, mandatory_times, merged
+from vrcli.simulation.grid import TimeGrid, mandatory_times, merged, resolving_times
 from vrcli.simulation.named_kernel import NamedKernel
 
 
@@ -31,7 +31,8 @@ class ExerciseGrid:
 
     @cached_property
     def time_grid(self) -> TimeGrid:
-        nodes = merged(np.unique([0.0, *self.problem.exercise]), mandatory_times(self.problem))
+        needed = mandatory_times if self.dynamics.is_exact else resolving_times
+        nodes = merged(np.unique([0.0, *self.problem.exercise]), needed(self.problem))
         return TimeGrid.by_period(nodes, self.steps)
 
     @cached_property

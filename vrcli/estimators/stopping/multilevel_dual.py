@@ -1,21 +1,31 @@
+"""The multilevel dual telescopes the nested dual over the number of its inner draws."""
+
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from vrcli.adaptation.allocation import optimal_paths
+from vrcli.adaptation.context import BIAS_SHARE
+from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.growth import Term, extend, grow_to_accuracy, variances_of
+from vrcli.adaptation.sample import Sample
+from vrcli.adaptation.weak_error import Corrections, fit_weak_error
 from vrcli.errors import RunError
-from vrcli.estimators.bias import Change, decay
-from vrcli.estimators.estimate import Estimate
 from vrcli.estimators.registry import register
-from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
+from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.base import Setting, as_upper
 from vrcli.estimators.stopping.inner import FEWEST_INNER, MOST_INNER
 from vrcli.estimators.stopping.nesting import Nested
 from vrcli.estimators.stopping.value_dual import ValueDual
-from vrcli.kernels import Array
 from vrcli.simulation.sampling import SAMPLINGS
-from vrcli.simulation.tally import Tally
 
+# Where the inner paths are left to choose, the sum starts with three corrections, enough to show their order.
+_FIRST_FINEST = 8 * FEWEST_INNER
+# The finest level's paths are few, so it may have this many inner ones.
+_MOST_INNER = 16 * MOST_INNER
+# Each correction starts with a quarter of the paths of the level before, and with at least this many.
 _FEWEST_ON_A_LEVEL = 64
 
 
@@ -32,70 +42,72 @@ class MultilevelDual(ValueDual):
 
     def bound(self, run: Run, setting: Setting) -> Estimate:
         policy, value_cost = self.value_functions(run, setting.grid)
-        finest = self.inner_paths or 8 * FEWEST_INNER
+        finest = self.inner_paths or _FIRST_FINEST
         doublings = max(int(math.log2(finest / FEWEST_INNER)), 0)
-        coarsest, levels = math.ceil(finest / 2**doublings), _Levels()
+        coarsest = math.ceil(finest / 2**doublings)
+        terms: list[Term] = []
 
         def add_level() -> None:
-            number = len(levels.tallies)
-            sampler = Nested(policy, None, coarsest << number, halved=number > 0)
-            tally = Tally(sampler, SAMPLINGS[self.sampling], run.stream.child("level", number))
-            first = max((self.paths or setting.outer) >> 2 * number, _FEWEST_ON_A_LEVEL * (number > 0))
-            levels.tallies.append(tally.extend(first, run.workers))
+            level, paths = len(terms), self.paths or setting.outer
+            sampler = Nested(policy, None, coarsest << level, halved=level > 0)
+            tally = run.tally(sampler, SAMPLINGS[self.sampling], "level", level)
+            if level:
+                terms.append(Term(tally, "inner_bias", weight=-1.0))
+                paths = max(paths // 4**level, _FEWEST_ON_A_LEVEL)
+            else:
+                terms.append(Term(tally, "upper"))
+            extend(run, tally, paths)
 
         def so_far() -> Estimate:
-            base, inner = levels.tallies[0], [coarsest << k for k in range(len(levels.tallies))]
-            upper = run.summary(base, **self.described(setting, policy, inner_paths=inner[-1]))
-            stderr = math.hypot(upper.stderr, *(change.stderr for change in levels.changes))
-            mean = upper.estimate + sum(change.mean for change in levels.changes)
-            upper = replace(upper, estimate=mean, stderr=stderr, variance=stderr**2 * base.paths)
+            known = self.described(setting, policy, inner_paths=coarsest << (len(terms) - 1))
+            upper, base = Sample(tuple(terms), **known).estimate(run), terms[0].tally
+            settings = {**upper.settings, "paths": base.paths}
             table = [
-                {"inner_paths": n, "paths": tally.paths, "mean": mean, "variance": float(variance)}
-                for n, tally, mean, variance in zip(
-                    inner, levels.tallies, levels.means, levels.variances, strict=True
-                )
+                {
+                    "inner_paths": coarsest << level,
+                    "paths": term.tally.paths,
+                    "mean": term.weight * float(term.tally[term.quantity].mean[0]),
+                    "variance": float(term.tally[term.quantity].variance[0]),
+                }
+                for level, term in enumerate(terms)
             ]
-            lower = float(base.mean[1]), float(base.stderr[1])
-            return as_upper(upper, *lower, value_cost=value_cost, inner_levels=table)
+            return as_upper(
+                replace(upper, variance=upper.stderr**2 * base.paths, settings=settings),
+                lower=float(base["lower"].mean[0]),
+                lower_stderr=float(base["lower"].stderr[0]),
+                value_cost=value_cost,
+                inner_levels=table,
+            )
 
         for _ in range(doublings + 1):
             add_level()
         while True:
-            wanted = levels.allocation(self.paths, STDERR_SHARE * (run.epsilon or 0))
-            short = [(t, n) for t, n in zip(levels.tallies, wanted, strict=True) if n > 1.02 * t.paths]
-            for tally, paths in short:
-                run.extend(tally, math.ceil(paths), so_far)
-            if short:
-                continue
-            if self.inner_paths or decay(levels.changes, 2, order=1).bias <= BIAS_SHARE * run.accuracy:
+            if self.paths:
+                _match_the_coarsest(run, terms, so_far)
+            else:
+                grow_to_accuracy(run, terms, None, so_far)
+            if self.inner_paths or _inner_bias(terms[1:]) <= BIAS_SHARE * run.accuracy:
                 return so_far()
-            if coarsest << len(levels.tallies) > 16 * MOST_INNER:
+            if coarsest << len(terms) > _MOST_INNER:
                 raise RunError(
-                    f"the bias needs more than {16 * MOST_INNER:,} inner paths. Ask for less accuracy."
+                    f"the bias needs more than {_MOST_INNER:,} inner paths. Ask for less accuracy."
                 )
             add_level()
 
 
-class _Levels:
-    def __init__(self) -> None:
-        self.tallies: list[Tally] = []
+def _match_the_coarsest(run: Run, terms: list[Term], so_far: Callable[[], Estimate]) -> None:
+    """Gives each correction the paths that are optimal beside those that the coarsest level has."""
+    base, *corrections = terms
+    variances = variances_of(run, terms)[:, 0]
+    if not variances[0]:
+        return
+    shares = optimal_paths(variances, np.array([term.tally.cost_per_path for term in terms]), stderr=1.0)
+    for term, share in zip(corrections, shares[1:] / shares[0], strict=True):
+        extend(run, term.tally, math.ceil(share * base.tally.paths), so_far)
 
-    @property
-    def changes(self) -> list[Change]:
-        return [Change(-float(tally.mean[-1]), float(tally.stderr[-1])) for tally in self.tallies[1:]]
 
-    @property
-    def means(self) -> list[float]:
-        return [float(self.tallies[0].mean[0]), *(change.mean for change in self.changes)]
-
-    @property
-    def variances(self) -> Array:
-        return np.array([self.tallies[0].variance[0], *(tally.variance[-1] for tally in self.tallies[1:])])
-
-    def allocation(self, coarsest_paths: int | None, stderr: float) -> Array:
-        """Giles's N_l ∝ √(V_l/C_l), scaled to the coarsest level's paths or else to a standard error."""
-        costs = np.array([tally.cost_per_path for tally in self.tallies])
-        shares: Array = np.sqrt(self.variances / costs)
-        if coarsest_paths is None:
-            return shares * float(shares @ costs) / stderr**2
-        return shares * (coarsest_paths / float(shares[0]) if shares[0] else 0.0)
+def _inner_bias(corrections: list[Term]) -> float:
+    """Returns the bias that inner noise leaves on the finest level. It falls at best as 1/inner paths."""
+    means = [term.tally[term.quantity] for term in corrections]
+    measured = Corrections(np.array([mean.mean for mean in means]), np.array([mean.stderr for mean in means]))
+    return float(fit_weak_error(measured, orders=np.ones(1)).bias[0])

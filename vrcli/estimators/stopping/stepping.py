@@ -1,4 +1,4 @@
-"""Steps between the dates, from how coupled refinements move the value of one fixed policy.
+"""The steps between exercise dates are chosen from how refinements move the value of one fixed policy.
 
 A policy that is nearly optimal on one grid is nearly so on the next, so its value moves as the price does.
 """
@@ -10,30 +10,80 @@ from functools import cached_property
 
 import numpy as np
 
-from vrcli.estimators.bias import Change, decay
-from vrcli.estimators.pilots import TRUSTED_STEPS, measured_change, refining, require_reachable, stable_steps
+from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS, require_reachable
+from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.policy import Policy, Rollout
-from vrcli.estimators.stopping.training import FIRST_PATHS, revealing_paths, train
+from vrcli.estimators.stopping.training import FIRST_PATHS, LOWER_PER_OUTER, first_outer_paths, train
 from vrcli.kernels import Array
 from vrcli.regression.basis import Basis
 from vrcli.simulation.coupling import Coupled
 from vrcli.simulation.sampler import Layout
 from vrcli.simulation.sampling import Sampling
-from vrcli.simulation.tally import Tally
+
+
+def with_small_bias(run: Run, grid: ExerciseGrid, share: float) -> tuple[ExerciseGrid, float]:
+    """Returns the coarsest refinement of the grid whose bias is at most share·ε, and that bias."""
+    if grid.dynamics.is_exact:
+        return grid, 0.0
+    longest_period = float(np.diff(grid.nodes).max())
+    stable = _steps_no_longer_than(stable_grid(run, grid.dynamics).longest_step, longest_period)
+    trusted = _steps_no_longer_than(run.problem.horizon / TRUSTED_STEPS, longest_period)
+
+    def attempt(refinement: int) -> tuple[ExerciseGrid, float]:
+        coarsest = replace(grid, steps=stable * refinement)
+        policy = train(run, replace(grid, steps=max(coarsest.steps, trusted)), Basis(), 2 * FIRST_PATHS)
+        hierarchy = _PolicyHierarchy(policy, coarsest, trusted)
+        paths = LOWER_PER_OUTER * first_outer_paths(run, coarsest)
+        chosen = BiasController(run, hierarchy, Sampling(), paths).choose_level(share)
+        return hierarchy.grid(chosen.level), float(chosen.bias[0])
+
+    return retrying_on_finer_grids(attempt)
+
+
+def _steps_no_longer_than(step: float, period: float) -> int:
+    return max(math.ceil(period / step - 1e-9), 1)
 
 
 @dataclass(frozen=True, eq=False)
-class _Refinement:
-    """What halving every step adds to the policy's worth."""
+class _PolicyHierarchy:
+    """Level l is the policy's value with 2^l times as many steps between the dates as `coarsest` has."""
+
+    policy: Policy
+    coarsest: ExerciseGrid
+    trusted_steps: int
+    refinement: int = 2
+
+    @property
+    def orders(self) -> Array:
+        return np.array(self.coarsest.dynamics.weak_orders)
+
+    def grid(self, level: float) -> ExerciseGrid:
+        steps = math.ceil(self.coarsest.steps * self.refinement**level)
+        require_reachable(steps * self.coarsest.periods)
+        return replace(self.coarsest, steps=steps)
+
+    def correction(self, level: int) -> "_Correction":
+        return _Correction(Rollout(self.policy, self.grid(level - 1)), Rollout(self.policy, self.grid(level)))
+
+    def is_trusted(self, level: int) -> bool:
+        return bool(self.coarsest.steps * self.refinement**level >= self.trusted_steps)
+
+
+@dataclass(frozen=True, eq=False)
+class _Correction:
+    """This sampler gives what halving every step adds to the policy's cash flow, on one Brownian path."""
 
     coarse: Rollout
     fine: Rollout
+    quantities = (CORRECTION, FINE)
 
     @cached_property
     def _coupled(self) -> Coupled:
-        return Coupled((self.coarse.grid.chain, self.fine.grid.chain), np.array([[-1.0, 1.0]]))
+        weights = np.array([[-1.0, 1.0], [0.0, 1.0]])
+        return Coupled((self.coarse.grid.chain, self.fine.grid.chain), weights, self.quantities)
 
     @property
     def layout(self) -> Layout:
@@ -44,47 +94,5 @@ class _Refinement:
         return self.fine.floats_per_path
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        return self.fine(self._coupled.noise_for(1, noise)) - self.coarse(self._coupled.noise_for(0, noise))
-
-
-def with_small_bias(run: Run, grid: ExerciseGrid, target: float) -> tuple[ExerciseGrid, float]:
-    """The coarsest refinement of the grid whose bias is at most `target`, and that bias."""
-    if grid.dynamics.weak_order == math.inf:
-        return grid, 0.0
-    longest = float(np.diff(grid.nodes).max()) / run.problem.horizon
-
-    def starting_from(steps: int) -> tuple[ExerciseGrid, float]:
-        start = replace(grid, steps=steps)
-        trusted = replace(grid, steps=max(steps, math.ceil(TRUSTED_STEPS * longest)))
-        return _refine(run, train(run, trusted, Basis(), 2 * FIRST_PATHS), start, target, trusted.steps)
-
-    return refining(math.ceil(stable_steps(run, grid.dynamics) * longest - 1e-9), starting_from)
-
-
-def _refine(
-    run: Run, policy: Policy, grid: ExerciseGrid, target: float, trusted: int
-) -> tuple[ExerciseGrid, float]:
-    order, fewest = grid.dynamics.weak_order, 4 * revealing_paths(run, grid)
-    resolution = target * (2 ** min(order, 1) - 1) / 3
-    grids, changes = [grid], list[Change]()
-    while True:
-        grids.append(_with_steps(grid, 2 * grids[-1].steps))
-        sampler = _Refinement(Rollout(policy, grids[-2]), Rollout(policy, grids[-1]))
-        tally = Tally(sampler, Sampling(), run.stream.child("bias", len(changes)))
-        changes.append(measured_change(run, tally, fewest, resolution))
-        if len(changes) < 2 or grids[-1].steps < trusted:
-            continue
-        falling = decay(changes, 2, order)
-        for k, coarser in enumerate(grids):
-            seen = abs(sum(change.mean for change in changes[k:]))
-            if (bias := seen + math.hypot(*(c.stderr for c in changes[k:])) + falling.bias) <= target:
-                return coarser, bias
-        further = falling.refinements_until(target)
-        if changes[-2].is_clear and further <= (3 if changes[-1].is_clear else 1):
-            finer = _with_steps(grid, math.ceil(grids[-1].steps * 2**further))
-            return finer, falling.bias / falling.factor ** math.log2(finer.steps / grids[-1].steps)
-
-
-def _with_steps(grid: ExerciseGrid, steps: int) -> ExerciseGrid:
-    require_reachable(steps * grid.periods)
-    return replace(grid, steps=steps)
+        rollouts = enumerate((self.coarse, self.fine))
+        return self._coupled.combined([rollout(self._coupled.noise_for(k, noise)) for k, rollout in rollouts])

@@ -1,4 +1,4 @@
-"""The duals that are built on given value functions, and measured against their own limit for those."""
+"""These duals are built on given value functions, and are measured against their own limit for those."""
 
 import functools
 import threading
@@ -6,8 +6,11 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from vrcli.estimators.estimate import Estimate
-from vrcli.estimators.run import BIAS_SHARE, STDERR_SHARE, Run
+from vrcli.adaptation.context import BIAS_SHARE
+from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.growth import Term, extend, grow_to_accuracy
+from vrcli.adaptation.sample import Sample
+from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.base import Dual, Setting, as_upper
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.inner import enough_inner
@@ -16,19 +19,21 @@ from vrcli.estimators.stopping.policy import Policy
 from vrcli.estimators.stopping.training import USUAL_PATHS, family_for, train
 from vrcli.meter import Meter, charge, compiling
 from vrcli.simulation.sampling import SAMPLINGS
-from vrcli.simulation.tally import Tally
 
-LIFT_ORDER = 0.5
-"""Inner noise lifts the bound by at most a constant over this power of the inner paths."""
+_INNER_ORDER = 0.5
+"""Inner noise raises the bound by at most a constant over this power of the inner paths."""
 
+# A process keeps this many fitted value functions, enough for the cells of a study on a short sweep.
 _KEPT = 8
 _fitted: dict[Hashable, tuple[Policy, int]] = {}
 _lock = threading.Lock()
 
 
 class ValueDual(Dual):
+    """Its martingale is made from fitted value functions, by one period of inner simulation."""
+
     def value_functions(self, run: Run, grid: ExerciseGrid) -> tuple[Policy, int]:
-        """The same for every run that shares a stream, and what they cost to fit.
+        """Returns the value functions, which every run that shares a stream shares, and the cost of the fit.
 
         They are the method's input, so no run's time or cost includes them, whichever run comes first.
         """
@@ -57,7 +62,7 @@ class ValueDual(Dual):
             return _fitted[key]
 
     def control(self, run: Run, policy: Policy) -> tuple[InnerControl | None, dict[str, Any]]:
-        """What to take from each inner draw, and its settings."""
+        """Returns what to take from each inner draw, and its settings."""
         return None, {}
 
     def bound(self, run: Run, setting: Setting) -> Estimate:
@@ -67,15 +72,17 @@ class ValueDual(Dual):
         if inner is None:
             halved = functools.partial(Nested, policy, control, halved=True)
             target = BIAS_SHARE * run.accuracy
-            pilot = enough_inner(run, halved, setting.outer // 2, lambda _: target, LIFT_ORDER)
-            inner, details["inner_bias"] = pilot.inner, pilot.lift
-        tally = Tally(Nested(policy, control, inner), SAMPLINGS[self.sampling], run.stream.child("test"))
+            pilot = enough_inner(run, halved, setting.outer // 2, lambda _: target, _INNER_ORDER)
+            inner, details["inner_bias"] = pilot.inner, pilot.bias
+        tally = run.tally(Nested(policy, control, inner), SAMPLINGS[self.sampling], "test")
+        term = Term(tally, "upper")
 
         def so_far() -> Estimate:
-            upper = run.summary(tally, **self.described(setting, policy, inner_paths=inner, **sizes))
-            return as_upper(upper, float(tally.mean[1]), float(tally.stderr[1]), **details)
+            known, lower = self.described(setting, policy, inner_paths=inner, **sizes), tally["lower"]
+            upper = Sample((term,), **known).estimate(run)
+            return as_upper(upper, lower=float(lower.mean[0]), lower_stderr=float(lower.stderr[0]), **details)
 
-        run.extend(tally, self.paths or setting.outer, so_far)
+        extend(run, tally, self.paths or setting.outer, so_far)
         if self.paths is None:
-            run.narrow(tally, STDERR_SHARE * run.accuracy, so_far)
+            grow_to_accuracy(run, [term], None, so_far)
         return so_far()

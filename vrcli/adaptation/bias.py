@@ -1,0 +1,159 @@
+"""The bias controller measures level corrections on coupled paths, and says how fine a level must be.
+
+Single-grid methods, multilevel methods and the methods for `exercise` all steer by it.
+"""
+
+import math
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from vrcli.adaptation.context import BIAS_SHARE, RunContext
+from vrcli.adaptation.growth import Term, extend, resolve
+from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
+from vrcli.adaptation.weak_error import Corrections, WeakError, assumed_order, fit_weak_error
+from vrcli.kernels import Array
+from vrcli.simulation.sampling import Sampling
+from vrcli.simulation.tally import Tally
+
+H = TypeVar("H", bound=Hierarchy)
+
+FEWEST_CORRECTIONS = 2
+"""A bias is judged from this many corrections at least: one to give a size, and one to confirm its fall."""
+
+# A pilot measures a correction to this share of itself, which gives an order from two of them to ±0.25.
+_CORRECTION_PRECISION = 1 / 8
+# A correction that is too small for that is measured until its noise is this share of the allowed bias.
+_BIAS_PRECISION = 0.4
+# That noise is worked out for at most this order, as a higher one is seldom seen on the grids that are used.
+_HIGHEST_CREDITED_ORDER = 2.5
+# The model is carried beyond the measured levels by any distance where the corrections show this share of the
+# theory's order, and otherwise by this many levels.
+_AS_IN_THEORY, _SHORT_REACH = 0.85, 2
+# Inside the last measured refinement, the model is carried back by this many levels at most.
+_FURTHEST_BACK = 0.5
+# Corrections below this share of ε are rounding error, whose failure to fall means nothing.
+_NEGLIGIBLE = 1e-4
+
+
+class ChosenLevel(NamedTuple):
+    """A level, which may lie between two whole ones, and its estimated bias by output."""
+
+    level: float
+    bias: Array
+
+
+class BiasController(Generic[H]):
+    """`tallies[l - 1]` samples the correction of level l, and starts with `first_paths` paths."""
+
+    def __init__(self, run: RunContext, hierarchy: H, sampling: Sampling, first_paths: int) -> None:
+        self.run, self.hierarchy, self.sampling, self.first_paths = run, hierarchy, sampling, first_paths
+        self.tallies: list[Tally] = []
+        by_expectation = hierarchy.orders
+        used = (run.outputs.expectations_of(k) for k in range(len(run.outputs.names)))
+        self.orders = np.array([by_expectation[list(rows)].min(initial=math.inf) for rows in used])
+        self._models: dict[tuple[int, ...], tuple[Array | None, WeakError]] = {}
+
+    @property
+    def is_exact(self) -> bool:
+        return bool((self.orders == math.inf).all())
+
+    @property
+    def deepest(self) -> int:
+        """The finest level that has been measured."""
+        return len(self.tallies)
+
+    def measure(self, level: int, sampling: Sampling) -> Tally:
+        """Returns the first sample of a level's correction."""
+        tally = self.run.tally(self.hierarchy.correction(level), sampling, "level", level)
+        return extend(self.run, tally, self.first_paths)
+
+    def deepen(self) -> None:
+        self.tallies.append(self.measure(self.deepest + 1, self.sampling))
+
+    def can_judge(self, level: int) -> bool:
+        """Returns whether the corrections up to a level can tell its bias."""
+        return self.is_exact or (level >= FEWEST_CORRECTIONS and self.hierarchy.is_trusted(level))
+
+    def corrections(self, level: int | None = None) -> Corrections:
+        """Returns the measured corrections up to a level, or all of them."""
+        means = [self.run.read(tally, CORRECTION) for tally in self.tallies[:level]]
+        untrusted = sum(not self.hierarchy.is_trusted(k) for k in range(1, len(means) + 1))
+        return Corrections(
+            means=np.array([mean.mean for mean in means]),
+            errors=np.array([mean.stderr for mean in means]),
+            refinement=self.hierarchy.refinement,
+            first_trusted=untrusted,
+        )
+
+    def weak_error(self, level: int, depth: int = 0) -> WeakError:
+        """Returns the model of a measured level's bias, after extrapolation that cancels `depth` terms."""
+        if self.is_exact:
+            return WeakError(np.zeros(len(self.orders)), np.full(len(self.orders), math.inf))
+        key, jacobian = (depth, *(tally.paths for tally in self.tallies[:level])), self.run.outputs.jacobian
+        if key not in self._models or self._models[key][0] is not jacobian:
+            self._models[key] = jacobian, fit_weak_error(self.corrections(level), self.orders, depth)
+        return self._models[key][1]
+
+    def bias(self, level: int, depth: int = 0) -> Array:
+        """Returns a level's bias by output.
+
+        It is never below that of a finer level that has been measured.
+        """
+        levels = range(level, max(self.deepest, level) + 1)
+        bias: Array = np.max([self.weak_error(each, depth).bias for each in levels], axis=0)
+        return bias
+
+    def choose_level(self, share: float = BIAS_SHARE) -> ChosenLevel:
+        """Measures ever finer corrections, and returns the coarsest level whose bias is within share·ε."""
+        if self.is_exact:
+            return ChosenLevel(0, np.zeros(len(self.orders)))
+        credited = np.minimum(assumed_order(self.orders), _HIGHEST_CREDITED_ORDER)
+        # The model turns a correction c into a bias of c/(M^p − 1), and its noise likewise.
+        noise_share = _BIAS_PRECISION * share * (self.hierarchy.refinement**credited - 1)
+
+        def resolution() -> Array:
+            self.run.outputs.revise(self.tallies[-1][FINE].mean)
+            return np.where(self.orders == math.inf, math.inf, noise_share * self.run.tolerances)
+
+        while True:
+            self.deepen()
+            resolve(self.run, Term(self.tallies[-1], CORRECTION), _CORRECTION_PRECISION, resolution)
+            if self.can_judge(self.deepest) and (
+                chosen := self._sufficient_level(share * self.run.tolerances)
+            ):
+                for message in self.warnings():
+                    self.run.warn(message)
+                return chosen
+
+    def _sufficient_level(self, target: Array) -> ChosenLevel | None:
+        """Returns the level that the corrections so far show to suffice, or None if they cannot tell yet."""
+        corrections, model = self.corrections(), self.weak_error(self.deepest)
+        for level in range(self.deepest):
+            measured = abs(corrections.means[level:].sum(axis=0)) + np.linalg.norm(
+                corrections.errors[level:], axis=0
+            )
+            bias = np.where(self.orders == math.inf, 0.0, measured + model.bias)
+            if self.hierarchy.is_trusted(level) and (bias <= target).all():
+                return ChosenLevel(level, bias)
+        further = model.refinements_until(target)
+        is_as_in_theory = model.factor > self.hierarchy.refinement ** (_AS_IN_THEORY * self.orders)
+        is_in_reach = corrections.have_settled(self.orders) & (is_as_in_theory | (further <= _SHORT_REACH))
+        if not ((further <= 0) | is_in_reach).all():
+            return None
+        beyond = max(float(further.max()), -_FURTHEST_BACK)
+        return ChosenLevel(self.deepest + beyond, model.bias / model.factor**beyond)
+
+    def warnings(self) -> list[str]:
+        """Returns a warning if the corrections do not fall as fast as the model has to assume."""
+        if self.is_exact:
+            return []
+        corrections = self.corrections()
+        if not (
+            corrections.is_stalled() & (abs(corrections.means[-1]) > _NEGLIGIBLE * self.run.tolerances)
+        ).any():
+            return []
+        return [
+            "refining the time grid has not shrunk the changes in the mean as fast as 1/√steps, so the bias "
+            "may be larger than estimated"
+        ]

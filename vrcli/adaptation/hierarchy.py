@@ -1,0 +1,114 @@
+"""A hierarchy is a sequence of ever finer discretisations of one problem, numbered by level from 0."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from vrcli import limits
+from vrcli.errors import RunError
+from vrcli.kernels import Array
+from vrcli.problem import Problem
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.coupling import AntitheticCoupling, Coupled
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import TimeGrid
+from vrcli.simulation.sampler import Sampler
+
+CORRECTION, FINE = "correction", "fine"
+
+TRUSTED_STEPS = 8
+"""Grids with steps longer than T over this can agree by accident, as a sum and its halves do by symmetry."""
+
+Combination = Mapping[int, float]
+"""The weights of the grids that an estimator combines, by the factor by which each refines the first."""
+
+
+class Hierarchy(Protocol):
+    """Each level is finer than the one before by the factor `refinement`."""
+
+    @property
+    def refinement(self) -> int: ...
+
+    @property
+    def orders(self) -> Array:
+        """The weak order that theory gives each of the problem's expectations."""
+
+    def correction(self, level: int) -> Sampler:
+        """Returns a sampler of FINE, the level's value, and of CORRECTION, that less the level before's."""
+
+    def is_trusted(self, level: int) -> bool:
+        """Returns whether the level is fine enough for a small correction to mean a small bias."""
+
+
+@dataclass(frozen=True, eq=False)
+class GridHierarchy:
+    """Level l is the dynamics on the `coarsest` grid refined by refinement^l, or a combination of such grids.
+
+    `combined_order` is the weak order of a combination that extrapolates. `antithetic` asks for the coupling
+    of Giles and Szpruch.
+    """
+
+    problem: Problem
+    dynamics: Dynamics
+    coarsest: TimeGrid
+    refinement: int = 2
+    antithetic: bool = False
+    combination: Combination = field(default_factory=lambda: {1: 1.0})
+    combined_order: float | None = None
+
+    @property
+    def orders(self) -> Array:
+        orders = np.array(self.dynamics.weak_orders, float)
+        return orders if self.combined_order is None else np.maximum(orders, self.combined_order)
+
+    def grid(self, level: float) -> TimeGrid:
+        """Returns the grid of a level, or one between two levels."""
+        factor = float(self.refinement) ** level
+        require_reachable(self.coarsest.steps * factor * max(self.combination))
+        return self.coarsest.refined(factor)
+
+    def steps(self, level: int) -> int:
+        return int(self.coarsest.steps * self.refinement**level)
+
+    def base(self, level: int) -> Chain:
+        """Returns a sampler of the level's own value."""
+        return Chain(self.problem, self.dynamics, self.grid(level).times)
+
+    def correction(self, level: int) -> Sampler:
+        fine = {self.refinement * factor: weight for factor, weight in self.combination.items()}
+        change = fine | {
+            factor: fine.get(factor, 0.0) - weight for factor, weight in self.combination.items()
+        }
+        coupled = coupled_grids(
+            self.problem, self.dynamics, self.grid(level - 1), {CORRECTION: change, FINE: fine}
+        )
+        return AntitheticCoupling(coupled) if self.antithetic else coupled
+
+    def is_trusted(self, level: int) -> bool:
+        return is_trusted(self.coarsest, self.refinement**level * max(self.combination))
+
+
+def is_trusted(grid: TimeGrid, refinement: float = 1) -> bool:
+    """Returns whether the grid, refined by that factor, has no step longer than T/TRUSTED_STEPS."""
+    return bool(grid.longest_step / refinement * TRUSTED_STEPS <= grid.nodes[-1] * (1 + 1e-9))
+
+
+def coupled_grids(
+    problem: Problem, dynamics: Dynamics, grid: TimeGrid, quantities: Mapping[str, Combination]
+) -> Coupled:
+    """Returns a sampler of each named combination of refinements of the grid, on one Brownian path."""
+    factors = sorted(set().union(*quantities.values()))
+    require_reachable(grid.steps * factors[-1])
+    chains = tuple(Chain(problem, dynamics, grid.refined(factor).times) for factor in factors)
+    weights = np.array([[row.get(factor, 0.0) for factor in factors] for row in quantities.values()])
+    return Coupled(chains, weights, tuple(quantities))
+
+
+def require_reachable(steps: float) -> None:
+    if steps > limits.STEPS:
+        raise RunError(
+            f"the bias needs more than the limit of {limits.STEPS:,} steps. "
+            "Ask for less accuracy, or use a scheme of higher order."
+        )

@@ -1,0 +1,157 @@
+"""A multilevel sum estimates E P_L = E P_b + Σ_(b<l≤L) w_l E[P_l − P_(l−1)], each term from its own paths.
+
+The weights w_l are 1, except where the last levels are extrapolated (Giles, 2015; Lemaire and Pagès, 2017).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.context import BIAS_SHARE
+from vrcli.adaptation.diagnostics import falling_rate, heavy_tail_warnings, level_table
+from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.extrapolation import level_weights
+from vrcli.adaptation.growth import Term, extend, grow, means_of, variances_of
+from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
+from vrcli.adaptation.pilots import require_no_explosion
+from vrcli.adaptation.sample import Sample
+from vrcli.adaptation.weak_error import SLOWEST_ORDER
+from vrcli.kernels import Array
+from vrcli.simulation.sampler import Sampler
+from vrcli.simulation.sampling import Sampling
+
+# The run aims at these multiples of ε in turn, so that the levels that are plainly needed are found before
+# many paths are spent. Each pass costs about a sixteenth of the next.
+_PASSES = (16, 4, 1)
+# The variance of corrections is not believed to fall at a higher order than that of a strong order of 2.
+_FASTEST_VARIANCE_RATE = 4
+
+
+class MultilevelSum:
+    """The sum starts from a `base` sample on the level `first`, and uses the controller's corrections.
+
+    It ends at the level `finest`, and is extrapolated so as to cancel `depth` terms of the bias.
+    """
+
+    def __init__(self, controller: BiasController[GridHierarchy]) -> None:
+        self.controller, self.run, self.hierarchy = controller, controller.run, controller.hierarchy
+        self.first = self.finest = self.depth = 0
+
+    def start_at(self, level: int, sampling: Sampling, sampler: Sampler | None = None) -> None:
+        """Takes a fresh base sample on that level, of its own chain or of a sampler with the same mean."""
+        self.first, self.finest = level, max(self.finest, level)
+        tally = self.run.tally(sampler or self.hierarchy.base(level), sampling, "base", level)
+        self.base = extend(self.run, tally, self.controller.first_paths)
+
+    def deepen(self) -> None:
+        self.finest += 1
+        if self.controller.deepest < self.finest:
+            self.controller.deepen()
+
+    def base_pays(self) -> bool:
+        """Returns whether the base and its first correction cost less than a base one level up would."""
+        correction = self.controller.tallies[self.first]
+        apart = sum(math.sqrt(self._work(term)) for term in (Term(self.base), Term(correction, CORRECTION)))
+        variance = float((self.run.read(correction, FINE).variance / self.run.tolerances**2).max())
+        return apart <= math.sqrt(variance * self.base.cost_per_path * self.hierarchy.refinement)
+
+    def _work(self, term: Term) -> float:
+        variance = self.run.read(term.tally, term.quantity).variance
+        return float((variance / self.run.tolerances**2).max()) * term.tally.cost_per_path
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        corrections = self.controller.tallies[self.first : self.finest]
+        order = self.hierarchy.dynamics.weak_order
+        _, *weights = level_weights(
+            len(corrections) + 1, self.depth, self.hierarchy.refinement, order
+        ).tolist()
+        weighted = (
+            Term(tally, CORRECTION, weight) for tally, weight in zip(corrections, weights, strict=True)
+        )
+        return (Term(self.base), *weighted)
+
+    @property
+    def bias(self) -> Array:
+        return self.controller.bias(self.finest, self.depth)
+
+    def _excess_bias(self, depth: int) -> float:
+        """Returns the largest ratio of an output's bias to its share of ε."""
+        return float((self.controller.bias(self.finest, depth) / (BIAS_SHARE * self.run.tolerances)).max())
+
+    def _variances(self, terms: Sequence[Term]) -> Array:
+        """Returns the terms' variances, none below half of what the level before predicts for it.
+
+        A small sample of a fine level can miss the few paths that carry its variance.
+        """
+        seen = np.array([self.run.read(term.tally, term.quantity).sample_variance for term in terms])
+        rate = np.fmin(
+            np.fmax(falling_rate(seen, self.hierarchy.refinement), SLOWEST_ORDER), _FASTEST_VARIANCE_RATE
+        )
+        floored = seen.copy()
+        for level in range(2, len(seen)):
+            floored[level] = np.maximum(
+                seen[level], floored[level - 1] / (2 * self.hierarchy.refinement**rate)
+            )
+        weights = np.array([[term.weight] for term in terms])
+        raised = np.divide(
+            variances_of(self.run, terms), seen, out=weights**2 + np.zeros_like(seen), where=seen > 0
+        )
+        variances: Array = floored * raised
+        return variances
+
+    def converge(self, depths: Callable[[int], Sequence[int]], deepen: Callable[[], None]) -> Sample:
+        """Samples and deepens until the bias is within its share of ε, and the standard error within the
+        rest.
+
+        `depths(levels)` are the depths of extrapolation to choose from, the preferred first.
+        """
+
+        def best_depth() -> int:
+            levels = self.finest - self.first + 1
+            possible = (depth for depth in depths(levels) if depth < levels)
+            return min(possible, key=lambda depth: max(self._excess_bias(depth), 1))
+
+        while not self.controller.can_judge(self.finest):
+            deepen()
+        for slack in _PASSES:
+            while True:
+                self.depth = best_depth()
+                self._sample_to(slack)
+                if self._excess_bias(self.depth) <= slack:
+                    break
+                if best_depth() == self.depth:
+                    deepen()
+        return self.sample()
+
+    def _sample_to(self, slack: float) -> None:
+        terms = self.terms
+
+        def target() -> Array:
+            require_no_explosion(self.hierarchy, self.base, self.controller.tallies[self.first :])
+            self.run.outputs.revise(means_of(terms))
+            return slack * self.run.allowed_stderr(self.bias)
+
+        def so_far() -> Estimate:
+            return self.sample().estimate(self.run)
+
+        grow(self.run, terms, target, so_far, variances=lambda: self._variances(terms), final_share=1 / slack)
+
+    def sample(self) -> Sample:
+        terms, hierarchy = self.terms, self.hierarchy
+        steps = [hierarchy.steps(level) for level in range(self.first, self.finest + 1)]
+        settings = {
+            "levels": len(steps),
+            "refinement": hierarchy.refinement,
+            "coarsest_steps": steps[0],
+            "steps": steps[-1],
+        }
+        return Sample(
+            terms,
+            bias=self.bias,
+            settings=settings,
+            details=level_table(self.run, terms, steps, hierarchy.refinement),
+            warnings=(*self.controller.warnings(), *heavy_tail_warnings(self.run, terms, steps)),
+        )

@@ -1,0 +1,174 @@
+"""The first pilot runs find the coarsest grid on which a scheme is stable, and how large a sample must be."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from vrcli.adaptation.context import FEWEST_PATHS, RunContext
+from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS, GridHierarchy, is_trusted
+from vrcli.errors import NonFiniteError
+from vrcli.kernels import LANES, Array
+from vrcli.meter import Meter, derived
+from vrcli.problem import Model
+from vrcli.simulation.chain import Chain, require_finite
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import TimeGrid, mandatory_times, resolving_times
+from vrcli.simulation.sampler import VALUE, tile_width
+from vrcli.simulation.tally import Tally
+from vrcli.symbolic.algebra import depends, derivative, variables
+
+Result = TypeVar("Result")
+Context = TypeVar("Context", bound=RunContext)
+
+# Stability is judged against a grid of at least the first number of steps, and the search ends at the second.
+_REFERENCE_STEPS, _FINEST_PROBE = 64, 1 << 16
+# A grid is stable if its states are within this factor of the reference's. Instability grows exponentially,
+# so the figure hardly matters, and it is far above the noise of a mean over LANES paths.
+_SCALE_TOLERANCE = 4.0
+# A variance is trusted once it rests on this many effective paths, (Σd²)²/Σd⁴. It is then known to about 22%.
+_EFFECTIVE_PATHS = 20
+# With fewer effective paths than this, an event has hardly been seen.
+_BARELY_SEEN = 5
+# The search for them ends after these counted operations: about 0.03 s, or 0.4 s for an event not yet seen.
+_TAIL_BUDGET, _RARE_EVENT_BUDGET = 3e8, 4e9
+# A grid on which rare paths explode is halved this many times before the run gives up.
+_RETRIES = 4
+# A level whose samples have this many times the variance of a finer level's holds a path that has exploded.
+# Two samples of one law differ so much only if a single path dominates.
+_EXPLODED = 1e3
+
+
+def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
+    """Returns the coarsest grid that sees every function of time, and from which on the scheme is stable.
+
+    Grids are refined until two give states of one size, and the search goes back as far as that size holds.
+    """
+    problem = run.problem
+    if dynamics.is_exact:
+        return TimeGrid.through(mandatory_times(problem), 1)
+    coarsest = TimeGrid.through(resolving_times(problem), 1)
+    if dynamics.scheme.weak_order == np.inf:
+        return coarsest
+    grids: list[TimeGrid] = []
+    scales: list[Array] = []
+    while len(grids) < 2 or grids[-1].longest_step * _FINEST_PROBE > problem.horizon:
+        longest_step = grids[-1].longest_step / 2 if grids else coarsest.longest_step
+        grids.append(TimeGrid.through(coarsest.nodes, problem.horizon / longest_step))
+        chain = Chain(problem, dynamics, grids[-1].times)
+        path = chain.record(chain.draw(run.stream.child("stability"), 0, LANES))
+        scales.append(finest := abs(path[:, : len(problem.initial)]).max(axis=0).mean(axis=-1))
+        if is_trusted(grids[-1], TRUSTED_STEPS / _REFERENCE_STEPS) and np.isfinite(finest).all():
+            stable = len(grids) - 1
+            while stable and (scales[stable - 1] / _SCALE_TOLERANCE <= finest).all():
+                stable -= 1
+            # States that grow from one grid to the next have not settled either.
+            if stable < len(grids) - 1 and finest.max() / _SCALE_TOLERANCE <= scales[-2].max():
+                return grids[stable]
+    raise NonFiniteError(max(int((~np.isfinite(path[-1])).any(axis=0).sum()), 1), LANES)
+
+
+def pilot_chain(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> Chain:
+    """Returns the chain on a stable grid, refined if need be until its values are like the true ones."""
+    while not (dynamics.is_exact or is_trusted(grid)):
+        grid = grid.refined(2)
+    return Chain(run.problem, dynamics, grid.times)
+
+
+def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> int:
+    """Returns a power of two of paths at which no variance rests on a rare event or on a few large values."""
+    model = run.problem.model
+    is_random = np.array([depends(value, dynamics.state) for value in dynamics.values])
+    if not model.noises or not is_random.any():
+        return FEWEST_PATHS
+    has_threshold = np.array([not model.is_smooth(each) for each in model.expectations])
+    chain, stream, meter = pilot_chain(run, dynamics, grid), run.stream.child("rarity"), Meter()
+    paths, squares, fourths = 0, np.zeros(len(is_random)), np.zeros(len(is_random))
+    with np.errstate(all="ignore"):
+        while True:
+            width = min(max(paths, FEWEST_PATHS), tile_width(chain.floats_per_path))
+            values = chain(chain.draw(stream, paths, width))
+            if not paths:
+                centres = np.median(values[:, : FEWEST_PATHS // 8], axis=1, keepdims=True)
+            deviations = (values - centres) ** 2
+            paths += width
+            squares += deviations.sum(axis=1)
+            fourths += np.vecdot(deviations, deviations)
+            effective = np.where(fourths == 0, 0.0, squares**2 / fourths)
+            is_short = is_random & (effective < _EFFECTIVE_PATHS) & (has_threshold | (squares > 0))
+            if not is_short.any():
+                break
+            is_barely_seen = is_short & (effective < _BARELY_SEEN)
+            if meter.cost > (_RARE_EVENT_BUDGET if (is_barely_seen & has_threshold).any() else _TAIL_BUDGET):
+                if (is_barely_seen & (effective > 0)).any():
+                    run.warn(
+                        f"a handful of {paths:,} pilot paths carry nearly all the variance (a rare event or "
+                        "a heavy tail), so the error bar may be too narrow"
+                    )
+                break
+    return max(1 << (paths - 1).bit_length(), FEWEST_PATHS)
+
+
+def with_scales(run: Context, dynamics: Dynamics) -> Context:
+    """Returns the run with what a pilot shows of its outputs: their centres, gradients and scales."""
+    grid = stable_grid(run, dynamics)
+
+    def attempt(refinement: int) -> Context:
+        chain = pilot_chain(run, dynamics, grid.refined(refinement))
+        problem = run.problem
+        if problem.model.centres:
+            kernel = chain.kernel([centre.of for centre in problem.model.centres], dynamics.state)
+            ends = chain.advance(chain.start(LANES), chain.draw(run.stream.child("centres"), 0, LANES))
+            medians = np.median(require_finite(kernel(ends, chain.parameters, chain.table[-1])), axis=1)
+            problem = problem.with_centres(medians.tolist())
+        scaled = replace(run, problem=problem)
+        scaled.outputs.start_from(_pilot_values(chain.at(problem), run))
+        return scaled if run.relative is None else replace(scaled, epsilon=float(scaled.tolerances[0]))
+
+    return retrying_on_finer_grids(attempt)
+
+
+def _pilot_values(chain: Chain, run: RunContext) -> Array:
+    """Returns FEWEST_PATHS samples. With `exercise`, they are those of the best fixed date to stop at."""
+    width, parts = min(tile_width(chain.floats_per_path), FEWEST_PATHS), []
+    dates = np.searchsorted(chain.times, np.array(chain.problem.exercise) * (1 - 1e-9))
+    for first in range(0, FEWEST_PATHS, width):
+        noise = chain.draw(run.stream.child("scales"), first, width)
+        parts.append(
+            chain.value(chain.record(noise), slice(None))[dates] if len(dates) else chain(noise)[None]
+        )
+    by_date = require_finite(np.concatenate(parts, axis=-1))
+    best: Array = by_date[np.argmax(by_date[:, 0].mean(axis=-1))]
+    return best
+
+
+def retrying_on_finer_grids(attempt: Callable[[int], Result]) -> Result:
+    """Returns attempt(refinement), doubling the refinement from 1 each time that rare paths explode."""
+    for retry in range(_RETRIES):
+        with contextlib.suppress(NonFiniteError):
+            return attempt(2**retry)
+    return attempt(2**_RETRIES)
+
+
+def require_no_explosion(hierarchy: GridHierarchy, base: Tally | None, corrections: Sequence[Tally]) -> None:
+    """Raises NonFiniteError for a path that has blown up on a coarse grid but has not yet overflowed.
+
+    Read as a variance, such a path would ask for an astronomical sample.
+    """
+    if not corrections or not _can_explode(hierarchy.dynamics.model):
+        return
+    typical = corrections[-1][FINE].sample_variance
+    for tally, quantity in [(base, VALUE), *((tally, CORRECTION) for tally in corrections)]:
+        if tally and ((tally[quantity].sample_variance > _EXPLODED * typical) & (typical > 0)).any():
+            raise NonFiniteError(1, tally.paths)
+
+
+@derived
+def _can_explode(model: Model) -> bool:
+    """An explicit step can blow up on rare paths only if the drift is not linear in the state."""
+    states = set(model.states)
+    return any(
+        depends(derivative(drift, x), states) for drift in model.drift for x in variables(drift) & states
+    )

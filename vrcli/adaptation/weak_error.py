@@ -1,0 +1,171 @@
+"""The weak-error model gives the bias of a grid from the level corrections c_l = E[P_l − P_(l−1)] up to it.
+
+If each further correction is smaller by the factor M^p, for a refinement M and an order p, then the bias of
+level L is Σ_(l>L) c_l = |c_L|/(M^p − 1) (Giles, 2015, section 3.1). Both |c_L| and p are estimated from all
+the corrections, since the last is the noisiest. Every array's last axis is the output.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vrcli.adaptation.extrapolation import level_weights
+from vrcli.kernels import Array
+
+SLOWEST_ORDER = 0.5
+"""No lower order is assumed. It is that of a boundary that is tested only on the grid."""
+
+# A correction this many standard errors from 0 is significant. Noise alone gives one once in 370 times.
+_SIGNIFICANT = 3
+# The order is fitted to this many significant corrections at most, the finest, where the expansion holds
+# best.
+_FITTED = 3
+# Extrapolation is credited with a higher order only if the plain corrections show this share of the theory's.
+_AS_IN_THEORY = 0.8
+# Corrections have settled if each falls at an order above the first figure, and neighbouring orders differ by
+# less than the second. Both leave room for the noise of corrections that are known to an eighth.
+_SETTLED_ORDER, _SETTLED_SPREAD = 0.35, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """The means and standard errors of successive level corrections are arrays by (level, output).
+
+    Coarse grids can agree by accident. So before the correction number `first_trusted`, an output's
+    corrections count only from its first significant one.
+    """
+
+    means: Array
+    errors: Array
+    refinement: int = 2
+    first_trusted: int = 0
+
+    @cached_property
+    def is_significant(self) -> NDArray[np.bool_]:
+        return abs(self.means) > _SIGNIFICANT * self.errors
+
+    @cached_property
+    def counts(self) -> NDArray[np.bool_]:
+        """Whether each correction counts as evidence."""
+        is_trusted = np.arange(len(self.means))[:, None] >= min(self.first_trusted, len(self.means) - 1)
+        return np.logical_or.accumulate(self.is_significant | is_trusted, axis=0)
+
+    def is_stalled(self) -> NDArray[np.bool_]:
+        """Returns whether the last three are significant, and fall at under half of SLOWEST_ORDER."""
+        if len(self.means) < _FITTED:
+            return np.zeros(self.means.shape[1], bool)
+        early, late = abs(self.means[-3]) + self.errors[-3], abs(self.means[-1]) - self.errors[-1]
+        is_slow: NDArray[np.bool_] = early < late * self.refinement**SLOWEST_ORDER
+        return self.is_significant[-3:].all(axis=0) & is_slow
+
+    def have_settled(self, orders: Array) -> NDArray[np.bool_]:
+        """Returns whether the last three are significant, of one sign, and fall at one rate."""
+        if len(self.means) < _FITTED:
+            return np.zeros(self.means.shape[1], bool)
+        with np.errstate(all="ignore"):
+            falls = np.log(self.means[-3:-1] / self.means[-2:]) / math.log(self.refinement)
+            is_steady = np.ptp(np.minimum(falls, orders), axis=0) < _SETTLED_SPREAD
+        is_falling = (self.is_significant[-3:].all(axis=0)) & (falls > _SETTLED_ORDER).all(axis=0)
+        return np.asarray(is_falling & is_steady, bool)
+
+
+@dataclass(frozen=True, eq=False)
+class WeakError:
+    """The last correction has the size `last`, and each further one is taken to be `factor` times smaller."""
+
+    last: Array
+    factor: Array
+
+    @property
+    def bias(self) -> Array:
+        return self.last / (self.factor - 1)
+
+    def refinements_until(self, target: Array) -> Array:
+        """Returns how many more refinements bring the bias to the target; fewer than 0 if it is below."""
+        refinements: Array = np.log(np.maximum(self.bias / target, 1e-9)) / np.log(self.factor)
+        return refinements
+
+
+def assumed_order(orders: Array) -> Array:
+    """Returns the order to assume until one has been observed: a second order gets half the credit."""
+    return (orders + np.minimum(orders, 1)) / 2
+
+
+def fit_weak_error(corrections: Corrections, orders: Array, depth: int = 0) -> WeakError:
+    """Returns the model of the means, or of their extrapolations that cancel `depth` terms of the error.
+
+    `orders` are the theory's. An output whose order is infinite has no bias, whatever its corrections show.
+    """
+    is_exact, refinement = orders == math.inf, corrections.refinement
+    orders = np.where(is_exact, 1.0, orders)
+    counted = corrections.counts
+    order = _observed_order(corrections, corrections.is_significant, orders, unseen=assumed_order(orders))
+    if depth:
+        lowest = float(orders[~is_exact].min(initial=math.inf))
+        corrections = _extrapolated(corrections, depth, lowest)
+        order = np.minimum(order, lowest)
+        gain = np.where((order > _AS_IN_THEORY * lowest) & (orders == lowest), min(lowest, 1), 0.0)
+        # The first change that counts is not yet between two extrapolated values.
+        comparable = corrections.is_significant & (np.cumsum(counted, axis=0) > 1)
+        order = _observed_order(corrections, comparable, order + gain, unseen=order + gain / 2)
+    factor = float(refinement) ** order
+    return WeakError(np.where(is_exact, 0.0, _last_size(corrections, counted, factor)), factor)
+
+
+def _extrapolated(corrections: Corrections, depth: int, order: float) -> Corrections:
+    """Returns how much each level changes the extrapolated estimate."""
+    levels = len(corrections.means)
+    weights = np.zeros((levels + 1, levels))
+    for count in range(1, levels + 1):
+        weights[count, :count] = level_weights(count + 1, min(depth, count), corrections.refinement, order)[
+            1:
+        ]
+    changes = np.diff(weights, axis=0)
+    means, errors = (np.where(corrections.counts, x, 0.0) for x in (corrections.means, corrections.errors))
+    return Corrections(changes @ means, np.sqrt(changes**2 @ errors**2), corrections.refinement)
+
+
+def _observed_order(
+    corrections: Corrections, usable: NDArray[np.bool_], highest: Array, unseen: Array
+) -> Array:
+    """Returns log_M(|c_a|/|c_b|)/(b − a) between usable corrections, kept between ½ and `highest`.
+
+    The ratio has the benefit of one standard error. A later correction that is lost in its noise still shows
+    that the fall has been at least as fast as to |c| plus two standard errors.
+    """
+    sizes, errors = abs(corrections.means), corrections.errors
+    from_the_end = np.cumsum(usable[::-1], axis=0)[::-1]
+    if not (is_observed := from_the_end[0] >= 2).any():
+        return unseen
+    first = np.argmax(usable & (from_the_end <= _FITTED), axis=0)
+    last = np.argmax(usable & (from_the_end == 1), axis=0)
+    outputs, levels = np.arange(sizes.shape[1]), np.arange(len(sizes))[:, None]
+    large, small = sizes[first, outputs], sizes[last, outputs]
+    with np.errstate(all="ignore"):
+        benefit = np.hypot(errors[first, outputs] / large, errors[last, outputs] / small)
+        fall = (np.log(large / small) + benefit) / (last - first)
+        bounds = sizes + 2 * errors
+        later = np.where((levels > last) & (bounds > 0), np.log(large / bounds) / (levels - first), -math.inf)
+        order = np.maximum(fall, later.max(axis=0)) / math.log(corrections.refinement)
+    return np.where(is_observed, np.minimum(np.maximum(order, SLOWEST_ORDER), highest), unseen)
+
+
+def _last_size(corrections: Corrections, counted: NDArray[np.bool_], factor: Array) -> Array:
+    """Returns |c_L| from a filter that weighs each measurement against the size that the one before predicts.
+
+    With a prediction q, taken to be uncertain by its own size, and a measurement |c| ± s, the new size is
+    q + q²/(q² + s²)·(|c| + s/2 − q). It is never below q/2, so a correction that passes through zero fools
+    nothing, and a measurement that is significantly above q replaces it.
+    """
+    size, has_started = np.zeros_like(factor), np.zeros(len(factor), bool)
+    for measured, error, counts in zip(abs(corrections.means), corrections.errors, counted, strict=True):
+        predicted = size / factor
+        spread = np.hypot(predicted, error)
+        gain = np.divide(predicted, spread, out=np.ones_like(spread), where=spread > 0) ** 2
+        filtered = np.maximum(predicted + gain * (measured + error / 2 - predicted), predicted / 2)
+        filtered = np.where(measured >= predicted + _SIGNIFICANT * error, measured, filtered)
+        size, has_started = np.where(has_started, filtered, measured + error), counts
+    return size

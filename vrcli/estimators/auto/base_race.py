@@ -1,0 +1,124 @@
+"""On the base grid, variants of Sobol points, antithetic pairs and a fitted control variate race.
+
+An entrant is tried only if its trial costs a small share of what the base is still forecast to cost.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vrcli.adaptation.race import Entrant, Race
+from vrcli.estimators.auto import explanation
+from vrcli.estimators.auto.control_variate import fitted_control_variate
+from vrcli.estimators.auto.pilot import Pilot
+from vrcli.estimators.run import Run
+from vrcli.simulation.rotation import gradient_rotation, probing_paths, rotated_coordinates
+from vrcli.simulation.sampling import SAMPLINGS, Sampling, Sobol
+
+Settings = dict[str, Any]
+
+# One trial may cost this share of what the run would save if the base were free.
+_TRIAL_SHARE = 0.15
+# Setting a trial up takes about a millisecond of Python, or as long as this many counted operations.
+_TRIAL_OVERHEAD = 1e7
+
+
+class BaseRace:
+    """The race is on the base level that the pilot's forecast has when the race is made."""
+
+    def __init__(self, run: Run, pilot: Pilot) -> None:
+        self.run, self.pilot, self.level = run, pilot, pilot.forecast.first
+        self.chain = pilot.hierarchy.base(self.level)
+        self._corrections_root_cost = pilot.forecast.corrections_root_cost
+        self._race: Race[Settings] = Race(run, pilot.controller.first_paths)
+        self._earlier_verdict: list[str] = []
+        self._earlier_gain = 1.0
+
+    def hold(self, required: Sampling | None) -> None:
+        """Runs the whole race, or only among variants of the sampling that the user has required."""
+        self._enter(required or self.pilot.controller.sampling)
+        if required is None or required.is_low_discrepancy:
+            self._try_rotation()
+            self._try_variance_scaling()
+        if required is None and self._affords(self.best.tally.cost):
+            leader = self.best.tally.sampling
+            self._enter(replace(leader, antithetic=not leader.antithetic))
+            self._enter(SAMPLINGS["antithetic"])
+        self._race.lengthen(self._affords, fewest=1)
+        self._try_control_variate([required] if required else [self.best.tally.sampling, SAMPLINGS["random"]])
+        self._race.lengthen(self._affords, fewest=2)
+
+    def moved(self) -> "BaseRace":
+        """Returns a race on the pilot's new base: this winner's sampling, with and without a control
+        variate.
+        """
+        race, sampling = BaseRace(self.run.phase("again"), self.pilot), self.best.tally.sampling
+        race._enter(sampling)
+        race._earlier_verdict = self.verdict()
+        race._earlier_gain = self._gain_of(
+            next(e for e in self._race.entrants if e.tally.sampling is sampling)
+        )
+        has_lost_before = not self.best.choice and any(entrant.choice for entrant in self._race.entrants)
+        if not has_lost_before:
+            race._try_control_variate([sampling])
+        return race
+
+    @property
+    def best(self) -> Entrant[Settings]:
+        """The leader. Its `choice` holds the settings of its control variate, if it has one."""
+        return self._race.best
+
+    @property
+    def gain(self) -> float:
+        """The factor by which the leader is cheaper than the pilot's own sampling."""
+        return self._gain_of(self.best)
+
+    def _gain_of(self, entrant: Entrant[Settings]) -> float:
+        first, own = self._race.forecast(self._race.entrants[0]), self._race.forecast(entrant)
+        return self._earlier_gain * first / own if max(first, own) < math.inf else self._earlier_gain
+
+    def verdict(self) -> list[str]:
+        if self._earlier_verdict and len(self._race.entrants) == 1:
+            return self._earlier_verdict
+        return [*self._earlier_verdict, *explanation.of_race(self._race, self.chain)]
+
+    @property
+    def _budget(self) -> float:
+        """The counted operations that one trial may take."""
+        base, corrections = math.sqrt(self._race.forecast(self.best)), self._corrections_root_cost
+        return _TRIAL_SHARE * ((base + corrections) ** 2 - corrections**2) if base < math.inf else 0.0
+
+    def _affords(self, cost: float) -> bool:
+        return cost + _TRIAL_OVERHEAD < self._budget
+
+    def _enter(self, sampling: Sampling) -> None:
+        self._race.enter(sampling.description, self.chain, sampling, {})
+
+    def _try_rotation(self) -> None:
+        chain, leader = self.chain, self.best.tally
+        if not chain.dynamics.scheme.law.is_gaussian or rotated_coordinates(chain.layout) < 2:
+            return
+        if not self._affords(probing_paths(chain.layout) * leader.cost_per_path + leader.cost):
+            return
+        # The rotation serves the output that is hardest to pin down.
+        hardest = int(np.argmax(self.run.read(leader).variance / self.run.tolerances**2))
+        jacobian = self.run.outputs.jacobian
+        weights = (np.eye(len(chain.dynamics.values)) if jacobian is None else jacobian)[hardest]
+        stream = self.run.stream.child("gradient")
+        if rotation := gradient_rotation(chain, stream, chain.problem.model.has_jump_in_payoff, weights):
+            self._enter(Sobol(leader.sampling.antithetic, rotation))
+
+    def _try_variance_scaling(self) -> None:
+        """Every entrant is tried with it, since noise from the tails can hide what a rotation gains."""
+        for tally in [entrant.tally for entrant in reversed(self._race.entrants)]:
+            assert isinstance(tally.sampling, Sobol)
+            if self._affords(tally.cost):
+                self._enter(replace(tally.sampling, variance_scaled=True))
+
+    def _try_control_variate(self, samplings: list[Sampling]) -> None:
+        if fitted := fitted_control_variate(self.run, self.pilot.hierarchy, self.level, self._budget):
+            for sampling in samplings:
+                name = f"a fitted control variate on {sampling.description}"
+                self._race.enter(name, fitted.sampler, sampling, fitted.settings)

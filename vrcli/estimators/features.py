@@ -1,0 +1,65 @@
+"""A feature is something that a problem may have and that not every method can deal with.
+
+Each method lists the features that it supports, and this is the one place that refuses the others.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+from vrcli.errors import ConfigError, Key
+from vrcli.problem import Problem
+
+
+@dataclass(frozen=True)
+class Feature:
+    """`key` leads to the feature in a config, and `methods` names some that support it."""
+
+    name: str
+    key: Key
+    methods: str
+    is_in: Callable[[Problem], bool]
+
+
+class UnsupportedFeature(ConfigError):
+    """A method lacks a feature. Where no line of the config names the method, the feature's line is shown."""
+
+    feature_key: Key = ()
+
+
+def _has_statistics(problem: Problem) -> bool:
+    return len(problem.model.outputs) > sum(each.is_payoff for each in problem.model.expectations)
+
+
+def _has_several_payoffs(problem: Problem) -> bool:
+    return sum(each.is_payoff for each in problem.model.expectations) > 1
+
+
+_GENERAL = "smc, mlmc, auto"
+_FOR_EXERCISE = "auto, longstaff_schwartz, andersen_broadie, nested_dual, regression_dual, multilevel_dual"
+
+EXERCISE = Feature("`exercise`", ("exercise",), _FOR_EXERCISE, lambda problem: bool(problem.exercise))
+SEVERAL_PAYOFFS = Feature("several payoffs", ("payoff",), _GENERAL, _has_several_payoffs)
+STATISTICS = Feature("`statistics`", ("statistics",), _GENERAL, _has_statistics)
+
+SEVERAL_OUTPUTS = frozenset({SEVERAL_PAYOFFS, STATISTICS})
+_FEATURES = (EXERCISE, SEVERAL_PAYOFFS, STATISTICS)
+
+
+def require_supported(method: str, supported: Collection[Feature], problem: Problem) -> None:
+    """Raises UnsupportedFeature if the problem has a feature that is not among those supported."""
+    for feature in _FEATURES:
+        if feature not in supported and feature.is_in(problem):
+            error = UnsupportedFeature(
+                f"{method} cannot take a problem with {feature.name}", f"Methods that fit: {feature.methods}."
+            )
+            error.feature_key = feature.key
+            raise error
+
+
+def require_exercise(method: str, problem: Problem) -> None:
+    if not problem.exercise:
+        error = UnsupportedFeature(
+            f"{method} needs `exercise` dates", f"Methods that fit: {_GENERAL} and others."
+        )
+        error.feature_key = ("payoff",)
+        raise error
