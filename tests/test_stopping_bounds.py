@@ -6,9 +6,9 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 from support import reference, sde, shipped, solve, within
-from vrcli.estimators.stopping.tighten import tighten
 
 from vrcli.estimators import Run
+from vrcli.estimators.auto.auto import Auto
 from vrcli.estimators.stopping import training
 from vrcli.kernels.streams import Stream
 
@@ -45,7 +45,7 @@ def put(exercise=4, spot=36, strike=40):
 
 def tightened(problem, epsilon, observer=None):
     run = Run(problem, epsilon, Stream("tighten"), observer=observer)
-    return tighten(run), run.warnings
+    return Auto().run(run), run.warnings
 
 
 def assert_brackets(result, price, widest=math.inf):

@@ -39,8 +39,8 @@ class NonFiniteError(RunError):
     def __str__(self) -> str:
         return (
             f"{self.count} of {self.paths} paths were non-finite (NaN or infinite). "
-            "Use more steps if the scheme overflows; if a state under sqrt or log can cross zero, "
-            "list it in sde.nonnegative."
+            "Use more steps if the scheme overflows; if a state under sqrt or log crosses zero "
+            "only through the error of a step, list it in sde.nonnegative."
         )
 
 

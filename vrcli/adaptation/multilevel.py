@@ -41,7 +41,9 @@ class MultilevelSum:
 
     def start_at(self, level: int, sampling: Sampling, sampler: Sampler | None = None) -> None:
         """Takes a fresh base sample on that level, of its own chain or of a sampler with the same mean."""
-        self.first, self.finest = level, max(self.finest, level)
+        self.first = level
+        while self.finest < level:
+            self.deepen()
         tally = self.run.tally(sampler or self.hierarchy.base(level), sampling, "base", level)
         self.base = extend(self.run, tally, self.controller.first_paths)
 

@@ -94,7 +94,8 @@ class Auto(Planning):
 
         levels, winner = MultilevelSum(pilot.controller), race.best
         levels.start_at(forecast.first, winner.tally.sampling, winner.tally.sampler)
-        levels.finest = max(min(forecast.finest, pilot.controller.deepest), forecast.first)
+        while levels.finest < min(forecast.finest, pilot.controller.deepest):
+            levels.deepen()
         sample = levels.converge(lambda _: depths_for(pilot.hierarchy), levels.deepen)
 
         dynamics = pilot.hierarchy.dynamics
