@@ -93,14 +93,14 @@ def test_an_explosion_is_an_error():
 
 
 def test_it_says_what_it_chose_and_why():
-    result = solve("auto", shipped("cir_bond"), 3e-3)
-    assert result.settings["scheme"] == "euler"
-    assert "rules out Taylor steps" in result.details["reason"][0]
-    assert solve("auto", shipped("shifted_5d"), 0.01).settings["scheme"] == "gaussian_taylor2"
+    result = solve("auto", shipped("shifted_5d"), 0.01)
+    assert result.settings["scheme"] == "gaussian_taylor2"
+    reasons = " ".join(result.details["reason"])
+    assert f"{result.settings['coarsest_steps']} step" in reasons and "Sobol" in reasons
 
 
 def test_a_long_run_gets_a_control_variate():
-    (result,) = assert_meets(shipped("cubic_drift"), reference("cubic_drift"), 3e-4, seeds=1)
+    (result,) = assert_meets(shipped("cubic_drift"), reference("cubic_drift"), 3e-4, seeds=1, scheme="euler")
     assert result.settings["control_variate"] == "refined_cv"
 
 

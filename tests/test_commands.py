@@ -15,18 +15,25 @@ from study_support import PROBLEM, STUDY, finished, lines, process, scripted, un
 from support import CONFIGS, ROOT
 
 import vrcli
+from vrcli.simulation.tally import Tally
 from vrcli.cli.answer import print_answer
+from vrcli.simulation.tally import Tally
 from vrcli.display import progress
+from vrcli.simulation.tally import Tally
 from vrcli.estimators import Estimate
+from vrcli.simulation.tally import Tally
 from vrcli.estimators.run import Run
+from vrcli.simulation.tally import Tally
 from vrcli.meter import charge
+from vrcli.simulation.tally import Tally
 from vrcli.study import forecast
 
-KEYS = {"estimate", "stderr", "bias", "low", "high", "method", "settings", "seconds", "cost", "warnings"}
+KEYS = {"outputs", "estimate", "stderr", "bias", "low", "high", "method", "settings", "seconds", "cost", "warnings"}
 LISTING_MODULES = (
     "import atexit, sys;"
     "atexit.register(lambda: print(*{name.split('.')[0] for name in sys.modules}, file=sys.stderr));"
-    "from vrcli.cli import main; main()"
+    "from vrcli.simulation.tally import Tally
+from vrcli.cli import main; main()"
 )
 
 
@@ -73,7 +80,8 @@ def test_a_non_finite_run_fails_and_the_others_go_on(tmp_path, no_pictures):
         ("run study.yaml --workers 0", "--workers"),
         ("run study.yaml --workers 2 --scheduler tcp://127.0.0.1:0", "both"),
         ("run study.yaml --out study.yaml", "cannot write to"),
-        ("estimate study.yaml", "--epsilon"),
+        ("estimate study.yaml --epsilon 0%", "must be positive"),
+        ("estimate study.yaml --max-seconds 0", "--max-seconds"),
         ("estimate study.yaml --epsilon 0", "must be positive"),
         ("estimate study.yaml --epsilon 0.1 --method \x1b[31mmlcm", "unknown method"),
         ("report .", "has no runs.jsonl"),
@@ -159,7 +167,7 @@ def test_ctrl_c_before_any_answer_invents_none(tmp_path, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Run, "average", interrupt)
+    monkeypatch.setattr(Tally, "extend", interrupt)
     result = vrmc("estimate", written(tmp_path, PROBLEM), "--epsilon", 0.1, "--method", "smc", "--json")
     found = json.loads(result.stdout)
     assert (result.exit_code, set(found), found["estimate"]) == (130, KEYS, None)
@@ -214,6 +222,7 @@ def test_the_functions_mirror_the_flags(tmp_path, no_pictures, capsys):
 
 SCRIPT = """
 import os, vrcli, vrcli.report
+from vrcli.simulation.tally import Tally
 from vrcli.estimators import Estimate, Estimator, register
 
 @register("pid")

@@ -68,11 +68,11 @@ def test_the_barrier_on_the_grid_is_the_papers():
 )
 def test_multilevel_meets_epsilon(method, name, epsilon):
     problem = shipped(name)
-    results = [solve(method, problem, epsilon, seed, bridge=True) for seed in range(16)]
+    results = [solve(method, problem, epsilon, seed, bridge=True) for seed in range(32)]
     errors = np.array([result.estimate - PRICES[name] for result in results]) / epsilon
-    # The mean of 16 squared standard normals has a standard error of 0.35.
-    assert np.mean(errors**2) < 1 + 2 * 0.35
-    assert sum(result.low <= PRICES[name] <= result.high for result in results) >= 14
+    # The mean of 32 squared standard normals has a standard error of 0.25.
+    assert np.mean(errors**2) < 1 + 2 * 0.25
+    assert sum(result.low <= PRICES[name] <= result.high for result in results) >= 28
 
 
 def test_mlmc_meets_epsilon_without_a_bridge():
@@ -176,7 +176,8 @@ def test_a_grid_is_rounded_up_to_the_dates_and_says_so(method, options):
 def test_a_grid_fits_every_average():
     problem = sde(["dX = dt"], {"X": 0}, "average(X, 4) + 10*average(X, 6)")
     result = solve("smc", problem, steps=5, paths=64)
-    assert result.settings["steps"] == 12
+    assert result.settings["steps"] == 8  # the two sets of dates share two
+    assert chain_of(problem, "euler", 5).steps == 12
     assert result.estimate == pytest.approx(5 / 8 + 10 * 7 / 12)
 
 

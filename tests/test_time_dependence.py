@@ -58,6 +58,7 @@ def test_a_window_in_an_integral():
     assert abs(solve("auto", problem, 0.3).estimate - value) < 4 * 0.3
 
 
-def test_a_jump_that_no_grid_has_draws_a_warning():
-    result = solve("auto", sde([f"dX = (t < pi/4) * dt + {NONLINEAR_NOISE}"], {"X": 0}, "X"), 0.01)
-    assert "jump at t = 0.785398" in " ".join(result.warnings)
+def test_a_jump_at_an_irrational_time_is_on_the_grid():
+    result = solve("auto", sde([f"dX = (t < pi/4) * dt + {NONLINEAR_NOISE}"], {"X": 0}, "X"), 0.001)
+    assert abs(result.estimate - math.pi / 4) < 4 * 0.001
+    assert not result.warnings

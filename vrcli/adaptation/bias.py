@@ -49,7 +49,7 @@ class BiasController(Generic[H]):
     def __init__(self, run: RunContext, hierarchy: H, sampling: Sampling, first_paths: int) -> None:
         self.run, self.hierarchy, self.sampling, self.first_paths = run, hierarchy, sampling, first_paths
         self.tallies: list[Tally] = []
-        by_expectation = hierarchy.orders
+        by_expectation = hierarchy.orders.astype(float)
         used = (run.outputs.expectations_of(k) for k in range(len(run.outputs.names)))
         self.orders = np.array([by_expectation[list(rows)].min(initial=math.inf) for rows in used])
         self._models: dict[tuple[int, ...], tuple[Array | None, WeakError]] = {}

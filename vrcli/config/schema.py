@@ -27,6 +27,7 @@ def config_schema() -> dict[str, Any]:
 
     block = {"$ref": "#/$defs/Block"}
     by_output = {"type": "object", "additionalProperties": {"type": ["number", "string"]}}
+    by_output["not"] = {"required": ["method"]}
     shared, root = definitions.pop(name_of[Shared])["properties"], definitions.pop(name_of[StudySpec])
     for properties in (shared, root["properties"]):
         properties["reference"]["anyOf"] = [{"type": ["number", "string", "null"]}, by_output, block]

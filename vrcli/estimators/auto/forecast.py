@@ -53,9 +53,9 @@ def depths_for(hierarchy: GridHierarchy) -> tuple[int, ...]:
 
 
 def forecasts(
-    controller: BiasController[GridHierarchy], coarsest: Tally, base_gain: float
+    controller: BiasController[GridHierarchy], coarsest: Tally, base_gain: float, first: int | None = None
 ) -> Iterator[Forecast]:
-    """Yields a forecast for every base level, under the levels that each depth of extrapolation needs.
+    """Yields a forecast for the base level `first`, or for every one, at each depth of extrapolation.
 
     `coarsest` samples level 0. A race has shown that a base costs `base_gain` times less than the pilot's.
     """
@@ -73,11 +73,11 @@ def forecasts(
     bases = np.append(bases, bases[-1] * 2 ** (beyond / 2))
     for depth in depths_for(hierarchy):
         needed = min(_finest_needed(controller, depth), len(bases) - 1)
-        for first in range(min(max(needed, controller.deepest), len(bases) - 1 - depth) + 1):
-            finest = max(needed, first + depth)
-            _, *weights = _weights(finest - first + 1, depth, hierarchy.dynamics.weak_order)
-            root_cost = float(corrections[first + 1 : finest + 1] @ weights)
-            yield Forecast(first, finest, float(bases[first]), root_cost)
+        for base in range(needed - depth + 1) if first is None else [first]:
+            finest = max(needed, base + depth)
+            _, *weights = _weights(finest - base + 1, depth, hierarchy.dynamics.weak_order)
+            root_cost = float(corrections[base + 1 : finest + 1] @ weights)
+            yield Forecast(base, finest, float(bases[base]), root_cost)
 
 
 @functools.cache

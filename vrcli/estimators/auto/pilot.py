@@ -77,7 +77,9 @@ class Pilot:
 
     def forecast_from(self, first: int) -> Forecast:
         """Returns the cheapest forecast whose base is that level."""
-        return min((each for each in self._forecasts if each.first == first), key=lambda each: each.cost)
+        return min(
+            forecasts(self.controller, self.coarsest, self._base_gain, first), key=lambda each: each.cost
+        )
 
     def revise(self, base_gain: float) -> None:
         """Updates the forecast and picks the next move.
@@ -88,8 +90,7 @@ class Pilot:
         require_no_explosion(self.hierarchy, self.coarsest, controller.tallies)
         finest = controller.tallies[-1] if controller.tallies else self.coarsest
         self.run.outputs.revise(finest[FINE if controller.tallies else VALUE].mean)
-        self._forecasts = list(forecasts(controller, self.coarsest, base_gain))
-        self.forecast = min(self._forecasts, key=lambda each: each.cost)
+        self.forecast = min(forecasts(controller, self.coarsest, base_gain), key=lambda each: each.cost)
 
         self._to_sharpen = self._unsharp()[:_SHARPENED_AT_ONCE]
         new_level = 2 * controller.first_paths * finest.cost_per_path

@@ -112,7 +112,7 @@ class Reduced:
         lowest = self.fit.lowest_value
         if self.chain.dynamics.accrued != 0:
             lowest = min(lowest, 0)  # little of a source is still to come near the horizon
-        return np.array([max(self._value_scale - lowest, 0)])
+        return np.array([max(self._value_scale - lowest, 0.0)])
 
     @cached_property
     def _floor(self) -> Array:
