@@ -15,25 +15,30 @@ from study_support import PROBLEM, STUDY, finished, lines, process, scripted, un
 from support import CONFIGS, ROOT
 
 import vrcli
-from vrcli.simulation.tally import Tally
 from vrcli.cli.answer import print_answer
-from vrcli.simulation.tally import Tally
 from vrcli.display import progress
-from vrcli.simulation.tally import Tally
 from vrcli.estimators import Estimate
-from vrcli.simulation.tally import Tally
-from vrcli.estimators.run import Run
-from vrcli.simulation.tally import Tally
 from vrcli.meter import charge
 from vrcli.simulation.tally import Tally
 from vrcli.study import forecast
 
-KEYS = {"outputs", "estimate", "stderr", "bias", "low", "high", "method", "settings", "seconds", "cost", "warnings"}
+KEYS = {
+    "outputs",
+    "estimate",
+    "stderr",
+    "bias",
+    "low",
+    "high",
+    "method",
+    "settings",
+    "seconds",
+    "cost",
+    "warnings",
+}
 LISTING_MODULES = (
     "import atexit, sys;"
     "atexit.register(lambda: print(*{name.split('.')[0] for name in sys.modules}, file=sys.stderr));"
-    "from vrcli.simulation.tally import Tally
-from vrcli.cli import main; main()"
+    "from vrcli.cli import main; main()"
 )
 
 
@@ -222,7 +227,6 @@ def test_the_functions_mirror_the_flags(tmp_path, no_pictures, capsys):
 
 SCRIPT = """
 import os, vrcli, vrcli.report
-from vrcli.simulation.tally import Tally
 from vrcli.estimators import Estimate, Estimator, register
 
 @register("pid")
