@@ -81,7 +81,7 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
     """Returns a power of two of paths at which no variance rests on a rare event or on a few large values."""
     model = run.problem.model
     is_random = np.array([depends(value, dynamics.state) for value in dynamics.values])
-    if not model.noises or not is_random.any():
+    if not model.is_random or not is_random.any():
         return FEWEST_PATHS
     has_threshold = np.array([not model.is_smooth(each) for each in model.expectations])
     chain, stream, meter = pilot_chain(run, dynamics, grid), run.stream.child("rarity"), Meter()
@@ -120,7 +120,8 @@ def with_scales(run: Context, dynamics: Dynamics) -> Context:
         problem = run.problem
         if problem.model.centres:
             kernel = chain.kernel([centre.of for centre in problem.model.centres], dynamics.state)
-            ends = chain.advance(chain.start(LANES), chain.draw(run.stream.child("centres"), 0, LANES))
+            noise = chain.draw(run.stream.child("centres"), 0, LANES)
+            ends = chain.advance(chain.start(LANES, noise), noise)
             medians = np.median(require_finite(kernel(ends, chain.parameters, chain.table[-1])), axis=1)
             problem = problem.with_centres(medians.tolist())
         scaled = replace(run, problem=problem)

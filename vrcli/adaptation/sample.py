@@ -65,7 +65,7 @@ class Sample:
         """Samples that all agree are suspect if the value has a threshold that no path may have crossed."""
         model, tally = run.problem.model, self.terms[0].tally
         rows = run.outputs.expectations_of(output)
-        if not model.noises or all(model.is_smooth(model.expectations[row]) for row in rows):
+        if not model.is_random or all(model.is_smooth(model.expectations[row]) for row in rows):
             return False
         if not tally.sampling.antithetic:
             return True

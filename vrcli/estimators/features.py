@@ -40,13 +40,22 @@ _FOR_EXERCISE = "auto, longstaff_schwartz, andersen_broadie, nested_dual, regres
 EXERCISE = Feature("`exercise`", ("exercise",), _FOR_EXERCISE, lambda problem: bool(problem.exercise))
 SEVERAL_PAYOFFS = Feature("several payoffs", ("payoff",), _GENERAL, _has_several_payoffs)
 STATISTICS = Feature("`statistics`", ("statistics",), _GENERAL, _has_statistics)
+RANDOM_START = Feature(
+    "a random parameter or initial value",
+    ("sde", "initial"),
+    f"{_GENERAL}, without `exercise`",
+    lambda problem: bool(problem.model.random_starts),
+)
 
 SEVERAL_OUTPUTS = frozenset({SEVERAL_PAYOFFS, STATISTICS})
-_FEATURES = (EXERCISE, SEVERAL_PAYOFFS, STATISTICS)
+_FEATURES = (EXERCISE, RANDOM_START, SEVERAL_PAYOFFS, STATISTICS)
 
 
 def require_supported(method: str, supported: Collection[Feature], problem: Problem) -> None:
     """Raises UnsupportedFeature if the problem has a feature that is not among those supported."""
+    if problem.exercise and RANDOM_START.is_in(problem):
+        # A policy is fitted and judged from one known state at time 0.
+        method, supported = f"with `exercise`, {method}", set(supported) - {RANDOM_START}
     for feature in _FEATURES:
         if feature not in supported and feature.is_in(problem):
             error = UnsupportedFeature(

@@ -15,6 +15,7 @@ from vrcli.problem.functionals import PathMemory, refuse_functionals
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.names import bare_name, is_derived, read_constants, read_definitions
 from vrcli.problem.problem import Problem
+from vrcli.problem.random_starts import as_random, extremes, require_defined, typical, with_random_starts
 from vrcli.problem.read_outputs import with_outputs
 from vrcli.problem.spec import ProblemSpec
 from vrcli.symbolic import functions as fn
@@ -22,6 +23,7 @@ from vrcli.symbolic import spelling
 from vrcli.symbolic.algebra import merge_powers, substitute
 from vrcli.symbolic.budget import one_budget
 from vrcli.symbolic.dates import read_dates, require_increasing
+from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.scope import Entry, Meaning, Scope, Text
 from vrcli.symbolic.syntax import normalise
@@ -56,11 +58,15 @@ def build_problem(
         if hidden_values is None:
             raise ConfigError("this correlation cannot be factorised with its parameters free")
     with at("sde", "initial"):
-        initial = _initial(sde.initial, states, state_names, scope)
+        initial, random = _initial(sde.initial, states, state_names, scope, constants.random)
+        lowest = {
+            x: extremes(random[x], scope)[0] if x in random else scope.value(initial[x]) for x in initial
+        }
     with at("sde", "nonnegative"):
         floored = {x for name in sde.nonnegative for x in _states_named(name, state_names, scope)}
-        if negative := [x for x in states if x in floored and scope.value(initial[x]) < 0]:
-            raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero")
+        if negative := [x for x in states if x in floored and lowest[x] < 0]:
+            fix = "Put its draw inside max(…, 0)." if negative[0] in random else ""
+            raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero", fix)
     with at("exercise"):
         exercise = _exercise(spec.exercise, scope)
 
@@ -72,6 +78,7 @@ def build_problem(
         correlation=correlation.pattern.rows,
         nonnegative=tuple(x for x in states if x in floored),
     )
+    model = with_random_starts(model, random)
     if sde.calculus == "stratonovich":
         model = _as_ito(model)
     model = replace(
@@ -81,12 +88,12 @@ def build_problem(
     model, warnings = with_outputs(model, spec, scope, memory)
 
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
-    model = with_boundaries(model, values, tuple(scope.value(initial[x]) for x in states))
+    model = with_boundaries(model, values, tuple(lowest[x] for x in model.states))
     formulas = constants.formulas | {x: entry for x, entry in initial.items() if is_derived(entry)}
     return Problem(
         replace(model, parameters=tuple(sorted(values, key=str))),
         replace(scope, values=values, folds=None),
-        initial=tuple(scope.value(initial[x]) for x in states),
+        initial=tuple(scope.value(initial[x]) for x in model.states),
         horizon=horizon,
         exercise=exercise,
         driver_names=coefficients.drivers,
@@ -115,25 +122,38 @@ def _members(meaning: Meaning) -> list[Symbol]:
 
 
 def _initial(
-    given: Mapping[str, Any], states: tuple[Symbol, ...], state_names: Mapping[str, Meaning], scope: Scope
-) -> dict[Symbol, Entry]:
+    given: Mapping[str, Any],
+    states: tuple[Symbol, ...],
+    state_names: Mapping[str, Meaning],
+    scope: Scope,
+    random_parameters: Mapping[Symbol, Expr],
+) -> tuple[dict[Symbol, Entry], dict[Symbol, Expr]]:
+    """Return the initial values, with a typical one for each that is random, and the random ones."""
     initial: dict[Symbol, Entry] = {}
+    random, drawing = dict(random_parameters), replace(scope, drawn=Drawn.PER_PATH)
     for name in sorted(given, key=lambda name: "[" in name):
         with at(name):
             named = _states_named(name, state_names, scope)
-            items = scope.entries(given[name])
+            items = drawing.entries(given[name])
             if not isinstance(items, list):
-                items = [items] * len(named)
+                # Each component reads a draw again, and so gets one of its own.
+                is_random = as_random(items, {}) is not None
+                items = [items, *(drawing.entries(given[name]) if is_random else items for _ in named[1:])]
             if len(items) != len(named):
                 raise ConfigError(f"{len(items)} initial values for {len(named)} states")
             if f"{name}(0)" in given:
                 raise ConfigError(f"the initial value of {named[0]} is given twice", "Keep one.")
             for state, item in zip(named, items, strict=True):
-                scope.value(item)
                 initial[state] = item
+                if (start := as_random(item, random_parameters)) is None:
+                    scope.value(item)
+                    random.pop(state, None)
+                else:
+                    require_defined(start, scope)
+                    random[state] = start
     if missing := [x for x in states if x not in initial]:
         raise ConfigError(f"the initial value of {missing[0]} is missing", "Add it under sde.initial.")
-    return initial
+    return initial | {x: typical(start, scope) for x, start in random.items()}, random
 
 
 def _exercise(given: Any, scope: Scope) -> tuple[float, ...]:

@@ -22,8 +22,14 @@ def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito")
     lines = [f"… ({len(rows)} equations in all)" if row is None else _equation(problem, row) for row in shown]
     if calculus != "ito":
         lines.append("(the Itô form of the Stratonovich equations)")
-    starts = [f"{x}(0) = {_figure(value)}" for x, value in zip(model.states, problem.initial, strict=True)]
+    random = dict(model.random_starts)
+    starts = [
+        f"{x}(0) = {_shown(random[x], problem) if x in random else _figure(value)}"
+        for x, value in zip(model.states, problem.initial, strict=True)
+    ]
     lines += [f"{_listed(starts)}, T = {_figure(problem.horizon)}", *_correlation(problem)]
+    if random:
+        lines.append("each path_draw is a standard Gaussian variable, drawn once for each path")
     lines += _outputs(problem)
     lines += [
         f"{key} = {_shown(x, problem)}" for key in ("discount", "source") if (x := getattr(model, key)) != 0

@@ -23,7 +23,7 @@ class Model:
     Parameters are symbols here, so a sweep over them derives and compiles once. The coefficients are as the
     user wrote them, and each scheme treats the `nonnegative` states in its own way. Every other expression
     already sees such a state as max(x, 0). The equations themselves keep the `implied_nonnegative` states at
-    or above zero.
+    or above zero. `random_starts` has the initial values that are drawn for each path.
     """
 
     states: tuple[Symbol, ...]
@@ -41,6 +41,7 @@ class Model:
     outputs: tuple[Output, ...] = ()
     centres: tuple[Centre, ...] = ()
     implied_nonnegative: tuple[Symbol, ...] = ()
+    random_starts: tuple[tuple[Symbol, Expr], ...] = ()
 
     @cached_property
     def _hash(self) -> int:
@@ -67,6 +68,11 @@ class Model:
     def noises(self) -> int:
         """The number of independent Brownian motions W, which is smaller if the correlation is singular."""
         return len(self.factor[0]) if self.factor else 0
+
+    @property
+    def is_random(self) -> bool:
+        """Whether paths can differ from each other."""
+        return bool(self.noises or self.random_starts)
 
     @cached_property
     def markov_state(self) -> tuple[Symbol, ...]:

@@ -2,15 +2,17 @@
 
 import graphlib
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sympy as sp
 
 from vrcli import limits
 from vrcli.errors import ConfigError, at
+from vrcli.problem.random_starts import as_random, require_defined
 from vrcli.symbolic.algebra import depends, substitute, variables
 from vrcli.symbolic.budget import current_budget
+from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.folding import Fold
 from vrcli.symbolic.functions import HORIZON, Expr, Symbol
 from vrcli.symbolic.scope import Entry, Meaning, Scope, Text
@@ -42,11 +44,15 @@ def checked_name(text: str, taken: Mapping[str, Meaning]) -> str:
 
 @dataclass(frozen=True)
 class Constants:
-    """`formulas` has each parameter that is an expression of others, after those that it uses."""
+    """`formulas` has each parameter that is an expression of others, after those that it uses.
+
+    `random` has each parameter that is drawn for a path, in terms of draws and of the other parameters.
+    """
 
     scope: Scope
     formulas: dict[Symbol, Expr]
     warnings: tuple[str, ...] = ()
+    random: dict[Symbol, Expr] = field(default_factory=dict)
 
 
 def read_constants(parameters: Mapping[str, Any], horizon: Text, free: Collection[str] = ()) -> Constants:
@@ -87,6 +93,7 @@ def _with_t_as_horizon(constants: Constants) -> Constants:
             folds={fold._replace(expr=renamed(fold.expr)): None for fold in scope.folds or ()},
         ),
         {renamed(symbol): renamed(formula) for symbol, formula in constants.formulas.items()},
+        random={symbol: renamed(start) for symbol, start in constants.random.items()},
     )
 
 
@@ -103,6 +110,7 @@ def _with_own_horizon(constants: Constants, formula: Expr, horizon: float) -> Co
         replace(scope, values={**scope.values, HORIZON: horizon}, free=free),
         constants.formulas | ({HORIZON: formula} if variables(formula) else {}),
         warnings=(warning,),
+        random=constants.random,
     )
 
 
@@ -112,7 +120,8 @@ def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -
     values: dict[Symbol, float] = {}
     formulas: dict[Symbol, Expr] = {}
     folds: dict[Fold, None] = {}
-    scope = Scope(names, values, folds=folds)
+    random: dict[Symbol, Expr] = {}
+    scope = Scope(names, values, folds=folds, drawn=Drawn.PER_PATH)
     for key in _in_dependency_order(parameters):
         with at(key):
             name, given = checked_name(key, names), scope.entries(parameters[key])
@@ -123,15 +132,22 @@ def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -
                 entries = {sp.Symbol(f"{name}[{i}]"): item for i, item in enumerate(given, 1)}
             if len(values) + len(entries) > limits.NAMES:
                 raise ConfigError(f"the parameters are over the limit of {limits.NAMES:,} values")
-            values.update({symbol: scope.value(entry) for symbol, entry in entries.items()})
+            for symbol, entry in entries.items():
+                if (start := as_random(entry, random)) is None:
+                    values[symbol] = scope.value(entry)
+                else:
+                    require_defined(start, scope)
+                    random[symbol] = start
         names[name] = dict(enumerate(entries, 1)) if isinstance(given, list) else sp.Symbol(name)
-        derived = {symbol: entry for symbol, entry in entries.items() if is_derived(entry)}
+        derived = {
+            symbol: entry for symbol, entry in entries.items() if symbol in values and is_derived(entry)
+        }
         formulas |= derived
         freed = {symbol for symbol in entries if name in free or symbol.name in free}
         freed |= {symbol for symbol, formula in derived.items() if depends(formula, scope.free)}
         if freed:
             scope = replace(scope, free=scope.free | freed)
-    return Constants(scope, formulas)
+    return Constants(replace(scope, drawn=None), formulas, random=random)
 
 
 def is_derived(entry: Entry) -> bool:
@@ -144,7 +160,9 @@ def read_definitions(definitions: Mapping[str, Any], scope: Scope) -> Scope:
     scope = replace(scope, names=names)
     for key in _in_dependency_order(definitions):
         with at(key):
-            names[checked_name(key, names)] = scope.expression(definitions[key])
+            names[checked_name(key, names)] = replace(scope, drawn=Drawn.PER_FIRING).expression(
+                definitions[key]
+            )
     return scope
 
 

@@ -1,6 +1,6 @@
 """A problem is a model with its numbers: parameter values, initial values, the horizon and the dates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -39,6 +39,7 @@ class Problem:
         """
         values = self._values_with_initial
         by_symbol = {symbol_named(name, values): float(value) for name, value in changes.items()}
+        self._refuse_random(by_symbol)
         bindings, values = self.bindings.moved(values, by_symbol)
         if values[HORIZON] <= 0:
             raise ConfigError(f"the horizon must be positive, not {values[HORIZON]:g}")
@@ -53,7 +54,14 @@ class Problem:
         moves.
         """
         values = self._values_with_initial
-        return self.bindings.slopes(values, symbol_named(name, values))
+        self._refuse_random([symbol := symbol_named(name, values)])
+        return self.bindings.slopes(values, symbol)
+
+    def _refuse_random(self, varied: Collection[Symbol]) -> None:
+        for symbol, _ in self.model.random_starts:
+            if symbol in varied:
+                fix = "Name a number in its draw under `parameters`, and vary that."
+                raise ConfigError(f"'{symbol}' is drawn for each path, so it has no value to vary", fix)
 
     def with_centres(self, centres: Sequence[float]) -> "Problem":
         """Return the problem with these values of the model's centres, which change none of its outputs."""
@@ -96,6 +104,7 @@ class Problem:
             model.nonnegative,
             model.rates,
             *model.factor,
+            *model.random_starts,
             *((carried.symbol, carried.initial) for carried in model.path_states),
             *(event.assignments for event in model.events),
             *((each.symbol, each.integrand) for each in model.expectations),

@@ -52,6 +52,12 @@ def first_of_each(tile: Array, how: Coarsening) -> Array:
     return _weighted_sums(firsts, how.variables_in(tile), _intervals(how.partition))(tile)
 
 
+def last_of_each(tile: Array, how: Coarsening) -> Array:
+    """Returns the variables of each step's last interval."""
+    lasts = tuple((Piece(pieces[-1].interval, 1.0),) for pieces in how.partition)
+    return _weighted_sums(lasts, how.variables_in(tile), _intervals(how.partition))(tile)
+
+
 def with_same_maximum(tile: Array, how: Coarsening) -> Array:
     """Returns the exponential variable that gives a step the Brownian maximum M of its intervals together.
 

@@ -4,6 +4,7 @@ States that share no Brownian motion and no drift are independent blocks. Where 
 b and C, its step is a formula in the increments. Any other block's mean and covariance are tabulated by step.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -65,6 +66,22 @@ class _Block:
 
 
 def exact_step(model: Model, law: Law) -> Step:
+    """A state with no drift or noise, such as a random parameter, counts as a parameter where it can."""
+    rows = list(zip(model.states, model.drift, model.diffusion, strict=True))
+    moving = [(x, drift, row) for x, drift, row in rows if drift != 0 or any(c != 0 for c in row)]
+    constants = set(model.states) - {x for x, _, _ in moving}
+    if moving and depends(sp.Tuple(*model.coefficients), constants):
+        states, drift, diffusion = zip(*moving, strict=True)
+        with contextlib.suppress(ConfigError):
+            step = _exact_step(replace(model, states=states, drift=drift, diffusion=diffusion), law)
+            # A table is the same for all paths, and so cannot depend on these states.
+            if not step.table:
+                updates = dict(zip(states, step.updates, strict=True))
+                return replace(step, updates=tuple(updates.get(x, x) for x in model.states))
+    return _exact_step(model, law)
+
+
+def _exact_step(model: Model, law: Law) -> Step:
     logarithmic = frozenset(x for i, x in enumerate(model.states) if _is_logarithmic(model, i))
     return replace(gaussian_step(model, law, logarithmic), exact_means=model.states)
 

@@ -37,6 +37,8 @@ class Law(str):
     is_gaussian: ClassVar[bool] = False
     is_increment: ClassVar[bool] = False
     """Whether the variables stand for the Brownian increments over √h."""
+    is_per_path: ClassVar[bool] = False
+    """Whether the variables are drawn once for a path. Their tile then has one step on any grid."""
     root_steps: ClassVar[int | None] = None
     """The power of √h by which a variable enters a step, or None if the step is no polynomial in it."""
     outcomes: ClassVar[tuple[Outcome, ...]] = ()

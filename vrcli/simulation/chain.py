@@ -12,6 +12,7 @@ from vrcli.kernels.streams import Stream
 from vrcli.problem import TIME, Problem
 from vrcli.problem.path_state import date_number
 from vrcli.schemes import ROOT_STEP, STEP
+from vrcli.schemes.draw_laws import PATH_DRAW
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, date_numbers
 from vrcli.simulation.sampler import Group, Layout
@@ -31,7 +32,8 @@ class Chain:
     """As a sampler, a chain gives each path's value of each of the problem's expectations.
 
     States are (variable, path) tiles, and recorded paths are (time, variable, path). Noise is a list with a
-    (step, variable, path) tile for each group in `dynamics.noise`.
+    (step, variable, path) tile for each group in `dynamics.noise`, and then one for `dynamics.start_draws`
+    if there are any.
     """
 
     problem: Problem
@@ -54,6 +56,8 @@ class Chain:
     @cached_property
     def layout(self) -> Layout:
         groups = tuple(Group(group.law, len(group.symbols)) for group in self.dynamics.noise)
+        if self.dynamics.start_draws:
+            groups += (Group(PATH_DRAW, len(self.dynamics.start_draws)),)
         return Layout(groups, np.diff(self.times))
 
     @property
@@ -82,7 +86,8 @@ class Chain:
 
     @cached_property
     def origin(self) -> Array:
-        start = self.problem.start
+        """The state at time 0, with any draws at their medians."""
+        start = self.problem.start | dict.fromkeys(self.dynamics.start_draws, 0.0)
         return np.array([evaluate(initial, start) for initial in self.dynamics.initial])
 
     def kernel(
@@ -105,10 +110,17 @@ class Chain:
     @property
     def cost_per_step(self) -> float:
         """The operations counted for one step of one path include those of its random numbers."""
-        return self.step_kernel.cost + sum(group.variables * group.law.cost for group in self.layout.groups)
+        return self.step_kernel.cost + sum(len(symbols) * law.cost for law, symbols in self.dynamics.noise)
 
-    def start(self, width: int) -> Array:
-        return filled(self.origin, width)
+    def start(self, width: int, noise: Sequence[Array] = ()) -> Array:
+        """Returns the state of that many paths at time 0. Only a random start needs their noise."""
+        dynamics = self.dynamics
+        if not dynamics.start_draws:
+            return filled(self.origin, width)
+        if len(noise) <= len(dynamics.noise):
+            raise ConfigError("this method cannot start paths at random", "Use smc, mlmc or auto.")
+        kernel = self.kernel(dynamics.initial, dynamics.start_draws, scalars=[self.problem.model.states])
+        return kernel(noise[-1][0], self.parameters, self.table[0], np.array(self.problem.initial))
 
     def draw(self, stream: Stream, first_path: int, width: int, steps: int | None = None) -> list[Array]:
         return self.layout.draw(stream, first_path, width, steps)
@@ -116,13 +128,14 @@ class Chain:
     def advance(self, state: Array, noise: Sequence[Array], first_step: int = 0) -> Array:
         """Moves `state`, in place, through as many steps as the noise has."""
         table = self.table[first_step : first_step + len(noise[0])]
-        return self.step_kernel(state, *noise, self.parameters, table, out=state)
+        return self.step_kernel(state, *noise[: len(self.dynamics.noise)], self.parameters, table, out=state)
 
     def record(self, noise: Sequence[Array], state: Array | None = None, first_step: int = 0) -> Array:
         """Returns the state before the first step and after each. It starts at `state` or at the origin."""
         steps, _, width = noise[0].shape
         path = empty(steps + 1, len(self.origin), width)
-        path[0] = self.origin[:, None] if state is None else state
+        path[0] = self.start(width, noise) if state is None else state
+        noise = noise[: len(self.dynamics.noise)]
         self.step_kernel(path[:-1], *noise, self.parameters, self.table[first_step:][:steps], out=path[1:])
         return path
 
@@ -138,4 +151,4 @@ class Chain:
     def __call__(self, noise: Sequence[Array]) -> Array:
         if self._misses_a_date:
             raise ConfigError("this method's time grid misses one of the dates", "Use smc, mlmc or auto.")
-        return self.value(self.advance(self.start(noise[0].shape[-1]), noise))
+        return self.value(self.advance(self.start(noise[0].shape[-1], noise), noise))

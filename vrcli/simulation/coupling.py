@@ -94,11 +94,12 @@ class Coupled:
         chain, width = self.chains[number], noise[0].shape[-1]
         own = list(noise)
         if chain.steps != len(noise[0]):
-            patterns = [tile.reshape(self._common_steps, -1, width) for tile in noise]
+            by_step = [group for group in self.layout.groups if not group.law.is_per_path]
+            patterns = [tile.reshape(self._common_steps, -1, width) for tile in noise[: len(by_step)]]
             how = Coarsening(self._partitions[number], increments=patterns[0], direction=self._direction)
-            own = [
+            own[: len(by_step)] = [
                 group.law.coarsened(tile, how).reshape(chain.steps, group.variables, width)
-                for group, tile in zip(self.layout.groups, patterns, strict=True)
+                for group, tile in zip(by_step, patterns, strict=True)
             ]
         increments, *others = own
         return [chain.dynamics.scheme.law.from_gaussian(increments), *others]

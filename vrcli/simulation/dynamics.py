@@ -17,6 +17,7 @@ from vrcli.schemes.laws import BRIDGE
 from vrcli.simulation.bridge import bridge_extremum
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, substitute, substitute_all, variables
+from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO, Expr, Symbol, internal
 
 LOG_DISCOUNT, _ACCRUED = internal("log_discount"), internal("accrued")
@@ -71,6 +72,11 @@ class Dynamics:
     @cached_property
     def noise_symbols(self) -> tuple[tuple[Symbol, ...], ...]:
         return tuple(group.symbols for group in self.noise)
+
+    @cached_property
+    def start_draws(self) -> tuple[Symbol, ...]:
+        """The Gaussian variables in `initial`, which are drawn once for each path."""
+        return draws_in(*self.initial, drawn=Drawn.PER_PATH)
 
     @cached_property
     def checked_values(self) -> tuple[Expr, ...]:
@@ -198,7 +204,7 @@ class _Composer:
 
     def __init__(self, model: Model, step: Step, bridge: bool) -> None:
         self.model, self.step, self.bridge = model, step, bridge
-        self.initial: dict[Symbol, Expr] = {x: x for x in model.states}
+        self.initial: dict[Symbol, Expr] = {x: x for x in model.states} | dict(model.random_starts)
         self.after: dict[Symbol, Expr] = {TIME: TIME + STEP} | dict(
             zip(model.states, step.updates, strict=True)
         )

@@ -21,7 +21,7 @@ _WIDE_ENOUGH = 256
 
 
 class Group(NamedTuple):
-    """A step draws this many independent variables from this law."""
+    """A step, or a whole path, draws this many independent variables from this law."""
 
     law: Law
     variables: int
@@ -30,7 +30,7 @@ class Group(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A layout lists the groups of noise in a step, the Brownian increments first, and each step's
-    duration.
+    duration. Groups that are drawn once for a path come last.
     """
 
     groups: tuple[Group, ...]
@@ -47,7 +47,8 @@ class Layout:
     @property
     def size(self) -> int:
         """The number of random variables in a path."""
-        return len(self.durations) * sum(group.variables for group in self.groups)
+        steps = len(self.durations)
+        return sum(variables if law.is_per_path else steps * variables for law, variables in self.groups)
 
     def draw(self, stream: Stream, first_path: int, width: int, steps: int | None = None) -> list[Array]:
         """Returns a (step, variable, path) tile of independent variables for each group."""

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from vrcli.kernels import Array
+from vrcli.kernels import Array, empty
 from vrcli.kernels.elementwise import elementwise
-from vrcli.kernels.sobol import SCRAMBLINGS, draw_sobol
+from vrcli.kernels.sobol import MOST_DIMENSIONS, SCRAMBLINGS, draw_sobol
 from vrcli.kernels.streams import Stream
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.construction import leading_coordinates, path_increments
@@ -16,6 +16,9 @@ from vrcli.symbolic import functions as fn
 # The variables of other groups than the increments get Sobol coordinates only if a path has no more of them
 # than this. Coordinates so far down the sequence are hardly better than random ones, and cost more.
 _MOST_FURTHER_COORDINATES = 64
+# The variables that are drawn once for a path get the first coordinates, up to this many. That leaves the
+# increments room in the table of direction numbers.
+_MOST_PATH_COORDINATES = 64
 # The standard deviation of the first coordinate under variance scaling. Its weight then falls as
 # exp(−0.28 y²), which beats the growth of any lognormal payoff, and costs a constant 20% in variance.
 _SCALED_DEVIATION = 1.5
@@ -63,6 +66,8 @@ class Sampling:
 class Sobol(Sampling):
     """Sobol coordinates drive W_T and then the principal components of the bridge from 0 to W_T.
 
+    Variables that are drawn once for a path come before them all.
+
     Errors come from the spread of independent scramblings. `rotation` turns the first coordinates toward the
     directions that matter most.
 
@@ -90,7 +95,9 @@ class Sobol(Sampling):
 
     def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
         layout = sampler.layout
-        leading = draw_sobol("gaussian", stream, range(leading_coordinates(layout)), first, width)
+        taken = _path_coordinates(layout)
+        coordinates = range(taken, taken + leading_coordinates(layout))
+        leading = draw_sobol("gaussian", stream, coordinates, first, width)
         if not (self.variance_scaled and len(leading)):
             return self._sampled(sampler, self._noise(layout, leading, stream, first))
         leading[:1] *= _SCALED_DEVIATION
@@ -99,20 +106,31 @@ class Sobol(Sampling):
         return values
 
     def _noise(self, layout: Layout, leading: Array, stream: Stream, first: int) -> list[Array]:
-        used, width = leading.shape
+        width, reserved = leading.shape[-1], range(_path_coordinates(layout))
+        used = len(reserved) + len(leading)
         if self.rotation:
             self.rotation.apply(leading)
         steps, noise = len(layout.durations), [path_increments(layout, leading, stream, first)]
-        room = used + _MOST_FURTHER_COORDINATES
+        room = min(used + _MOST_FURTHER_COORDINATES, MOST_DIMENSIONS)
         for k, (law, variables) in enumerate(layout.groups[1:], 1):
             coordinates = range(used, used + steps * variables)
-            if law.takes_sobol_points and coordinates.stop <= room:
+            if law.is_per_path:
+                own, reserved = reserved[:variables], reserved[variables:]
+                tile = empty(1, variables, width)
+                tile[0, : len(own)] = draw_sobol(law.distribution, stream, own, first, width)
+                tile[:, len(own) :] = law.draw(stream.child(k), 1, variables - len(own), first, width)
+                noise.append(tile)
+            elif law.takes_sobol_points and coordinates.stop <= room:
                 tile = draw_sobol(law.distribution, stream, coordinates, first, width)
                 noise.append(tile.reshape(steps, variables, width))
                 used = coordinates.stop
             else:
                 noise.append(law.draw(stream.child(k), steps, variables, first, width))
         return noise
+
+
+def _path_coordinates(layout: Layout) -> int:
+    return min(sum(variables for law, variables in layout.groups if law.is_per_path), _MOST_PATH_COORDINATES)
 
 
 SAMPLINGS = {sampling.name: sampling for sampling in (Sampling(), Sampling(antithetic=True), Sobol())}

@@ -11,6 +11,7 @@ from vrcli.errors import ConfigError
 class Budget:
     def __init__(self) -> None:
         self.spent = 0
+        self.draws = 0
 
     def spend(self, terms: int = 1) -> None:
         self.spent += terms

@@ -11,6 +11,7 @@ from vrcli.errors import ConfigError
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic import operations
 from vrcli.symbolic.algebra import depends, evaluate, extent, has_functional, variables
+from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.folding import Fold, Rule, snapped
 from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.printing import show
@@ -25,13 +26,15 @@ class Namespace:
     """`names` maps a name to an expression, or to expressions by index. `values` holds the parameters.
 
     The values of the `free` parameters never decide the form of an expression. While a problem is being
-    built, `folds` collects the places where other values did.
+    built, `folds` collects the places where other values did. `drawn` says how often a random draw
+    that is read here is made, and is None where none is allowed.
     """
 
     names: Mapping[str, Meaning] = field(default_factory=dict)
     values: Mapping[Symbol, float] = field(default_factory=dict)
     free: frozenset[Symbol] = frozenset()
     folds: dict[Fold, None] | None = None
+    drawn: Drawn | None = None
 
     def is_constant(self, expr: Expr) -> bool:
         return all(x in self.values for x in variables(expr)) and not has_functional(expr)

@@ -8,8 +8,8 @@ import sympy as sp
 
 from vrcli import limits
 from vrcli.errors import ConfigError
+from vrcli.symbolic import draws, hints, logic, operations
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic import hints, logic, operations
 from vrcli.symbolic.algebra import depends, substitute
 from vrcli.symbolic.budget import current_budget
 from vrcli.symbolic.dates import read_date, read_dates
@@ -95,6 +95,8 @@ class Reader:
     def call(self, node: Node) -> Expr:
         if not operations.is_function(node.text) and self.meaning(node.text) is not None:
             return self.at_time(Node("at", children=(Node("name", node.text), *node.children)))
+        if node.text in draws.DISTRIBUTIONS:
+            return self.draw(node)
         repeats = any(child.kind == "for" for child in node.children)
         apply = operations.function(node.text, len(node.children), repeats)
         if apply is fn.where:
@@ -111,6 +113,19 @@ class Reader:
         if apply is operations.ceil:
             return operations.ceil(arguments[0], self.scope.floor)
         return (self.scope.floor if apply is fn.floor else apply)(*arguments)
+
+    def draw(self, node: Node) -> Expr:
+        if any(child.kind == "for" for child in node.children):
+            raise ConfigError(f"{node.text} takes no 'for'", "Put the whole draw before the `for`.")
+        arguments = [self.read(child) for child in node.children]
+        drawn = draws.new_draw(node.text, arguments, self.scope.drawn)
+        distribution = draws.DISTRIBUTIONS[node.text]
+        spread = distribution.spread(*arguments)
+        if self.scope.is_constant(spread) and self.scope.value(spread) < 0:
+            raise ConfigError(
+                f"in {node.text}({', '.join(distribution.arguments)}), {distribution.requirement}"
+            )
+        return drawn
 
     def at_time(self, node: Node) -> Expr:
         """Read a name with a time in brackets after it: `r(t)` is r, and `S(0.5)` is S at that date."""
@@ -146,6 +161,8 @@ class Reader:
         if not isinstance(meaning, Mapping):
             if index is not None:
                 raise ConfigError(f"'{name}' is a single value and takes no index")
+            if self.scope.drawn is not draws.Drawn.PER_FIRING:
+                draws.refuse_outside_events(name, meaning)
             return meaning
         if index is not None and index in meaning:
             return meaning[index]
