@@ -1,6 +1,6 @@
 """A hierarchy is a sequence of ever finer discretisations of one problem, numbered by level from 0."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -47,7 +47,8 @@ class GridHierarchy:
     """Level l is the dynamics on the `coarsest` grid refined by refinement^l, or a combination of such grids.
 
     `combined_order` is the weak order of a combination that extrapolates. `antithetic` asks for the coupling
-    of Giles and Szpruch.
+    of Giles and Szpruch. `wrapper` turns each sampler into another of the same mean, as importance sampling
+    does.
     """
 
     problem: Problem
@@ -57,6 +58,7 @@ class GridHierarchy:
     antithetic: bool = False
     combination: Combination = field(default_factory=lambda: {1: 1.0})
     combined_order: float | None = None
+    wrapper: Callable[[Sampler], Sampler] | None = None
 
     @property
     def orders(self) -> Array:
@@ -72,9 +74,12 @@ class GridHierarchy:
     def steps(self, level: int) -> int:
         return int(self.coarsest.steps * self.refinement**level)
 
-    def base(self, level: int) -> Chain:
-        """Returns a sampler of the level's own value."""
+    def chain(self, level: int) -> Chain:
         return Chain(self.problem, self.dynamics, self.grid(level).times)
+
+    def base(self, level: int) -> Sampler:
+        """Returns a sampler of the level's own value."""
+        return self._wrapped(self.chain(level))
 
     def correction(self, level: int) -> Sampler:
         fine = {self.refinement * factor: weight for factor, weight in self.combination.items()}
@@ -84,7 +89,10 @@ class GridHierarchy:
         coupled = coupled_grids(
             self.problem, self.dynamics, self.grid(level - 1), {CORRECTION: change, FINE: fine}
         )
-        return AntitheticCoupling(coupled) if self.antithetic else coupled
+        return self._wrapped(AntitheticCoupling(coupled) if self.antithetic else coupled)
+
+    def _wrapped(self, sampler: Sampler) -> Sampler:
+        return self.wrapper(sampler) if self.wrapper else sampler
 
     def is_trusted(self, level: int) -> bool:
         return is_trusted(self.coarsest, self.refinement**level * max(self.combination))

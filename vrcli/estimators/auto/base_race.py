@@ -30,7 +30,7 @@ class BaseRace:
 
     def __init__(self, run: Run, pilot: Pilot) -> None:
         self.run, self.pilot, self.level = run, pilot, pilot.forecast.first
-        self.chain = pilot.hierarchy.base(self.level)
+        self.chain = pilot.hierarchy.chain(self.level)
         self._corrections_root_cost = pilot.forecast.corrections_root_cost
         self._race: Race[Settings] = Race(run, pilot.controller.first_paths)
         self._earlier_verdict: list[str] = []

@@ -25,7 +25,7 @@ def fitted_control_variate(run: Run, hierarchy: GridHierarchy, level: int, budge
     training_level = level
     while training_level and hierarchy.steps(training_level) > _MOST_TRAINING_STEPS:
         training_level -= 1
-    chain = hierarchy.base(training_level)
+    chain = hierarchy.chain(training_level)
     affordable = (budget - _TRAINING_OVERHEAD) / (_TRAINING_FACTOR * chain.steps * chain.cost_per_step)
     storable = _TRAINING_FLOATS / (chain.floats_per_path + chain.steps * len(chain.origin))
     paths = int(min(affordable, storable, _MOST_TRAINING_PATHS))
@@ -49,5 +49,5 @@ def fitted_control_variate(run: Run, hierarchy: GridHierarchy, level: int, budge
     except (ConfigError, RunError):
         return None  # the problem has a feature that the method lacks, or the fit is too large
     assert isinstance(prepared.sampler, Controlled)
-    sampler = prepared.sampler.on_finer(hierarchy.base(level))
+    sampler = prepared.sampler.on_finer(hierarchy.chain(level))
     return Prepared(sampler, {"control_variate": "refined_cv", **prepared.settings})
