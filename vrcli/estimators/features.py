@@ -47,8 +47,40 @@ RANDOM_START = Feature(
     lambda problem: bool(problem.model.random_starts),
 )
 
+DATED_EVENTS = Feature(
+    "events on dates",
+    ("events",),
+    _GENERAL,
+    lambda problem: any(event.schedule is not None for event in problem.model.own_events),
+)
+JUMPS = Feature(
+    "events at a `rate`",
+    ("events",),
+    _GENERAL,
+    lambda problem: any(event.rate is not None for event in problem.model.events),
+)
+CROSSINGS = Feature(
+    "events in continuous time (`when` alone)",
+    ("events",),
+    _GENERAL,
+    lambda problem: bool(problem.model.continuous_events),
+)
+WALLS = Feature("reflecting walls", ("sde", "reflect"), _GENERAL, lambda problem: bool(problem.model.walls))
+OPEN_END = Feature("`horizon: inf`", ("sde", "horizon"), _GENERAL, lambda problem: problem.is_open_ended)
+
+EVENTS = frozenset({DATED_EVENTS, JUMPS, CROSSINGS, WALLS, OPEN_END})
 SEVERAL_OUTPUTS = frozenset({SEVERAL_PAYOFFS, STATISTICS})
-_FEATURES = (EXERCISE, RANDOM_START, SEVERAL_PAYOFFS, STATISTICS)
+_FEATURES = (
+    EXERCISE,
+    RANDOM_START,
+    SEVERAL_PAYOFFS,
+    STATISTICS,
+    OPEN_END,
+    WALLS,
+    CROSSINGS,
+    JUMPS,
+    DATED_EVENTS,
+)
 
 
 def require_supported(method: str, supported: Collection[Feature], problem: Problem) -> None:

@@ -1,6 +1,6 @@
 """Standard Monte Carlo is the baseline that every other method is compared with."""
 
-from vrcli.estimators.features import RANDOM_START, SEVERAL_OUTPUTS
+from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared, SingleGrid
@@ -14,7 +14,7 @@ class StandardMonteCarlo(SingleGrid):
     Unbiased for the discretised problem. With a scheme of weak order p, an RMSE of ε costs ε^−(2 + 1/p).
     """
 
-    supports = SEVERAL_OUTPUTS | {RANDOM_START}
+    supports = SEVERAL_OUTPUTS | EVENTS | {RANDOM_START}
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:
         return Prepared(chain)

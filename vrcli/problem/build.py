@@ -9,18 +9,23 @@ import sympy as sp
 from vrcli.errors import ConfigError, at
 from vrcli.problem.bindings import Bindings, symbol_named
 from vrcli.problem.boundaries import with_boundaries
+from vrcli.problem.conditions import with_event_boundaries
 from vrcli.problem.correlation import read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
 from vrcli.problem.functionals import PathMemory, refuse_functionals
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.names import bare_name, is_derived, read_constants, read_definitions
+from vrcli.problem.open_ended import is_infinite, open_ended_constants, require_an_end
+from vrcli.problem.path_state import STOPPED
 from vrcli.problem.problem import Problem
 from vrcli.problem.random_starts import as_random, extremes, require_defined, typical, with_random_starts
+from vrcli.problem.read_events import read_events, states_without_equation
 from vrcli.problem.read_outputs import with_outputs
 from vrcli.problem.spec import ProblemSpec
+from vrcli.problem.walls import read_walls, require_inside
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic import spelling
-from vrcli.symbolic.algebra import merge_powers, substitute
+from vrcli.symbolic.algebra import depends, merge_powers, substitute
 from vrcli.symbolic.budget import one_budget
 from vrcli.symbolic.dates import read_dates, require_increasing
 from vrcli.symbolic.draws import Drawn
@@ -40,11 +45,24 @@ def build_problem(
     date cannot be free.
     """
     sde, free = spec.sde, [normalise(name).replace(" ", "") for name in free]
-    constants = read_constants({**spec.parameters, **(sweep or {})}, sde.horizon, free)
+    parameters = {**spec.parameters, **(sweep or {})}
+    is_open_ended = is_infinite(sde.horizon, parameters)
+    if is_open_ended:
+        constants = open_ended_constants(spec, parameters, free)
+    else:
+        constants = read_constants(parameters, sde.horizon, free)
     scope, horizon = constants.scope, constants.scope.values[HORIZON]
     defined = {*scope.names, *map(bare_name, spec.define)}
     with at("sde", "equations"):
         states, state_names = read_states(sde.equations, scope, defined)
+    without_equation = states_without_equation(spec, state_names, scope)
+    states += tuple(x for meaning in without_equation.values() for x in _members(meaning))
+    state_names |= without_equation
+    if not states:
+        fix = "Give one, and check any range after 'for'."
+        raise ConfigError("the equations define no state", fix, ("sde", "equations"))
+    if spec.events and "stopped" not in {*defined, *state_names}:
+        scope = scope.including(stopped=STOPPED if any(event.stop for event in spec.events) else fn.ZERO)
     for name in free:
         if name not in scope.names and name not in state_names:
             symbol_named(name, {**scope.values, **dict.fromkeys(states, 0.0)})
@@ -70,10 +88,16 @@ def build_problem(
     with at("exercise"):
         exercise = _exercise(spec.exercise, scope)
 
+    with at("sde", "reflect"):
+        walls = read_walls(sde.reflect, states, scope)
+        require_inside(walls, {**scope.values, **{x: scope.value(initial[x]) for x in states}})
+
+    still = len(states) - len(coefficients.drift)
     model = Model(
         states,
-        coefficients.drift,
-        coefficients.diffusion,
+        coefficients.drift + (fn.ZERO,) * still,
+        coefficients.diffusion + ((fn.ZERO,) * len(coefficients.drivers),) * still,
+        walls=walls,
         factor=correlation.factor_pattern.rows,
         correlation=correlation.pattern.rows,
         nonnegative=tuple(x for x in states if x in floored),
@@ -84,8 +108,16 @@ def build_problem(
     model = replace(
         model, discount=_rate(spec, "discount", model, scope), source=_rate(spec, "source", model, scope)
     )
-    memory = PathMemory(horizon, exercise)
-    model, warnings = with_outputs(model, spec, scope, memory)
+    if depends(sp.Tuple(*model.rates), [STOPPED]):
+        cause = "`stopped` has no use in the equations, the discount or the source"
+        raise ConfigError(cause, "Leave it out: they all end when the path stops.", ("sde", "equations"))
+    memory = PathMemory(horizon, exercise, is_open_ended)
+    with at("events"):
+        events, repeating = read_events(spec.events, model, scope, memory)
+    model, warnings = with_outputs(replace(model, events=events), spec, scope, memory)
+    model = with_event_boundaries(model, scope)
+    if is_open_ended:
+        require_an_end(model, exercise)
 
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
     model = with_boundaries(model, values, tuple(lowest[x] for x in model.states))
@@ -100,6 +132,8 @@ def build_problem(
         schedules=tuple(memory.schedules),
         warnings=(*constants.warnings, *warnings),
         bindings=Bindings(formulas, tuple(scope.folds or ()), correlation),
+        is_open_ended=is_open_ended,
+        repeating=repeating,
     )
 
 

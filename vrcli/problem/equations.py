@@ -53,8 +53,6 @@ def read_states(
                 names[name] = state if index is None else {**names.get(name, {}), index: state}
                 states.append(state)
                 _check_dimension(len(states), "states")
-    if not states:
-        raise ConfigError("the equations define no state", "Give one, and check any range after 'for'.")
     return tuple(states), names
 
 

@@ -14,15 +14,21 @@ from vrcli.symbolic.dates import SAME_DATE
 from vrcli.symbolic.functions import Expr, Symbol, internal
 from vrcli.symbolic.printing import show
 
+# This stands for ∞ in comparisons, and keeps the algebra finite. Its square overflows, so it is never
+# averaged.
+_INFINITE = fn.number(1e300)
+
 
 class PathMemory:
-    """This collects the path state, events and schedules that the outputs of one problem need.
+    """This collects the path state, events and schedules that the outputs and events of one problem need.
 
     Each distinct functional gets one variable, and inner functionals come before outer ones.
     """
 
-    def __init__(self, horizon: float, exercise: Sequence[float]) -> None:
-        self.horizon, self.exercise = horizon, exercise
+    def __init__(self, horizon: float, exercise: Sequence[float], is_open_ended: bool = False) -> None:
+        self.horizon, self.exercise, self.is_open_ended = horizon, exercise, is_open_ended
+        self.has_events = False
+        self._passed: dict[float, Symbol] = {}
         self.path_states: list[PathState] = []
         self.events: list[Event] = []
         self.schedules: dict[tuple[float, ...], int] = {}
@@ -34,6 +40,36 @@ class PathMemory:
         if self.exercise:
             self._require_known(expr, self.exercise[0], "the payoff can be exercised")
         return self._lower(expr)
+
+    def in_event(self, expr: Expr, first: float, may_be_early: bool = False) -> Expr:
+        """Return the expression as it is seen by an event that can fire from the time `first` on.
+
+        Events come before the observations of their moment. Until then a value at a date is the present one,
+        and an extremum on dates is ∓∞. With `may_be_early`, the event itself waits for such a date.
+        """
+        seen = {}
+        for functional in _outermost_functionals(expr):
+            if isinstance(functional, fn.at_date) and not may_be_early:
+                self._require_known(functional, first, "the event can fire")
+            seen[functional] = value = self._lower(functional)
+            if len(functional.args) == 1 or isinstance(functional, fn.average):
+                continue
+            date = _first_use(functional)
+            if isinstance(functional, fn.at_date):
+                before = self._lower(functional.args[0])
+            else:
+                before = -_INFINITE if isinstance(functional, fn.running_max) else _INFINITE
+            if first <= date + SAME_DATE * self.horizon and before != value:
+                seen[functional] = fn.where(self._has_passed(date), value, before)
+        return substitute(expr, seen)
+
+    def _has_passed(self, date: float) -> Symbol:
+        """Return the path state that turns from 0 to 1 with the observations of that date."""
+        if date not in self._passed:
+            self._passed[date] = symbol = internal("passed", len(self._passed))
+            self.path_states.append(PathState(symbol, written=fn.less(fn.number(date), fn.TIME)))
+            self._assign(self.merged([date]), symbol, fn.ONE)
+        return self._passed[date]
 
     def _lower(self, expr: Expr) -> Expr:
         if not has_functional(expr):
@@ -57,7 +93,10 @@ class PathMemory:
     def _carry(self, written: Expr) -> Expr:
         """Add the variable for a functional that has none inside it, and return its value."""
         argument, *dates = written.args
-        times = self._merged(dates[0].times) if dates else ()
+        times = self.merged(dates[0].times) if dates else ()
+        if self.is_open_ended and any(times):
+            fix = "Record the value in a state of its own, with an event such as {at: 1, set: {S1: S}}."
+            raise ConfigError(f"{_shown(written)} has dates, which need a finite horizon", fix)
         if isinstance(written, fn.at_date) and times == (self.horizon,):
             return argument
         if len(self.path_states) >= limits.DIMENSION:
@@ -70,14 +109,15 @@ class PathMemory:
             self._assign(times, symbol, symbol + argument / len(times))
         elif isinstance(written, fn.at_date):
             carried = PathState(symbol, initial=argument, written=written)
-            # The initial value comes before the events of time 0, which matters only for other path state.
-            if times != (0.0,) or depends(argument, [each.symbol for each in self.path_states]):
+            # The initial value comes before the events and the observations of time 0.
+            may_change = self.has_events or depends(argument, [each.symbol for each in self.path_states])
+            if times != (0.0,) or may_change:
                 self._assign(times, symbol, argument)
         elif times:
             # It starts at its argument and not at ±∞, so that the state is always finite.
             carried = PathState(symbol, initial=argument, written=written)
             further = fn.maximum if isinstance(written, fn.running_max) else fn.minimum
-            is_first = fn.equal(date_number(self._schedule(times)), fn.ONE)
+            is_first = fn.equal(date_number(self.schedule(times)), fn.ONE)
             self._assign(times, symbol, fn.where(is_first, argument, further(symbol, argument)))
         else:
             extremum = Extremum(side=1 if isinstance(written, fn.running_max) else -1, watched=argument)
@@ -86,12 +126,14 @@ class PathMemory:
         return symbol
 
     def _assign(self, times: tuple[float, ...], symbol: Symbol, value: Expr) -> None:
-        self.events.append(Event(self._schedule(times), ((symbol, value),), at_start=times[0] == 0))
+        self.events.append(
+            Event(self.schedule(times), ((symbol, value),), at_start=times[0] == 0, is_observation=True)
+        )
 
-    def _schedule(self, times: tuple[float, ...]) -> int:
+    def schedule(self, times: tuple[float, ...]) -> int:
         return self.schedules.setdefault(times, len(self.schedules))
 
-    def _merged(self, times: Sequence[float]) -> tuple[float, ...]:
+    def merged(self, times: Sequence[float]) -> tuple[float, ...]:
         """Replace each date by an earlier list's that differs only by rounding, as 0.3 does from 3*0.1."""
         merged = []
         for time in times:
@@ -135,14 +177,14 @@ def _innermost_functional(*exprs: Expr) -> Expr | None:
 def refuse_functionals(exprs: Iterable[Expr]) -> None:
     if found := _innermost_functional(*exprs):
         if isinstance(found, fn.at_date):
-            cause = (
-                f"{_shown(found)} is a value at a date, which can only be used in the payoff and statistics"
-            )
+            cause = f"{_shown(found)} is a value at a date, which only outputs and events can use"
             fix = "If it is a product, put * before the bracket."
             if _first_use(found) == 0:
                 fix = "Name the initial value under `parameters`, and use that name here and in sde.initial."
             raise ConfigError(cause, fix)
-        raise ConfigError(f"{type(found).__name__} can only be used in the payoff and statistics")
+        raise ConfigError(
+            f"{type(found).__name__} can only be used in the payoff and statistics, and in events"
+        )
 
 
 def as_seen_by(model: Model, expr: Expr) -> Expr:

@@ -8,7 +8,7 @@ from functools import cached_property
 import sympy as sp
 
 from vrcli.problem.outputs import Centre, Expectation, Output
-from vrcli.problem.path_state import Event, PathState
+from vrcli.problem.path_state import Event, PathState, Wall
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, derivative, substitute_all, variables
 from vrcli.symbolic.functions import Expr, Symbol
@@ -41,6 +41,7 @@ class Model:
     outputs: tuple[Output, ...] = ()
     centres: tuple[Centre, ...] = ()
     implied_nonnegative: tuple[Symbol, ...] = ()
+    walls: tuple[Wall, ...] = ()
     random_starts: tuple[tuple[Symbol, Expr], ...] = ()
 
     @cached_property
@@ -88,7 +89,34 @@ class Model:
     def rates(self) -> tuple[Expr, ...]:
         """The expressions that act in continuous time, so that a time grid must resolve them."""
         watched = (carried.watched for carried in self.path_states)
-        return (*self.coefficients, self.discount, self.source, *watched)
+        intensities = (event.rate for event in self.events if event.rate is not None)
+        return (*self.coefficients, self.discount, self.source, *watched, *intensities)
+
+    @cached_property
+    def own_events(self) -> tuple[Event, ...]:
+        """The events that the user wrote, without the observations of path functionals."""
+        return tuple(event for event in self.events if not event.is_observation)
+
+    @cached_property
+    def continuous_events(self) -> tuple[Event, ...]:
+        """The events that fire as soon as their conditions hold."""
+        return tuple(event for event in self.events if event.is_continuous)
+
+    @property
+    def can_stop(self) -> bool:
+        return any(event.stops for event in self.events)
+
+    @property
+    def is_pure_diffusion(self) -> bool:
+        """Whether the states follow their equations up to T, with no assignment, stop or wall."""
+        return not self.walls and not any(event.stops or event.assignments for event in self.own_events)
+
+    @cached_property
+    def moving(self) -> frozenset[Symbol]:
+        """The time and the variables that change between events."""
+        rows = zip(self.states, self.drift, self.diffusion, strict=True)
+        states = (x for x, drift, row in rows if any(entry != 0 for entry in (drift, *row)))
+        return frozenset({TIME, *states, *(each.symbol for each in self.path_states if each.watched != 0)})
 
     @property
     def kept_nonnegative(self) -> tuple[Symbol, ...]:
@@ -133,10 +161,11 @@ class Model:
         return sp.Tuple(*(part for each in self.expectations for part in self.rewards_of(each)))
 
     def rewards_of(self, expectation: Expectation) -> tuple[Expr, ...]:
-        """The expectation's integrand, and the expressions behind each path state that it uses."""
+        """The expectation's integrand, the events, and the expressions behind each path state in them."""
         found = [expectation.integrand]
         if expectation.is_payoff:
             found += [self.discount, self.source]
+        found += [expr for event in self.own_events for expr in event.expressions]
         reached: set[Symbol] = set()
         for expr in found:  # the list grows as states are reached
             for symbol in sorted(variables(expr) & self._definitions.keys() - reached, key=str):
@@ -157,7 +186,7 @@ class Model:
         rewards = sp.Tuple(*self.rewards_of(expectation))
         extrema = {carried.symbol for carried in self.path_states if carried.extremum}
         is_rough = contains(rewards, fn.DISCONTINUITIES + fn.KINKS, self.markov_state)
-        return not is_rough and extrema.isdisjoint(variables(rewards))
+        return not is_rough and not self.walls and extrema.isdisjoint(variables(rewards))
 
     @cached_property
     def has_smooth_payoff(self) -> bool:

@@ -6,7 +6,10 @@ the accrued source.
 
 from dataclasses import dataclass
 
-from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+
+STOPPED, STOP_TIME = internal("stopped"), internal("stop_time")
+"""A model whose events can stop a path has these two among its path states."""
 
 
 @dataclass(frozen=True)
@@ -37,18 +40,81 @@ class PathState:
         return self.extremum.watched if self.extremum else self.rate
 
 
-@dataclass(frozen=True)
-class Event:
-    """A set of assignments that are made, all at once, on each date of `Problem.schedules[schedule]`.
-
-    The new values may use `date_number(schedule)`. `at_start` says that the first date is time 0.
-    """
-
-    schedule: int
-    assignments: tuple[tuple[Symbol, Expr], ...]
-    at_start: bool = False
-
-
 def date_number(schedule: int) -> Symbol:
     """The symbol that is k on a step that ends on the schedule's k-th date, and 0 on every other step."""
     return internal("date_number", schedule)
+
+
+@dataclass(frozen=True)
+class DateConstant:
+    """`symbol` stands for `entries[k - 1]`, an expression of parameters, on the k-th date of an event."""
+
+    symbol: Symbol
+    entries: tuple[Expr, ...]
+    written: str = ""
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A condition comes true where `coordinate` rises (`side` 1) or falls (−1) to `level`, if `guard` holds.
+
+    The coordinate moves in continuous time, and only events change the level. A strict comparison does not
+    hold on the boundary itself.
+    """
+
+    coordinate: Expr
+    level: Expr
+    side: int
+    is_strict: bool = False
+    guard: Expr = ONE
+
+
+@dataclass(frozen=True)
+class Event:
+    """An event pays, makes its assignments all at once, and may stop the path, provided `condition` holds.
+
+    It fires on each date of `Problem.schedules[schedule]`, or on a Poisson clock of intensity `rate`. With
+    neither, it fires as soon as the condition holds, which a diffusion brings about at one of `boundaries`.
+    Such an event fires only while the path state `armed` is 1.
+
+    A dated event may use `date_number(schedule)` and its `constants`, and `at_start` says that its first date
+    is time 0. An observation serves a path functional, and is made on stopped paths too. `number` is the
+    place of any other event in the user's list, from 1.
+    """
+
+    schedule: int | None = None
+    assignments: tuple[tuple[Symbol, Expr], ...] = ()
+    at_start: bool = False
+    rate: Expr | None = None
+    condition: Expr = ONE
+    pay: Expr = ZERO
+    stops: bool = False
+    constants: tuple[DateConstant, ...] = ()
+    boundaries: tuple[Boundary, ...] = ()
+    armed: Symbol | None = None
+    is_observation: bool = False
+    number: int = 0
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the condition alone is the trigger."""
+        return self.schedule is None and self.rate is None
+
+    @property
+    def targets(self) -> tuple[Symbol, ...]:
+        return tuple(symbol for symbol, _ in self.assignments)
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        """Everything that the event evaluates."""
+        rate = () if self.rate is None else (self.rate,)
+        return (*rate, self.condition, self.pay, *(value for _, value in self.assignments))
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A wall reflects `state` at `level`, from above it (`side` −1, a floor) or from below it (`side` 1)."""
+
+    state: Symbol
+    level: Expr
+    side: int

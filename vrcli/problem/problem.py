@@ -8,6 +8,7 @@ from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.timeline import Timeline, timeline_of
+from vrcli.problem.walls import require_inside
 from vrcli.symbolic.algebra import digest
 from vrcli.symbolic.functions import Symbol
 from vrcli.symbolic.scope import Scope
@@ -19,6 +20,9 @@ class Problem:
 
     `scope` reads further text of the user's, such as a basis, in the problem's own names. `schedules` holds
     the increasing dates of the model's events. `warnings` are about how the config was read.
+
+    An open-ended problem (`horizon: inf`) runs each path until it stops. Its `horizon` is the length of a
+    stretch of time whose grid is used again and again, and so are the schedules numbered in `repeating`.
     """
 
     model: Model
@@ -30,6 +34,8 @@ class Problem:
     schedules: tuple[tuple[float, ...], ...] = ()
     warnings: tuple[str, ...] = ()
     bindings: Bindings = field(default_factory=Bindings)
+    is_open_ended: bool = False
+    repeating: tuple[int, ...] = ()
 
     def with_values(self, changes: Mapping[str | Symbol, float]) -> "Problem":
         """Return the problem with the same model at other values of some parameters or initial values.
@@ -45,6 +51,7 @@ class Problem:
             raise ConfigError(f"the horizon must be positive, not {values[HORIZON]:g}")
         if negative := [x for x in self.model.nonnegative if values[x] < 0]:
             raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero")
+        require_inside(self.model.walls, values)
         initial = tuple(values.pop(x) for x in self.model.states)
         scope = replace(self.scope, values=values)
         return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
@@ -107,14 +114,20 @@ class Problem:
             *model.random_starts,
             *((carried.symbol, carried.initial) for carried in model.path_states),
             *(event.assignments for event in model.events),
+            *(event.expressions for event in model.own_events),
+            *(each.entries for event in model.own_events for each in event.constants),
+            *((wall.state, wall.level, wall.side) for wall in model.walls),
             *((each.symbol, each.integrand) for each in model.expectations),
             *(output.formula for output in model.outputs),
         )
         rest = (
             (self.initial, self.horizon, self.exercise),
             [carried.extremum and carried.extremum.side for carried in model.path_states],
-            [self.schedules[event.schedule] for event in model.events],
+            [self.schedules[event.schedule] for event in model.events if event.schedule is not None],
             [each.is_payoff for each in model.expectations],
             [output.name for output in model.outputs],
         )
-        return digest(exprs, self.scope.values, repr(rest))
+        kinds = [(event.is_continuous, event.rate is None, event.stops) for event in model.own_events]
+        if self.is_open_ended:
+            return digest(exprs, self.scope.values, repr((rest, kinds, self.repeating)))
+        return digest(exprs, self.scope.values, repr((rest, kinds) if kinds else rest))

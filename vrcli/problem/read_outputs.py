@@ -66,7 +66,7 @@ def with_outputs(
     model = replace(
         model,
         path_states=tuple(memory.path_states),
-        events=tuple(memory.events),
+        events=(*model.events, *memory.events),
         expectations=(*payoffs, *moments.expectations),
         outputs=tuple(Output(name, substitute(x, moments.formulas)) for name, x in outputs.formulas.items()),
         centres=moments.centres,
@@ -82,6 +82,8 @@ def _payoffs(spec: ProblemSpec) -> list[tuple[str, tuple[str, ...], Any]]:
         return [(DEFAULT_OUTPUT, ("payoff",), spec.payoff)]
     if spec.source != 0:
         return [(DEFAULT_OUTPUT, ("source",), 0)]
+    if any(event.pay is not None for event in spec.events):
+        return [(DEFAULT_OUTPUT, ("events",), 0)]
     if not spec.statistics:
         raise ConfigError(
             "`payoff` is missing", "Add it: an expression of the state at T. Or give `statistics`."

@@ -57,17 +57,36 @@ class Keys(BaseModel):
 
 
 class SdeSpec(Keys):
-    equations: _Lines
-    """One `dX = … * dt + … * dW` for each state."""
+    equations: _Lines = Field(default_factory=list)
+    """One `dX = … * dt + … * dW` for each state, but for those that only events change."""
     initial: dict[str, Formulas]
     """State → value at time 0; for an indexed state, one value for all or a list."""
     horizon: Formula
-    """The final time T."""
+    """The final time T, or `inf` to run every path until an event stops it."""
     correlation: Matrix | None = None
     """One number for every pair of Brownian motions, or a matrix."""
     calculus: Annotated[Literal["ito", "stratonovich"], Canonical] = "ito"
     nonnegative: _Lines = Field(default_factory=list)
     """States that coefficients and payoffs see as max(x, 0)."""
+    reflect: _Lines = Field(default_factory=list)
+    """Reflecting walls on single states, such as `X >= 0` or `0 <= p <= 1`."""
+
+
+class EventSpec(Keys):
+    at: Formulas | None = None
+    """A time or a list of times. After `dates[i] for i in 1..n`, the other keys may use i."""
+    every: Formula | None = None
+    """A period. The event fires at its multiples, the start left out."""
+    rate: Formula | None = None
+    """The intensity of a Poisson clock, an expression of time and state."""
+    when: Formula | None = None
+    """A condition. Alone, it fires the event as soon as it holds."""
+    pay: Formula | None = None
+    """An amount that every payoff earns, discounted from that moment."""
+    set: dict[str, Formula] = {}
+    """State → new value. All are assigned at once."""
+    stop: bool = False
+    """Whether the path ends here."""
 
 
 class ProblemSpec(Keys):
@@ -76,6 +95,8 @@ class ProblemSpec(Keys):
     define: dict[str, Formula] = {}
     """Name → expression of time, state, parameters and other definitions."""
     sde: SdeSpec
+    events: Annotated[list[EventSpec], BeforeValidator(listed, json_schema_input_type=list[EventSpec])] = []
+    """Each has a trigger (`at`, `every`, `rate`, `when`) and actions (`pay`, `set`, `stop`)."""
     payoff: Payoffs | None = None
     """Expression of the state at T, or the exercise value; or name → expression, for several outputs."""
     statistics: dict[str, Formula] = {}

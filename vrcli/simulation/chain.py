@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vrcli.errors import ConfigError, NonFiniteError
+from vrcli.errors import ConfigError, NonFiniteError, RunError
 from vrcli.kernels import Array, Kernel, compile_kernel, empty, filled
 from vrcli.kernels.streams import Stream
 from vrcli.problem import TIME, Problem
@@ -15,6 +15,7 @@ from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.draw_laws import PATH_DRAW
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, date_numbers
+from vrcli.simulation.moment import FAULT
 from vrcli.simulation.sampler import Group, Layout
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
@@ -77,6 +78,11 @@ class Chain:
             columns[PERIOD_TIME] = self.problem.timeline.period_times(self.times)
         for schedule, dates in enumerate(self.problem.schedules):
             columns[date_number(schedule)] = date_numbers(self.times, dates)[1:]
+        for event in self.dynamics.model.events:
+            for constant in event.constants:
+                entries = [0.0, *(evaluate(entry, self.problem.scope.values) for entry in constant.entries)]
+                numbers = columns[date_number(event.schedule or 0)]
+                columns[constant.symbol] = np.take(entries, numbers.astype(int))
         if step.tabulate:
             columns |= zip(step.table, step.tabulate(self.problem, self.times).T, strict=True)
         by_step = np.column_stack([columns[symbol] for symbol in self.dynamics.table])
@@ -141,6 +147,8 @@ class Chain:
 
     def value(self, state: Array, at: int | slice = -1) -> Array:
         """Returns the values of paths that end at time number `at`, or at each time of a slice."""
+        if self.dynamics.faults and (fault := state[..., self.dynamics.state.index(FAULT), :].max()) > 0:
+            raise RunError(self.dynamics.faults[int(fault) - 1])
         return self._value_kernel(state, self.parameters, self.table[at])
 
     @cached_property

@@ -10,17 +10,15 @@ from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.problem import TIME, Model
 from vrcli.problem.outputs import Expectation
-from vrcli.problem.path_state import Event, Extremum, PathState, date_number
+from vrcli.problem.path_state import PathState, date_number
 from vrcli.problem.timeline import hold_switches
 from vrcli.schemes import ROOT_STEP, STEP, Noise, Scheme, Step
-from vrcli.schemes.laws import BRIDGE
-from vrcli.simulation.bridge import bridge_extremum
+from vrcli.simulation.composer import Composer
+from vrcli.simulation.moment import FAULT
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, substitute, substitute_all, variables
+from vrcli.symbolic.algebra import contains, depends, variables
 from vrcli.symbolic.draws import Drawn, draws_in
-from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO, Expr, Symbol, internal
-
-LOG_DISCOUNT, _ACCRUED = internal("log_discount"), internal("accrued")
+from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +29,8 @@ class Dynamics:
     in the SDE's states at time 0. `table` holds what changes by step and not by path. `values` and
     `weak_orders` have an entry for each of the model's expectations; a payoff's value is accrued +
     discount·payoff, and an order is infinite where there is no discretisation error. `bridged` has the
-    expression whose maximum each variable of the bridge's noise samples.
+    expression whose maximum each variable of the bridge's noise samples. A path on which the state FAULT is
+    k > 0 has met the error `faults[k - 1]`.
     """
 
     model: Model
@@ -47,6 +46,7 @@ class Dynamics:
     values: tuple[Expr, ...]
     weak_orders: tuple[float, ...]
     bridged: tuple[Expr, ...] = ()
+    faults: tuple[str, ...] = ()
 
     @property
     def value(self) -> Expr:
@@ -113,38 +113,42 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         cause = f"a Brownian bridge needs Gaussian increments, and {scheme.name} has none"
         raise ConfigError(cause, "Use euler.")
     model = scheme.seen(_with_switches_held(model))
-    composer = _Composer(model, scheme.step(model), bridge)
-    accounts = _Accounts.of(model)
-    for carried in (*model.path_states, *accounts.path_states):
-        composer.carry(carried)
-    for event in model.events:
-        composer.fire(event)
+    step = scheme.step(model)
+    if not model.is_pure_diffusion:
+        step = replace(step, exact_means=())
+    composer = Composer(model, step, bridge)
+    composer.compose()
+    accounts, initial, after = composer.accounts, composer.initial.values, composer.after.values
 
     def value_of(each: Expectation) -> Expr:
-        return accounts.accrued + accounts.discount * each.integrand if each.is_payoff else each.integrand
+        value = accounts.accrued + accounts.discount * each.integrand if each.is_payoff else each.integrand
+        return accounts.on_own_clock(value)
 
     def order_of(each: Expectation) -> float:
         used = variables(sp.Tuple(value_of(each), *model.rewards_of(each)))
         of_path_state = [order for symbol, order in composer.orders.items() if symbol in used]
-        of_states = composer.step.weak_order or _order_of_states(model, scheme)
-        return min(of_states, _order_on_lattice(model, scheme, each), *of_path_state)
+        of_states = step.weak_order or _order_of_states(model, scheme)
+        return min(of_states, composer.order, _order_on_lattice(model, scheme, each), *of_path_state)
 
-    step, dates = composer.step, dict.fromkeys(date_number(event.schedule) for event in model.events)
+    dates = dict.fromkeys(date_number(event.schedule) for event in model.events if event.schedule is not None)
+    constants = [constant.symbol for event in model.events for constant in event.constants]
     period = [PERIOD_TIME] if depends(sp.Tuple(*model.rates), [PERIOD_TIME]) else []
+    state = tuple(x for x in initial if x != TIME and (x != FAULT or composer.faults))
     return Dynamics(
         model,
         scheme,
         step,
-        state=tuple(composer.initial),
-        initial=tuple(composer.initial.values()),
-        updates=tuple(composer.after[x] for x in composer.initial),
-        noise=(*step.noise, Noise(BRIDGE, tuple(composer.bridged))) if composer.bridged else step.noise,
-        table=(TIME, STEP, ROOT_STEP, *period, *dates, *step.table),
-        discount=accounts.discount,
+        state=state,
+        initial=tuple(initial[x] for x in state),
+        updates=tuple(after[x] for x in state),
+        noise=(*step.noise, *composer.noise),
+        table=(TIME, STEP, ROOT_STEP, *period, *dates, *constants, *step.table),
+        discount=accounts.on_own_clock(accounts.discount),
         accrued=accounts.accrued,
         values=tuple(map(value_of, model.expectations)),
         weak_orders=tuple(map(order_of, model.expectations)),
         bridged=tuple(composer.bridged.values()),
+        faults=tuple(composer.faults),
     )
 
 
@@ -174,91 +178,6 @@ def _with_switches_held(model: Model) -> Model:
         source=held(model.source),
         path_states=tuple(map(held_state, model.path_states)),
     )
-
-
-@dataclass(frozen=True)
-class _Accounts:
-    """The discount factor and the source earned so far, with the path state that they need."""
-
-    discount: Expr
-    accrued: Expr
-    path_states: tuple[PathState, ...]
-
-    @classmethod
-    def of(cls, model: Model) -> "_Accounts":
-        discount, accrued, path_states = fn.exp(-model.discount * TIME), ZERO, []
-        if not variables(model.discount) <= set(model.parameters):
-            path_states.append(PathState(LOG_DISCOUNT, rate=-model.discount))
-            discount = fn.exp(LOG_DISCOUNT)
-        if model.source != 0:
-            path_states.append(PathState(_ACCRUED, rate=discount * model.source))
-            accrued = _ACCRUED
-        return cls(discount, accrued, tuple(path_states))
-
-
-class _Composer:
-    """This builds each variable's value at time 0 (`initial`) and at the end of a step (`after`).
-
-    `orders` has the weak order that each path state's own discretisation allows.
-    """
-
-    def __init__(self, model: Model, step: Step, bridge: bool) -> None:
-        self.model, self.step, self.bridge = model, step, bridge
-        self.initial: dict[Symbol, Expr] = {x: x for x in model.states} | dict(model.random_starts)
-        self.after: dict[Symbol, Expr] = {TIME: TIME + STEP} | dict(
-            zip(model.states, step.updates, strict=True)
-        )
-        self.bridged: dict[Symbol, Expr] = {}
-        self.orders: dict[Symbol, float] = {}
-
-    def carry(self, carried: PathState) -> None:
-        symbol = carried.symbol
-        self.initial[symbol] = substitute(carried.initial, self.initial)
-        self.after[symbol] = symbol
-        if carried.extremum:
-            self._follow_extremum(symbol, carried.extremum)
-        elif carried.rate != 0:
-            self._integrate(symbol, carried.rate)
-
-    def _integrate(self, symbol: Symbol, rate: Expr) -> None:
-        """The trapezoidal rule keeps a weak order of up to 2, or of 1 on a discontinuous rate."""
-        self.after[symbol] = symbol + STEP * (rate + substitute(rate, self.after)) / 2
-        self.orders[symbol] = 1 if contains(rate, fn.DISCONTINUITIES, self.model.markov_state) else 2
-
-    def _follow_extremum(self, symbol: Symbol, extremum: Extremum) -> None:
-        """Watching only at the ends of the steps has weak order ½, and the Brownian bridge has order 1."""
-        reached, order = substitute(extremum.watched, self.after), 0.5
-        if self.bridge:
-            exponential = internal("E", len(self.bridged))
-            self.bridged[exponential] = extremum.side * extremum.watched
-            reached, is_exact = bridge_extremum(self.model, self.step, self.after, extremum, exponential)
-            # Two extrema of one bridge are dependent, and here they are drawn independently.
-            order = math.inf if is_exact and len(self.bridged) == 1 else 1
-        self.after[symbol] = _further(extremum, symbol, reached)
-        self.orders[symbol] = order
-
-    def fire(self, event: Event) -> None:
-        number = date_number(event.schedule)
-        self._assign(self.after, event, number)
-        if event.at_start:
-            self._assign(self.initial, event, ONE)
-
-    def _assign(self, current: dict[Symbol, Expr], event: Event, number: Expr) -> None:
-        """The assignments are made where `number` is not 0. Extrema then see the new values."""
-        assigned = [symbol for symbol, _ in event.assignments]
-        replacements = current | {date_number(event.schedule): number}
-        values = substitute_all((value for _, value in event.assignments), replacements)
-        for symbol, value in zip(assigned, values, strict=True):
-            current[symbol] = value if number == 1 else fn.where(number, value, current[symbol])
-        for carried in self.model.path_states:
-            if carried.extremum and depends(carried.watched, assigned):
-                reached = substitute(carried.watched, current)
-                current[carried.symbol] = _further(carried.extremum, current[carried.symbol], reached)
-                assigned.append(carried.symbol)
-
-
-def _further(extremum: Extremum, so_far: Expr, reached: Expr) -> Expr:
-    return fn.maximum(so_far, reached) if extremum.side > 0 else fn.minimum(so_far, reached)
 
 
 def _order_of_states(model: Model, scheme: Scheme) -> float:

@@ -22,7 +22,7 @@ from vrcli.estimators.auto.candidates import Candidates, candidates
 from vrcli.estimators.auto.forecast import Forecast, depths_for
 from vrcli.estimators.auto.pilot import Pilot, advance_pilots
 from vrcli.estimators.base import Planning, SamplingName, SchemeName
-from vrcli.estimators.features import RANDOM_START, SEVERAL_OUTPUTS
+from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.meter import Meter
@@ -50,7 +50,7 @@ class Auto(Planning):
     """
 
     stopping = None
-    supports = SEVERAL_OUTPUTS | {RANDOM_START}
+    supports = SEVERAL_OUTPUTS | EVENTS | {RANDOM_START}
 
     scheme: SchemeName | None = None  # type: ignore[assignment]
     """Left out, it is chosen."""

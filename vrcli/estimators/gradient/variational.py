@@ -15,7 +15,8 @@ from vrcli.estimators.gradient.noise import at_mean_noise
 from vrcli.meter import derived
 from vrcli.problem import HORIZON, TIME
 from vrcli.schemes import STEP
-from vrcli.simulation.dynamics import LOG_DISCOUNT, Dynamics
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.moment import LOG_DISCOUNT
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
 

@@ -14,7 +14,7 @@ from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, 
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError, RunError
 from vrcli.estimators.base import Planning, SamplingName
-from vrcli.estimators.features import RANDOM_START, SEVERAL_OUTPUTS
+from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.problem import Problem
@@ -32,7 +32,7 @@ class Multilevel(Planning):
     ε^−2 (log ε)².
     """
 
-    supports = SEVERAL_OUTPUTS | {RANDOM_START}
+    supports = SEVERAL_OUTPUTS | EVENTS | {RANDOM_START}
 
     refinement: Annotated[Size, Field(ge=2, le=64)] = 2
     """The factor between the steps of neighbouring levels."""

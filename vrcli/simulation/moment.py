@@ -1,0 +1,190 @@
+"""A moment is a path at one time, as expressions of the step's start and noise. Events act on moments."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+
+from vrcli import limits
+from vrcli.problem import TIME, Model
+from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Extremum, PathState
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, substitute, substitute_all, variables
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+
+LOG_DISCOUNT, ACCRUED, FAULT = internal("log_discount"), internal("accrued"), internal("fault")
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """These are the discount factor and what has been earned so far, with the path state that they need."""
+
+    discount: Expr
+    accrued: Expr
+    path_states: tuple[PathState, ...]
+    can_stop: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "Accounts":
+        discount, accrued, path_states = fn.exp(-model.discount * TIME), ZERO, []
+        if not variables(model.discount) <= set(model.parameters):
+            path_states.append(PathState(LOG_DISCOUNT, rate=-model.discount))
+            discount = fn.exp(LOG_DISCOUNT)
+        if model.source != 0 or any(event.pay != 0 for event in model.events):
+            path_states.append(PathState(ACCRUED, rate=discount * model.source))
+            accrued = ACCRUED
+        return cls(discount, accrued, tuple(path_states), model.can_stop)
+
+    def on_own_clock(self, expr: Expr) -> Expr:
+        """Returns the expression with the time of stopping for t, on a path that has stopped."""
+        return substitute(expr, {TIME: fn.where(STOPPED, STOP_TIME, TIME)}) if self.can_stop else expr
+
+
+def chosen(condition: Expr, a: Expr, b: Expr) -> Expr:
+    """Returns where(condition, a, b), or the one branch that it can take."""
+    if condition.is_Number or a == b:
+        return a if condition != 0 else b
+    return fn.where(condition, a, b)
+
+
+def any_of(conditions: Iterable[Expr]) -> Expr:
+    found = ZERO
+    for condition in conditions:
+        found = condition if found == 0 else chosen(condition, ONE, found)
+    return found
+
+
+def further(extremum: Extremum, so_far: Expr, reached: Expr) -> Expr:
+    return fn.maximum(so_far, reached) if extremum.side > 0 else fn.minimum(so_far, reached)
+
+
+@dataclass(eq=False)
+class Moment:
+    """`values` has the time and every variable of the state. `faults` is shared by all moments of a step."""
+
+    model: Model
+    accounts: Accounts
+    values: dict[Symbol, Expr]
+    faults: list[str]
+
+    def but(self, values: dict[Symbol, Expr]) -> "Moment":
+        """Returns a new moment that differs in these values."""
+        return replace(self, values=self.values | values)
+
+    def of(self, expr: Expr) -> Expr:
+        """Returns the expression's value at this moment."""
+        return substitute(expr, self.values)
+
+    @property
+    def is_running(self) -> Expr:
+        return 1 - self.values[STOPPED] if self.model.can_stop else ONE
+
+    def take(self, other: "Moment", where: Expr) -> None:
+        """Takes the other moment's values on the paths where the condition holds."""
+        self.values = {x: chosen(where, other.values[x], value) for x, value in self.values.items()}
+
+    def fail(self, where: Expr, message: str) -> None:
+        """Ends the run with this message if the condition holds on any path."""
+        if where != 0:
+            if message not in self.faults:
+                self.faults.append(message)
+            code = fn.number(self.faults.index(message) + 1)
+            self.values[FAULT] = chosen(where, code, self.values[FAULT])
+
+    def fire(self, event: Event, trigger: Expr, given: dict[Symbol, Expr] | None = None) -> Expr:
+        """Fires the event on running paths where `trigger` is not 0 and its condition holds.
+
+        Conditions are then tested again. `given` has values of further symbols, or another TIME, for this
+        event alone. The result is 1 where it fired and 0 elsewhere.
+        """
+        condition = substitute(event.condition, self.values | (given or {}))
+        firing = chosen(trigger, condition * self.is_running, ZERO)
+        self.act(event, firing, given)
+        self.test_conditions(changed=event.targets)
+        return firing
+
+    def observe(self, event: Event, trigger: Expr, given: dict[Symbol, Expr]) -> None:
+        """Makes the assignments of a path functional where `trigger` is not 0, on stopped paths too."""
+        for symbol, value in event.assignments:
+            seen = substitute(self.accounts.on_own_clock(value), self.values | given)
+            self.values[symbol] = chosen(trigger, seen, self.values[symbol])
+        self.follow_extrema(event.targets)
+
+    def act(self, event: Event, firing: Expr, given: dict[Symbol, Expr] | None = None) -> None:
+        """Pays, assigns and stops where `firing` is 1, and tests nothing."""
+        values, model = self.values, self.model
+        before = values | {x: fn.maximum(values[x], ZERO) for x in model.implied_nonnegative} | (given or {})
+        paid, *news = substitute_all(
+            (self.accounts.discount * event.pay, *(value for _, value in event.assignments)), before
+        )
+        if event.pay != 0:
+            values[ACCRUED] = chosen(firing, values[ACCRUED] + paid, values[ACCRUED])
+        for state, new in zip(event.targets, news, strict=True):
+            if state in model.implied_nonnegative and not event.stops:
+                self.fail(
+                    chosen(firing, fn.less(new, ZERO), ZERO),
+                    f"event {event.number} sets {state} below zero, where its equation has no meaning. "
+                    f"Write max(…, 0), or list {state} in sde.nonnegative.",
+                )
+            values[state] = chosen(firing, self.inside_domain(state, new), values[state])
+        if event.stops:
+            values[STOP_TIME] = chosen(firing, before[TIME], values[STOP_TIME])
+            values[STOPPED] = chosen(firing, ONE, values[STOPPED])
+        self.follow_extrema(event.targets)
+        if event.armed is not None:
+            is_false = 1 - self.of(event.condition) if depends(event.condition, event.targets) else ZERO
+            values[event.armed] = chosen(firing, is_false, values[event.armed])
+
+    def inside_domain(self, state: Symbol, value: Expr) -> Expr:
+        """Returns the nearest value that the state's walls allow, and zero if it is listed as nonnegative."""
+        for wall in self.model.walls:
+            if wall.state == state:
+                value = (fn.minimum if wall.side > 0 else fn.maximum)(value, wall.level)
+        return fn.maximum(value, ZERO) if state in self.model.nonnegative else value
+
+    def follow_extrema(self, changed: Collection[Symbol]) -> None:
+        """Shows the running extrema the present values of these variables."""
+        changed = list(changed)
+        for carried in self.model.path_states:
+            if carried.extremum and depends(carried.watched, changed):
+                so_far = self.values[carried.symbol]
+                self.values[carried.symbol] = further(carried.extremum, so_far, self.of(carried.watched))
+                changed.append(carried.symbol)
+
+    def is_ready(self, event: Event) -> Expr:
+        """Returns 1 where an event in continuous time may fire, if its condition holds."""
+        return self.is_running * (ONE if event.armed is None else self.values[event.armed])
+
+    def test_conditions(
+        self, changed: Collection[Symbol] | None = None, crossed: dict[Event, Expr] | None = None
+    ) -> None:
+        """Fires the events in continuous time whose conditions hold, in order, until none does.
+
+        Only conditions on the `changed` variables are tested, if those are given. `crossed` is 1 where an
+        event's boundary has just been reached, which rounding must not undo.
+        """
+        events, crossed = self.model.continuous_events, dict(crossed or {})
+        pending = set(events) if changed is None else self._watching(changed)
+        moved: list[Symbol] = []
+        for _ in range(min(len(events) + 1, limits.EVENT_ROUNDS)):
+            for event in (event for event in events if event in pending):
+                holds, reached = self.of(event.condition), crossed.pop(event, ZERO)
+                if event not in self._watching(moved):
+                    holds = any_of([holds, reached])
+                self.act(event, holds * self.is_ready(event))
+                if not event.stops:
+                    moved += event.targets
+                    pending |= self._watching(event.targets)
+                pending.remove(event)
+        for event in (event for event in events if event in pending):
+            self.fail(
+                self.of(event.condition) * self.is_ready(event),
+                f"event {event.number} and others keep firing at one moment, each making the condition of "
+                "another true. Change a `set` so that the conditions become false.",
+            )
+
+    def _watching(self, changed: Collection[Symbol]) -> set[Event]:
+        """Returns the events in continuous time whose conditions these variables can change."""
+        changed = list(changed)
+        for carried in self.model.path_states:
+            if carried.extremum and depends(carried.watched, changed):
+                changed.append(carried.symbol)
+        return {event for event in self.model.continuous_events if depends(event.condition, changed)}
