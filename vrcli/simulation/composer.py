@@ -34,7 +34,7 @@ class Composer:
 
         state = (TIME, *model.states, *(each.symbol for each in self.carried), FAULT)
         self.start = Moment(model, self.accounts, {x: x for x in state}, self.faults)
-        self.initial = self.start.but({TIME: ZERO, FAULT: ZERO})
+        self.initial = self.start.but({TIME: ZERO, FAULT: ZERO} | dict(model.random_starts))
         self.after = self.start.but({TIME: TIME + STEP} | dict(zip(model.states, step.updates, strict=True)))
 
     def compose(self) -> None:
