@@ -85,12 +85,12 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def tidy(text: str) -> str:
+def tidy(text: str, kind: str = "A config is a plain YAML file.") -> str:
     """One kind of space, line break and list bullet. Markdown fences and trailing blanks are dropped."""
     text = re.sub("\r\r?\n", "\n", text).translate(_PLAIN).rstrip("\x1a\x00")
     text = "\n".join(line.rstrip(" \t\f") for line in text.split("\n"))
     if found := _CONTROL.search(text):
         cause = f"the control character U+{ord(found.group()):04X} is not text"
         line = text.count("\n", 0, found.start()) + 1
-        raise ConfigError(cause, "A config is a plain YAML file.", line=line)
+        raise ConfigError(cause, kind, line=line)
     return _TYPOGRAPHIC_BULLET.sub(r"\1-", _MARKDOWN_FENCE.sub("", text))

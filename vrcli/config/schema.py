@@ -8,7 +8,7 @@ from pydantic.json_schema import models_json_schema
 from vrcli.config.notes import field_notes
 from vrcli.config.spec import ASIDE_PREFIXES, Shared, StudySpec
 from vrcli.estimators.registry import methods
-from vrcli.problem.spec import SdeSpec
+from vrcli.problem.spec import SdeSpec, TableSpec
 from vrcli.regression.basis import Basis
 
 _PYDANTIC_ONLY = ("ge", "gt", "le", "lt")
@@ -16,7 +16,7 @@ _PYDANTIC_ONLY = ("ge", "gt", "le", "lt")
 
 def config_schema() -> dict[str, Any]:
     known = methods()
-    models: tuple[type[BaseModel], ...] = (StudySpec, SdeSpec, Shared, Basis, *known.values())
+    models: tuple[type[BaseModel], ...] = (StudySpec, SdeSpec, TableSpec, Shared, Basis, *known.values())
     pointers, collected = models_json_schema([(model, "validation") for model in models])
     definitions = _cleaned(collected["$defs"])
     pointer = {model: pointers[model, "validation"] for model in models}

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from vrcli.config.document import Document, Source
 from vrcli.config.overrides import apply_override, by_label
+from vrcli.config.table_files import include_table_files
 from vrcli.errors import ConfigError, nearest
 from vrcli.estimators.base import SchemeName
 from vrcli.problem import ProblemSpec
@@ -91,6 +92,7 @@ def open_config(source: Source, overrides: Sequence[str]) -> Document:
     if isinstance(sde := data.get("sde"), dict):
         data["sde"] = {name: value for name, value in sde.items() if value is not None}
     with document.locating():
+        include_table_files(document)
         _check_overrides_take_effect(document)
     return document
 

@@ -11,6 +11,7 @@ import numpy as np
 from vrcli import limits
 from vrcli.errors import ConfigError
 from vrcli.kernels import native
+from vrcli.kernels.lookup import WithTables
 from vrcli.kernels.tiles import LANES, Array, address, empty, padded
 from vrcli.kernels.vectors import Program, Section, Vec, vector_type
 from vrcli.meter import charge
@@ -70,6 +71,8 @@ class Kernel:
     scalars: tuple[int, ...]
     outputs: int
     cost: int
+    with_tables: tuple[int, ...] = ()
+    """These are the positions of the arrays from which the kernel reads tables."""
 
     @cached_property
     def _function(self) -> Callable[[bytes], None]:
@@ -92,6 +95,9 @@ class Kernel:
             return out
         if width % LANES or out.strides[-1] != 8:
             return self._through_copies(tiles, tables, out)
+        for position in self.with_tables:
+            if not isinstance(arrays[position], WithTables):
+                raise ValueError("the parameters come without the data of their tables")
         layout, copies = [width, steps], []
         for tile, rows in zip((*tiles, out), (*self.rows, self.outputs), strict=True):
             if tile.shape[-2:] != (rows, width) or tile.dtype != _FLOAT:
@@ -101,7 +107,8 @@ class Kernel:
                 strides = tile.strides
             layout += (address(tile), strides[-2], strides[0] if len(strides) == 3 else 0)
         for table, size in zip(tables, self.scalars, strict=True):
-            if table.shape[-1] != size or table.dtype != _FLOAT:
+            slots = table[-1] if isinstance(table, WithTables) else table.shape[-1]
+            if slots != size or table.dtype != _FLOAT:
                 raise ValueError(f"expected {size} float64 scalars, got {table.dtype} {table.shape}")
             strides = table.strides
             layout += (address(table), strides[-1], strides[0] if len(strides) == 2 else 0)
@@ -223,7 +230,8 @@ def trace_kernel(
         vector_end=section.label,
         declarations="\n".join(program.declarations),
     )
-    return Kernel(source, tuple(rows), tuple(scalars), outputs, section.cost + outputs)
+    with_tables = tuple(k for k, name in enumerate(names) if name in program.arrays_with_tables)
+    return Kernel(source, tuple(rows), tuple(scalars), outputs, section.cost + outputs, with_tables)
 
 
 def _load_before_overwriting(row: Vec, section: Section) -> None:

@@ -9,11 +9,12 @@ from typing import NamedTuple, TypeVar
 
 import sympy as sp
 
-from vrcli.kernels import maths
+from vrcli.kernels import lookup, maths
 from vrcli.kernels.kernel import Kernel, Position, trace_kernel
 from vrcli.kernels.vectors import Program, Vec, muladd, select, sqrt
 from vrcli.meter import derived
-from vrcli.symbolic.algebra import depends
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, substitute
 from vrcli.symbolic.functions import Expr, Symbol
 
 Group = tuple[Symbol, ...]
@@ -108,6 +109,8 @@ class _Lowering:
             if not expr.exp.is_Integer:
                 return maths.power(*map(self.lower, expr.args))
             return self.power((expr.base, bool(expr.exp < 0)), abs(int(expr.exp)))
+        if isinstance(expr, fn.TABLE_PARTS):
+            return self.table_part(expr)
         if type(expr).__name__ in _EXACTING and not depends(expr, self.varying):
             return self.forgiving(expr)
         if not (expr.is_Add or expr.is_Mul):
@@ -115,6 +118,39 @@ class _Lowering:
         if not depends(expr, self.varying):
             return functools.reduce(operator.add if expr.is_Add else operator.mul, map(self.lower, expr.args))
         return self.sum([self.term(term) for term in sp.Add.make_args(expr)])
+
+    def table_part(self, expr: Expr) -> Vec:
+        if isinstance(expr, fn.CELLS):
+            return self.search(expr).cell()
+        if isinstance(expr, (fn.table_entry, fn.table_edge)):
+            return lookup.fetch(*map(self.lower, expr.args))
+        value, note, *arguments = expr.args
+        if isinstance(expr, fn.in_cell):
+            return self.in_cell(value, note)
+        result = self.lower(value)
+        # A search puts a NaN in some cell, and only a polynomial of higher degree would show it.
+        for axis, x in zip(note.axes, map(self.lower, arguments), strict=True):
+            if axis.degree == 0:
+                result = _unless_nan(result, x, x)
+        return result
+
+    def search(self, cell: Expr) -> lookup.Search:
+        table, axis, argument = cell.args
+        x = self.lower(argument)
+        if isinstance(cell, fn.step_cell):
+            x = muladd(abs(x), fn.STEP_ROUNDING, x)
+        return lookup.Search(table, self.lower(table), int(axis), x)
+
+    def in_cell(self, value: Expr, cell: Expr) -> Vec:
+        """If paths differ only in which of a few cells they are in, each value is computed once a step."""
+        if isinstance(cell, fn.CELLS) and depends(cell, self.varying):
+            search, is_shared = (
+                self.search(cell),
+                not depends(substitute(value, {cell: fn.ZERO}), self.varying),
+            )
+            if is_shared and search.axis.cells <= lookup.FEW_CELLS:
+                return search.chosen(lambda k: self.lower(substitute(value, {cell: sp.Integer(k)})))
+        return self.lower(value)
 
     def forgiving(self, jump: Expr) -> Vec:
         """A jump in time counts as reached within rounding: a grid's 3·0.1 is the user's 0.3."""

@@ -50,6 +50,7 @@ class Program:
         self.per_step = Section("step")
         self.per_path = Section("vector")
         self.declarations: dict[str, None] = {}
+        self.arrays_with_tables: set[str] = set()
 
     def constant(self, value: float, kind: str = "double") -> "Vec":
         if kind == "double":

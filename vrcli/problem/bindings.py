@@ -17,6 +17,7 @@ from vrcli.symbolic.folding import Fold
 from vrcli.symbolic.functions import HORIZON, Expr, Symbol
 from vrcli.symbolic.printing import show
 from vrcli.symbolic.syntax import normalise
+from vrcli.symbolic.tables import TableSymbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Bindings:
                 new[symbol] = evaluate(formula, new)
                 changed.add(symbol)
         for symbol in changed:
-            if not math.isfinite(new[symbol]):
+            if not isinstance(symbol, TableSymbol) and not math.isfinite(new[symbol]):
                 raise ConfigError(f"{show(symbol)} is not a finite real number at these values")
         for fold in self.folds:
             if depends(fold.expr, changed):

@@ -22,6 +22,7 @@ from vrcli.problem.random_starts import as_random, extremes, require_defined, ty
 from vrcli.problem.read_events import read_events, states_without_equation
 from vrcli.problem.read_outputs import with_outputs
 from vrcli.problem.spec import ProblemSpec
+from vrcli.problem.tables import entry_named, tables_in
 from vrcli.problem.walls import read_walls, require_inside
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic import spelling
@@ -50,7 +51,7 @@ def build_problem(
     if is_open_ended:
         constants = open_ended_constants(spec, parameters, free)
     else:
-        constants = read_constants(parameters, sde.horizon, free)
+        constants = read_constants(parameters, sde.horizon, free, spec.tables)
     scope, horizon = constants.scope, constants.scope.values[HORIZON]
     defined = {*scope.names, *map(bare_name, spec.define)}
     with at("sde", "equations"):
@@ -64,7 +65,11 @@ def build_problem(
     if spec.events and "stopped" not in {*defined, *state_names}:
         scope = scope.including(stopped=STOPPED if any(event.stop for event in spec.events) else fn.ZERO)
     for name in free:
-        if name not in scope.names and name not in state_names:
+        if (
+            name not in scope.names
+            and name not in state_names
+            and not entry_named(name, tables_in(scope.values))
+        ):
             symbol_named(name, {**scope.values, **dict.fromkeys(states, 0.0)})
     with at("define"):
         scope = read_definitions(spec.define, replace(scope, names={**scope.names, "t": TIME, **state_names}))

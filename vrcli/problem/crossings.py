@@ -5,7 +5,7 @@ constant on each period, so f is smooth there. An affine f is solved for, and an
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,10 +36,30 @@ class Crossings(NamedTuple):
 
 def crossings(switch: Expr, period_edges: Array, parameters: Mapping[Symbol, float]) -> Crossings:
     """Find where a switch changes. It is written in TIME, and the switches inside it in PERIOD_TIME."""
+    if isinstance(switch, fn.CELLS):
+        return _of_table(switch, period_edges, parameters)
     periods = Cells.between(period_edges, period_edges)
     if depends(derivative(_argument(switch), TIME), [TIME]):
         return _by_bisection(switch, periods, parameters)
     return Crossings(_solved(switch, periods, parameters))
+
+
+def _of_table(cell: Expr, period_edges: Array, parameters: Mapping[Symbol, Any]) -> Crossings:
+    """Find where a table's argument passes the edges between its cells."""
+    table, axis, f = cell.args
+    edges, slope = parameters[table].edges[int(axis)][1:], derivative(f, TIME)
+    if depends(slope, [TIME]):
+        found = [crossings(fn.less(f, fn.number(edge)), period_edges, parameters) for edge in edges]
+        return Crossings(np.concatenate([each.times for each in found]), all(each.proven for each in found))
+    periods = Cells.between(period_edges, period_edges)
+    origin = Point({**parameters, TIME: 0.0, PERIOD_TIME: periods.period_time})
+    offsets, slopes, _ = np.broadcast_arrays(origin(f), origin(slope), periods.start)
+    ends = offsets + slopes * np.array(periods.span)
+    first, last = np.searchsorted(edges, ends.min(axis=0)), np.searchsorted(edges, ends.max(axis=0))
+    require_few_switches((last - first).sum())
+    period = np.repeat(np.arange(periods.size), last - first)
+    passed = edges[first[period] + np.arange(len(period)) - np.searchsorted(period, period)]
+    return Crossings((passed - offsets[period]) / slopes[period])
 
 
 def require_few_switches(count: float) -> None:

@@ -10,6 +10,7 @@ from vrcli.problem.problem import Problem
 from vrcli.symbolic.algebra import evaluate, extent, substitute
 from vrcli.symbolic.functions import ZERO, Expr
 from vrcli.symbolic.printing import show
+from vrcli.symbolic.tables import Table
 
 _MOST_EQUATIONS, _MOST_LISTED, _MOST_TERMS = 24, 24, 2000
 
@@ -37,10 +38,20 @@ def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito")
     if problem.exercise:
         dates = _listed([_figure(time) for time in problem.exercise], 6)
         lines.append(f"exercise at t = {dates} ({len(problem.exercise)} in all)")
+    lines += map(_table, problem.tables.values())
     values = [f"{x} = {_figure(value)}" for x, value in problem.scope.values.items() if x.name[0] != "$"]
     if values:
         lines.append(f"with {_listed(values)}" + " (the sweep's first point)" * bool(list(swept)))
     return tuple(lines)
+
+
+def _table(table: Table) -> str:
+    sizes = " × ".join(f"{len(points):,}" for points in table.points)
+    spans = " × ".join(f"[{_figure(points.min())}, {_figure(points.max())}]" for points in table.points)
+    values = f"{_figure(table.values.min())} to {_figure(table.values.max())}"
+    return (
+        f"table {table.name}: {table.interpolation} on {sizes} points in {spans}, with values from {values}"
+    )
 
 
 def _equation(problem: Problem, row: int) -> str:

@@ -76,14 +76,18 @@ def nonlinear_parts(
             by_argument = [periods, periods & condition, periods & ~condition]
         for arg, own in zip(node.args, by_argument, strict=True):
             used[arg] = own | used.get(arg, False)
-        if _is_nonlinear(node) and periods.any() and not contains(node, fn.DISCONTINUITIES, [TIME]):
+        if (
+            _is_nonlinear(node)
+            and periods.any()
+            and not contains(node, fn.DISCONTINUITIES + fn.CELLS, [TIME])
+        ):
             yield node, periods
 
 
 def _is_nonlinear(node: Expr) -> bool:
     if node.is_Mul:
         return sum(depends(factor, [TIME]) for factor in node.args) > 1
-    return not (node.is_Symbol or node.is_Add or isinstance(node, fn.where))
+    return not (node.is_Symbol or node.is_Add or isinstance(node, (fn.where, fn.in_cell, fn.table_value)))
 
 
 def gentle_mesh(period_edges: Array) -> Array:

@@ -10,11 +10,14 @@ import sympy as sp
 from vrcli import limits
 from vrcli.errors import ConfigError, at
 from vrcli.problem.random_starts import as_random, require_defined
+from vrcli.problem.spec import TableSpec
+from vrcli.problem.tables import read_table
 from vrcli.symbolic.algebra import depends, substitute, variables
 from vrcli.symbolic.budget import current_budget
 from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.folding import Fold
 from vrcli.symbolic.functions import HORIZON, Expr, Symbol
+from vrcli.symbolic.operations import is_function
 from vrcli.symbolic.scope import Entry, Meaning, Scope, Text
 from vrcli.symbolic.syntax import free_names, normalise, parse, parse_repeated
 
@@ -55,8 +58,20 @@ class Constants:
     random: dict[Symbol, Expr] = field(default_factory=dict)
 
 
-def read_constants(parameters: Mapping[str, Any], horizon: Text, free: Collection[str] = ()) -> Constants:
-    """Read the parameters and the horizon. Either may be written in terms of the other."""
+def read_constants(
+    parameters: Mapping[str, Any],
+    horizon: Text,
+    free: Collection[str] = (),
+    tables: Mapping[str, TableSpec] | None = None,
+) -> Constants:
+    """Read the parameters, the tables and the horizon. Each may be written in terms of the others."""
+    tables = tables or {}
+    for key in tables:
+        with at("tables", key):
+            checked_name(key, {**dict.fromkeys(map(bare_name, parameters)), "T": HORIZON})
+            if is_function(bare_name(key)):
+                raise ConfigError(f"'{key}' is a built-in function", _RENAME)
+    parameters = {**parameters, **tables}
     is_parameter = "T" in parameters
     with at("sde", "horizon"):
         if not is_parameter and "T" in free_names(parse(str(horizon))):
@@ -64,9 +79,10 @@ def read_constants(parameters: Mapping[str, Any], horizon: Text, free: Collectio
     try:
         constants = read_parameters(parameters if is_parameter else {**parameters, "T": horizon}, free)
     except ConfigError as error:
-        error.key = (
-            ("sde", "horizon") if error.key == ("T",) and not is_parameter else ("parameters", *error.key)
-        )
+        if error.key == ("T",) and not is_parameter:
+            error.key = ("sde", "horizon")
+        else:
+            error.key = ("tables" if error.key and error.key[0] in tables else "parameters", *error.key)
         raise
     scope = constants.scope
     with at("sde", "horizon"):
@@ -117,13 +133,19 @@ def _with_own_horizon(constants: Constants, formula: Expr, horizon: float) -> Co
 def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -> Constants:
     """Read the parameters. Those named in `free`, and those derived from them, are the scope's free ones."""
     names: dict[str, Meaning] = {}
-    values: dict[Symbol, float] = {}
+    values: dict[Symbol, Any] = {}
     formulas: dict[Symbol, Expr] = {}
     folds: dict[Fold, None] = {}
     random: dict[Symbol, Expr] = {}
     scope = Scope(names, values, folds=folds, drawn=Drawn.PER_PATH)
     for key in _in_dependency_order(parameters):
         with at(key):
+            if isinstance(parameters[key], TableSpec):
+                table = read_table(checked_name(key, names), parameters[key], scope)
+                names[table.name], values[table.symbol] = table.symbol, table
+                if any(name.partition("[")[0] == table.name for name in free):
+                    scope = replace(scope, free=scope.free | {table.symbol})
+                continue
             name, given = checked_name(key, names), scope.entries(parameters[key])
             if given == []:
                 raise ConfigError("the list is empty")
@@ -168,15 +190,21 @@ def read_definitions(definitions: Mapping[str, Any], scope: Scope) -> Scope:
 
 def names_in(given: Any) -> Iterator[str]:
     """Yield the names that a value or a list of values uses."""
-    for item in given if isinstance(given, list) else [given]:
-        if isinstance(item, str):
-            yield from free_names(parse_repeated(item))
+    if isinstance(given, TableSpec):
+        given = [given.points, given.values]
+    if isinstance(given, list):
+        for item in given:
+            yield from names_in(item)
+    elif isinstance(given, str):
+        yield from free_names(parse_repeated(given))
 
 
 def _in_dependency_order(texts: Mapping[str, Any]) -> list[str]:
     if sum(len(given) if isinstance(given, list) else 1 for given in texts.values()) > limits.NAMES:
         raise ConfigError(f"these are over the limit of {limits.NAMES:,} values")
-    current_budget().foresee(sum(len(str(given)) for given in texts.values()) // 4)
+    current_budget().foresee(
+        sum(len(str(given)) for given in texts.values() if not isinstance(given, TableSpec)) // 4
+    )
     keys = {bare_name(key): key for key in texts}
     needs = {}
     for key, given in texts.items():

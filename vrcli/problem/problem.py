@@ -3,15 +3,18 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
 from vrcli.problem.model import HORIZON, TIME, Model
+from vrcli.problem.tables import changes_to_tables, entry_named, tables_in
 from vrcli.problem.timeline import Timeline, timeline_of
 from vrcli.problem.walls import require_inside
 from vrcli.symbolic.algebra import digest
 from vrcli.symbolic.functions import Symbol
 from vrcli.symbolic.scope import Scope
+from vrcli.symbolic.tables import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,8 @@ class Problem:
         that would alter the model or its dates is a ConfigError; see `free` in `build_problem`.
         """
         values = self._values_with_initial
-        by_symbol = {symbol_named(name, values): float(value) for name, value in changes.items()}
+        by_symbol, numbers = changes_to_tables(changes, values)
+        by_symbol |= {symbol_named(name, values): float(value) for name, value in numbers.items()}
         self._refuse_random(by_symbol)
         bindings, values = self.bindings.moved(values, by_symbol)
         if values[HORIZON] <= 0:
@@ -58,9 +62,13 @@ class Problem:
 
     def slopes(self, name: str | Symbol) -> dict[Symbol, float]:
         """Return the derivative of `with_values` in one name, for each parameter and initial value it
-        moves.
+        moves. For an entry of a table, the table's symbol has the slope 1, along `Table.unit` of the entry.
         """
         values = self._values_with_initial
+        if found := entry_named(name, self.tables):
+            table, entry = found
+            values[table.symbol.tangent] = table.unit(entry)
+            return self.bindings.slopes(values, table.symbol)
         self._refuse_random([symbol := symbol_named(name, values)])
         return self.bindings.slopes(values, symbol)
 
@@ -76,12 +84,16 @@ class Problem:
         return replace(self, scope=replace(self.scope, values={**self.scope.values, **values}))
 
     @property
-    def _values_with_initial(self) -> dict[Symbol, float]:
+    def tables(self) -> dict[str, Table]:
+        return tables_in(self.scope.values)
+
+    @property
+    def _values_with_initial(self) -> dict[Symbol, Any]:
         return {**self.scope.values, **dict(zip(self.model.states, self.initial, strict=True))}
 
     @property
     def values(self) -> tuple[float, ...]:
-        """The values of `model.parameters`."""
+        """The values of `model.parameters`. That of a table is the `Table`, so kernels take them `packed`."""
         return tuple(self.scope.values[parameter] for parameter in self.model.parameters)
 
     @property

@@ -45,6 +45,7 @@ _Text = str | int | float
 Formula = Annotated[Any, PlainValidator(_formula, json_schema_input_type=_Text)]
 Formulas = Annotated[Any, PlainValidator(_formulas, json_schema_input_type=_Text | list[_Text])]
 Matrix = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=_Text | list[list[_Text] | str])]
+Grid = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=str | list[list[_Text] | _Text])]
 Payoffs = Annotated[Any, PlainValidator(_payoffs, json_schema_input_type=_Text | dict[str, _Text])]
 _Lines = Annotated[list[str], BeforeValidator(listed, json_schema_input_type=str | list[str])]
 Canonical = BeforeValidator(canonical)
@@ -89,11 +90,24 @@ class EventSpec(Keys):
     """Whether the path ends here."""
 
 
+class TableSpec(Keys):
+    points: Grid | None = None
+    """The points of the argument, or two lists for two arguments."""
+    values: Grid | None = None
+    """A value for each point; with two arguments, a row for each point of the first."""
+    file: str | None = None
+    """A CSV file in place of `points` and `values`, relative to the config: two columns, or a grid."""
+    interpolation: Annotated[Literal["linear", "step", "cubic"], Canonical] = "linear"
+    """With `step` a value holds from its point on, and `cubic` is a natural spline."""
+
+
 class ProblemSpec(Keys):
     parameters: dict[str, Formulas] = {}
     """Name → number, expression of other parameters, or list indexed from 1."""
     define: dict[str, Formula] = {}
     """Name → expression of time, state, parameters and other definitions."""
+    tables: dict[str, TableSpec] = {}
+    """Name → values at points, called as a function of one or two arguments and flat beyond its ends."""
     sde: SdeSpec
     events: Annotated[list[EventSpec], BeforeValidator(listed, json_schema_input_type=list[EventSpec])] = []
     """Each has a trigger (`at`, `every`, `rate`, `when`) and actions (`pay`, `set`, `stop`)."""

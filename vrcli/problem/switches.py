@@ -1,4 +1,5 @@
-"""A switch is a comparison, sign or floor of time and parameters alone: a jump at times known in advance.
+"""A switch is a comparison, sign, floor or table's cell, of time and parameters alone: it jumps at known
+times.
 
 With those times on the grid, a switch is constant over each step. It is evaluated at PERIOD_TIME, the middle
 of the step's period, so that a scheme that looks at either end of a step sees the value from inside it.
@@ -53,14 +54,18 @@ def _holder(parameters: frozenset[Symbol], keep_guards: bool) -> Callable[[Expr,
     def hold(expr: Expr, keep_kinks: bool) -> Expr:
         if not depends(expr, [TIME]):
             return expr
-        if isinstance(expr, SWITCHES):
+        if isinstance(expr, fn.table_value):
+            # The arguments only say what was called, and must not make a step table seem to vary in a period.
+            value, *notes = expr.args
+            return fn.table_value(hold(value, False), *substitute_all(notes, {TIME: PERIOD_TIME}))
+        if isinstance(expr, SWITCHES + fn.CELLS):
             keep_kinks = False
         elif isinstance(expr, (fn.sqrt, fn.log, fn.power)) or (expr.is_Pow and expr.exp < 0):
             keep_kinks = keep_guards
         args = tuple(hold(arg, keep_kinks) for arg in expr.args)
         if isinstance(expr, fn.where) and of_time_alone(args[0]):
             return fn.where(ONE - _held_equality(hold(expr.args[0], False), ZERO), *args[1:])
-        if isinstance(expr, SWITCHES + fn.KINKS) and not keep_kinks and of_time_alone(*args):
+        if isinstance(expr, SWITCHES + fn.CELLS + fn.KINKS) and not keep_kinks and of_time_alone(*args):
             return _held(expr.func, *args)
         return expr if args == expr.args else expr.func(*args)
 
@@ -100,7 +105,7 @@ def switching_of(held: Sequence[Expr], parameters: Mapping[Symbol, float], horiz
     found: dict[Expr, Array] = {}
     proven, unmerged = True, 0
     for switch in nodes(*held):
-        if not isinstance(switch, SWITCHES) or not depends(switch, [PERIOD_TIME]):
+        if not isinstance(switch, SWITCHES + fn.CELLS) or not depends(switch, [PERIOD_TIME]):
             continue
         if not variables(switch) <= {PERIOD_TIME, *parameters}:
             continue

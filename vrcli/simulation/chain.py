@@ -8,6 +8,7 @@ import numpy as np
 
 from vrcli.errors import ConfigError, NonFiniteError, RunError
 from vrcli.kernels import Array, Kernel, compile_kernel, empty, filled
+from vrcli.kernels.lookup import packed
 from vrcli.kernels.streams import Stream
 from vrcli.problem import TIME, Problem
 from vrcli.problem.path_state import date_number
@@ -67,7 +68,7 @@ class Chain:
 
     @cached_property
     def parameters(self) -> Array:
-        return np.array(self.problem.values)
+        return packed(self.problem.values)
 
     @cached_property
     def table(self) -> Array:

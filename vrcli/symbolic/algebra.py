@@ -121,6 +121,8 @@ def evaluate(expr: Expr, values: Mapping[Symbol, float]) -> float:
 def _apply(node: Expr, args: list[float]) -> float:
     if node.is_Number:
         return float(node.p / node.q) if node.is_Rational else float(node)
+    if isinstance(node, fn.TABLE_PARTS):
+        return float(node.compute(*args))
     if any(map(math.isnan, args[:1] if isinstance(node, fn.where) else args)):
         return math.nan
     if node.is_Add:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, ClassVar, TypeAlias
 
+import numpy as np
 import sympy as sp
 
 from vrcli.errors import ConfigError
@@ -104,7 +105,47 @@ where = _primitive("where", lambda c, a, b: a if c else b, _flat)
 unless_finite = _primitive("unless_finite", lambda x: x - x, _flat)
 finite_or_zero = _primitive("finite_or_zero", float, lambda x: (ONE,))
 
-DISCONTINUITIES = (sign, floor, less, at_most, equal, where)
+# A step table's argument has reached a point if it is short by this share of its size: 3·0.1 is 0.3.
+STEP_ROUNDING = 1e-12
+
+
+def _cell(table: Any, axis: float, x: Any) -> Any:
+    return np.where(np.isnan(x), np.nan, np.searchsorted(table.edges[int(axis)][1:], x, side="right"))
+
+
+def _step_cell(table: Any, axis: float, x: Any) -> Any:
+    return _cell(table, axis, np.maximum(x, x * (1 + np.sign(x) * STEP_ROUNDING)))
+
+
+def _fetch(table: Any, position: Any) -> Any:
+    return np.where(np.isnan(position), np.nan, table.data[np.nan_to_num(position).astype(int)])
+
+
+def _first(value: Any, *_notes: Any) -> Any:
+    return value
+
+
+def _slopes_of_first(_value: Expr, *notes: Expr) -> tuple[Expr, ...]:
+    return (ONE, *_flat(*notes))
+
+
+# These are the parts of a call of a table, which `lookup` puts together. Their `compute` also takes arrays.
+# table_cell(table, axis, x) is the number of the cell that holds x. At the edges of a step_cell the table
+# jumps.
+table_cell = _primitive("table_cell", _cell, _flat)
+step_cell = _primitive("step_cell", _step_cell, _flat)
+# table_entry(table, position) is a coefficient in `Table.data`, and table_edge(table, position) a cell's
+# edge.
+table_entry: Any = _primitive("table_entry", _fetch, lambda table, k: (table_entry(table.tangent, k), ZERO))
+table_edge = _primitive("table_edge", _fetch, _flat)
+# in_cell(e, cell) and table_value(e, table, *arguments) are e. The rest tells kernels and printing what e is.
+in_cell = _primitive("in_cell", _first, _slopes_of_first)
+table_value = _primitive("table_value", _first, _slopes_of_first)
+
+CELLS = (table_cell, step_cell)
+TABLE_PARTS = (*CELLS, table_entry, table_edge, in_cell, table_value)
+
+DISCONTINUITIES = (sign, floor, less, at_most, equal, step_cell, where)
 KINKS = (absolute, maximum, minimum)
 
 

@@ -144,6 +144,12 @@ def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
     return _select(size.low > 0, a, _select(size.high == 0, b, _hull(*a, *b)))
 
 
+def _fetched(table: Interval, position: Interval) -> Interval:
+    """Bound a table's coefficient only where the interval lies in one cell."""
+    value = fn.table_entry.compute(table.low, position.low)
+    return _select(position.low == position.high, Interval(value, value), Interval(-np.inf, np.inf))
+
+
 _INCREASING = (fn.exp, fn.sinh, fn.tanh, fn.atan, fn.asinh, fn.erf, fn.normcdf, fn.sign, fn.floor)
 
 RULES: dict[type, Callable[..., Interval]] = {
@@ -164,6 +170,9 @@ RULES: dict[type, Callable[..., Interval]] = {
     fn.at_most: _comparison(fn.at_most),
     fn.equal: _equal,
     fn.where: _where,
+    **{kind: _increasing(kind) for kind in (*fn.CELLS, fn.in_cell, fn.table_value)},
+    fn.table_entry: _fetched,
+    fn.table_edge: _fetched,
     fn.unless_finite: lambda x: _hull(x.low - x.low, x.high - x.high),
     fn.finite_or_zero: lambda x: _select(np.isfinite(x.high - x.low), x, _hull(*x, 0.0)),
 }

@@ -15,6 +15,7 @@ from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.folding import Fold, Rule, snapped
 from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.printing import show
+from vrcli.symbolic.tables import TableSymbol
 
 Meaning = Expr | Mapping[int, Expr]
 Entry: TypeAlias = Any
@@ -25,13 +26,14 @@ Entry: TypeAlias = Any
 class Namespace:
     """`names` maps a name to an expression, or to expressions by index. `values` holds the parameters.
 
+    A table is a parameter too, whose value is a `Table`.
     The values of the `free` parameters never decide the form of an expression. While a problem is being
     built, `folds` collects the places where other values did. `drawn` says how often a random draw
     that is read here is made, and is None where none is allowed.
     """
 
     names: Mapping[str, Meaning] = field(default_factory=dict)
-    values: Mapping[Symbol, float] = field(default_factory=dict)
+    values: Mapping[Symbol, Any] = field(default_factory=dict)
     free: frozenset[Symbol] = frozenset()
     folds: dict[Fold, None] | None = None
     drawn: Drawn | None = None
@@ -52,7 +54,8 @@ class Namespace:
             moving = min((show(x) for x in variables(expr) if x not in self.values), default="it")
             raise ConfigError(f"a number is needed here, but '{moving}' varies along a path")
         if not math.isfinite(value := evaluate(expr, self.values)):
-            named = ", ".join(sorted(f"{show(x)} = {self.values[x]:g}" for x in variables(expr))[:6])
+            numbers = [x for x in variables(expr) if not isinstance(x, TableSymbol)]
+            named = ", ".join(sorted(f"{show(x)} = {self.values[x]:g}" for x in numbers)[:6])
             shown = show(expr)[:80] if extent(expr)[0] < 100 else "the value"
             raise ConfigError(f"{shown} is not a finite real number at {named}")
         return value

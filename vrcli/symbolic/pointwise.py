@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.functions import Expr
+from vrcli.symbolic.tables import TableSymbol
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = Any  # An array, or one number that stands for all its entries.
@@ -51,6 +52,7 @@ FUNCTIONS: dict[type, Callable[..., Values]] = {
     fn.maximum: np.maximum,
     fn.minimum: np.minimum,
     fn.where: lambda c, a, b: np.where(np.isnan(c), np.nan, np.where(c != 0, a, b)),
+    **{part: part.compute for part in fn.TABLE_PARTS},
     fn.unless_finite: lambda x: x - x,
     fn.finite_or_zero: lambda x: np.where(np.isfinite(x), x, 0.0),
 }
@@ -77,6 +79,8 @@ class Point:
         return np.where(np.isfinite(size), ROUNDING * size, 0.0)
 
     def _compute(self, expr: Expr) -> Values:
+        if isinstance(expr, TableSymbol):
+            return self.symbols[expr]
         if expr.is_Symbol:
             return np.asarray(self.symbols.get(expr, np.nan), float)
         if expr.is_Number:

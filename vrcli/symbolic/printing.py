@@ -4,7 +4,8 @@ import re
 from collections.abc import Container
 
 from vrcli.symbolic.algebra import variables
-from vrcli.symbolic.functions import Dates, Expr, Symbol, at_date
+from vrcli.symbolic.functions import Dates, Expr, Symbol, at_date, in_cell, table_value
+from vrcli.symbolic.tables import TableSymbol
 
 _INFIX = {"less": "<", "at_most": "<=", "equal": "=="}
 _SPELLED = {"absolute": "abs", "maximum": "max", "minimum": "min", "power": "pow"}
@@ -12,6 +13,13 @@ _SPELLED = {"absolute": "abs", "maximum": "max", "minimum": "min", "power": "pow
 
 def show(expr: Expr, constants: Container[Symbol] = ()) -> str:
     """Text that reads back as the same value. In a product, factors made of `constants` come first."""
+    if isinstance(expr, TableSymbol):
+        return expr.label
+    if isinstance(expr, table_value):
+        _, table, *arguments = expr.args
+        return f"{table.label}({', '.join(show(x, constants) for x in arguments)})"
+    if isinstance(expr, in_cell):
+        return f"({show(expr.args[0], constants)})"
     if expr.is_Symbol:
         return str(expr.name).removeprefix("$")
     if isinstance(expr, Dates):

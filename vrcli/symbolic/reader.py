@@ -13,9 +13,11 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute
 from vrcli.symbolic.budget import current_budget
 from vrcli.symbolic.dates import read_date, read_dates
-from vrcli.symbolic.functions import TIME, Expr
+from vrcli.symbolic.functions import HORIZON, TIME, Expr
+from vrcli.symbolic.lookup import look_up
 from vrcli.symbolic.namespace import Meaning, Namespace
 from vrcli.symbolic.syntax import Node, without_time
+from vrcli.symbolic.tables import TableSymbol
 
 Fallback = Callable[[str, int | None], Meaning | None]
 
@@ -92,7 +94,16 @@ class Reader:
             self.budget.foresee((self.budget.spent - before) * (last - index) // 2)
         self.indices = outer
 
+    def table_call(self, table: TableSymbol, node: Node) -> Expr:
+        def is_shared(expr: Expr) -> bool:
+            return self.scope.is_constant(substitute(expr, {TIME: HORIZON}))
+
+        arguments = [self.read(body) for child in node.children for body in self.unrolled(child)]
+        return look_up(self.scope.values[table], arguments, is_shared)
+
     def call(self, node: Node) -> Expr:
+        if isinstance(table := self.indices.get(node.text, self.scope.names.get(node.text)), TableSymbol):
+            return self.table_call(table, node)
         if not operations.is_function(node.text) and self.meaning(node.text) is not None:
             return self.at_time(Node("at", children=(Node("name", node.text), *node.children)))
         if node.text in draws.DISTRIBUTIONS:
@@ -158,6 +169,9 @@ class Reader:
         meaning = self.meaning(name, index)
         if meaning is None:
             raise hints.unknown_name(name, [*self.scope.names, *self.indices])
+        if isinstance(meaning, TableSymbol):
+            example = f"{name}(t)" if len(meaning.axes) == 1 else f"{name}(t, X)"
+            raise ConfigError(f"'{name}' is a table", f"Call it with its arguments, as in {example}.")
         if not isinstance(meaning, Mapping):
             if index is not None:
                 raise ConfigError(f"'{name}' is a single value and takes no index")
