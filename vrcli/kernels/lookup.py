@@ -50,8 +50,8 @@ def fetch(table: Vec, position: Vec) -> Vec:
         )
         loaded = section.emit(f"load double, ptr {pointer}, align 8")
         return Vec(program, section.splat(loaded, "double"), "double", varies=False)
-    section, index = program.per_path, (position + _SHIFT).bits() & 0xFFFFFFFF
-    pointers = section.emit(f"getelementptr double, ptr {data}, <<N> x i64> {index.name}")
+    section, indices = program.per_path, (position + _SHIFT).bits() & 0xFFFFFFFF
+    pointers = section.emit(f"getelementptr double, ptr {data}, <<N> x i64> {indices.name}")
     callee = f"{vector} @llvm.masked.gather.v<N>f64.v<N>p0"
     program.declarations[f"declare {callee}(<<N> x ptr>, i32, <<N> x i1>, {vector})"] = None
     arguments = f"<<N> x ptr> {pointers}, i32 8, <<N> x i1> splat (i1 true), {vector} poison"

@@ -29,7 +29,7 @@ def read_table(name: str, spec: TableSpec, scope: Scope) -> Table:
     table = Table(name, points, values, spec.interpolation)
     try:
         with np.errstate(over="raise", invalid="raise"):
-            is_finite = np.isfinite(table.data).all()
+            is_finite = bool(np.isfinite(table.data).all())
     except (FloatingPointError, ValueError):
         is_finite = False
     if not is_finite:

@@ -89,7 +89,7 @@ def _closed_by_rounding(held: Sequence[Expr], switching: Switching, values: Mapp
     unflipped = Point(flipped.symbols)
     for number, switch in enumerate(switches):
         value = unflipped(switch)
-        if isinstance(switch, fn.floor):
+        if isinstance(switch, (fn.floor, *fn.CELLS)):
             other = np.roll(value, len(edge))
         else:
             other = -value if isinstance(switch, fn.sign) else 1 - value

@@ -71,7 +71,10 @@ def quadratic_spline(z: Expr, knot: float) -> Expr:
 
 def subexpressions(model: Model) -> list[Expr]:
     """Return the outermost calls of functions, such as exp(X), in the payoff and the source."""
-    calls = (node for node in nodes(model.payoff, model.source) if isinstance(node, fn.Primitive))
+    calls = [node for node in nodes(model.payoff, model.source) if isinstance(node, fn.Primitive)]
+    calls = [
+        call for call in calls if isinstance(call, fn.table_value) or not isinstance(call, fn.TABLE_PARTS)
+    ]
     return [call for call in calls if depends(call, model.markov_state)][-_MOST_SUBEXPRESSIONS:]
 
 

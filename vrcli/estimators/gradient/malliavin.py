@@ -44,7 +44,7 @@ def _factor_separates(dynamics: Dynamics) -> bool:
     It is not where a scheme tabulates its own loadings, or factorises the correlation again.
     """
     model = dynamics.model
-    if dynamics.step.table or not model.noises == model.drivers == len(model.states):
+    if dynamics.scheme.step(model).table or not model.noises == model.drivers == len(model.states):
         return False
     uncorrelated = _uncorrelated(model)
     return dynamics.scheme.seen(uncorrelated).factor == uncorrelated.factor

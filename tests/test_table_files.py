@@ -1,0 +1,77 @@
+import pytest
+import yaml
+
+from vrcli.config import load_study
+from vrcli.config.table_files import read_table_file
+from vrcli.errors import ConfigError
+
+CURVE = {"points": [0.5, 1250], "values": [0.02, -0.035]}
+GRID = {"points": [[0, 0.5], [90, 110]], "values": [[0.3, 0.2], [0.25, 0.125]]}
+CONFIG = """\
+sde: {equations: ["dX = f(t) dW"], initial: {X: 0}, horizon: 1}
+tables:
+  f: {file: data/f.csv}
+payoff: X^2
+estimators: {smc: {steps: 2, paths: 100}}
+"""
+
+
+def read(tmp_path, data):
+    (tmp_path / "f.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
+    return read_table_file(tmp_path / "f.csv")
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "0.5,0.02\n1250,-0.035",
+        "\ufefft,r\r\n0.5,0.02\r\n1250,-3.5E-2\r\n",
+        "t\tr\n0.5\t0.02\n1250\t-0.035\n".encode("utf-16"),
+        "Zinssätze, Stand 2024\n\nt;r\n0,5;0,02\n;\n1.250;-0,035\n".encode("cp1252"),
+        'sep=,\n"0,5","2%"\n"1 250","−3,5 %"\n',
+        '# rates\n,t,r,\n,0.5,0.02,\n,"1,250.00",-0.035,\n',
+        "  t     r\n  0.5   0.02\n1250   -0.035\n",
+    ],
+)
+def test_a_curve_is_read_as_spreadsheets_save_it(tmp_path, data):
+    assert read(tmp_path, data) == CURVE
+
+
+@pytest.mark.parametrize("corner", ["", "t \\ S"])
+def test_a_grid_has_its_arguments_down_the_side_and_along_the_top(tmp_path, corner):
+    assert read(tmp_path, f"Volatility;;\n{corner};90;110\n0;0,3;0,2\n0,5;0,25;0,125\n") == GRID
+
+
+@pytest.mark.parametrize(
+    "data, message",
+    [
+        ("t,1,2\n0,1,2\n1,1\n", "f.csv:3: this row has 2 cells"),
+        ("t,r\n0,1\n1,2\n0,3\n", "f.csv:4: the point 0 is repeated, from line 2"),
+        ("O.5,1\n1,2\n2,3\n", "f.csv:1: 'O.5' is not a number"),
+        ("t,1,2\n0,,2\n", "f.csv:2: a cell is empty"),
+        ("1;1,250\n2;1,500\n", "f.csv:1: '1,250' could have a decimal mark or a thousands separator"),
+        ("1;0,5\n2;0.75\n", "f.csv:2: '0.75' is not a number with this file's decimal mark"),
+        ("t,S,vol\n0,90,0.3\n0,110,0.2\n", "f.csv:2: the first row of numbers has 3 cells"),
+        ("t,r\n", "no rows of numbers"),
+        (b"PK\x03\x04", "Save the sheet as CSV"),
+        pytest.param("0,1\n" * 50_001, "limit of 50,000 values", id="too large"),
+    ],
+)
+def test_a_bad_file_is_refused_at_its_line(tmp_path, data, message):
+    with pytest.raises(ConfigError, match=message):
+        read(tmp_path, data)
+
+
+def test_the_data_is_part_of_a_study_and_of_its_copy(tmp_path):
+    path, data = tmp_path / "study.yaml", tmp_path / "data" / "f.csv"
+    path.write_text(CONFIG)
+    with pytest.raises(ConfigError, match=r"study.yaml:3: tables.f.file: there is no file"):
+        load_study(path)
+    data.parent.mkdir()
+    data.write_text("0,1\n1,2\n")
+    before = load_study(path)
+    data.write_text("0,1\n1,3\n")
+    assert load_study(path).cells[0].identity != before.cells[0].identity
+    data.unlink()
+    path.write_text(yaml.safe_dump(before.resolved))
+    assert load_study(path).cells[0].identity == before.cells[0].identity
