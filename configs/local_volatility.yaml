@@ -15,7 +15,7 @@ sde:
   horizon: 1.5
 payoff: max(S - K, 0)
 discount: r(t)
-reference: 
+reference: 11.51480
 epsilon: [2^-2, 2^-3, 2^-4, 2^-5, 2^-6]
 repetitions: 10
 estimators:

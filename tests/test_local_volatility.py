@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import yaml
 from scipy.linalg import solve_banded
-from support import shipped
+from support import CONFIGS
 
 import vrcli
 
-CONFIG = shipped("local_volatility")
+CONFIG = yaml.safe_load((CONFIGS / "local_volatility.yaml").read_text(encoding="utf-8"))
 
 
 def crank_nicolson(refinement):

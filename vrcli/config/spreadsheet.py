@@ -13,6 +13,8 @@ _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?P<digits>[0-9.,' ]*[0-9][.,]?)(?P<exponent>[eE][-+]?[0-9]{1,4})? ?(?P<percent>%?)"
 )
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,' ])[0-9]{3})(?:\1[0-9]{3})*")
+# A spreadsheet's error value, such as #N/A or #DIV/0!, does not start a comment.
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AVD]\b|#+\s*[,;\t|])")
 _PLAIN = str.maketrans("−–’", "--'")
 
 
@@ -23,7 +25,7 @@ class Row(NamedTuple):
 
 def read_rows(text: str) -> tuple[list[Row], str]:
     """Return the rows, without empty rows, empty columns, comments and trailing blanks, and the delimiter."""
-    lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
+    lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if declared := _DECLARED_DELIMITER.match(text):
         lines[0], delimiter = "", declared[1]
     else:
@@ -59,35 +61,37 @@ def is_number(cell: str) -> bool:
     return len(cell) < 400 and _NUMBER.fullmatch(cell) is not None
 
 
-def decimal_mark(rows: Iterable[Row], delimiter: str) -> str:
-    """Return the mark that the numbers prove to be the decimal one. 1,250 alone proves nothing."""
-    doubtful = None
-    for row in rows:
-        for cell in filter(is_number, row.cells):
-            digits = re.sub("[eE].*|[-+%]", "", cell).strip()
-            marks = re.findall("[.,]", digits)
-            if marks and not _GROUPED.fullmatch(digits):
-                return str(marks[-1])
-            if marks == [","] or (marks == ["."] and delimiter == ";"):
-                doubtful = doubtful or (cell, row.line)
-    if doubtful:
-        cause = f"'{doubtful[0]}' could have a decimal mark or a thousands separator"
-        raise ConfigError(
-            cause, "Save the numbers without separators, or with a fourth decimal.", line=doubtful[1]
-        )
-    return "."
+def _own_mark(cell: str) -> str | None:
+    """Return the decimal mark of a number that can be read in only one way, as 1,250 cannot."""
+    digits = re.sub("[eE].*|[-+%]", "", cell).strip()
+    marks = re.findall("[.,]", digits)
+    return str(marks[-1]) if marks and not _GROUPED.fullmatch(digits) else None
 
 
-def number(cell: str, mark: str, line: int) -> float:
+def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
+    """Return the decimal mark for numbers such as 1,250, or None if the file's other numbers leave it
+    open.
+    """
+    cells = [cell for row in rows for cell in row.cells if is_number(cell)]
+    if proven := set(map(_own_mark, cells)) - {None}:
+        return proven.pop() if len(proven) == 1 else None
+    return None if delimiter == ";" or any("," in cell for cell in cells) else "."
+
+
+def number(cell: str, mark: str | None, line: int) -> float:
     """Return the cell's value. It may have thousands separators and a percent sign."""
     if not is_number(cell) or not (match := _NUMBER.fullmatch(cell)):
         cause = f"'{cell[:40]}' is not a number" if cell else "a cell is empty"
         raise ConfigError(cause, "Every point needs a number, and so does every value.", line=line)
-    whole, _, fraction = match["digits"].partition(mark)
+    mark = _own_mark(cell) or mark
+    if mark is None and re.search("[.,]", cell):
+        cause = f"'{cell[:40]}' could have a decimal mark or a thousands separator"
+        raise ConfigError(cause, "Save the numbers without separators, or with a fourth decimal.", line=line)
+    whole, _, fraction = match["digits"].partition(mark or ".")
     if _GROUPED.fullmatch(whole):
         whole = re.sub("[^0-9]", "", whole)
     if not (whole + fraction).isdigit():
-        raise ConfigError(f"'{cell[:40]}' is not a number with this file's decimal mark, '{mark}'", line=line)
+        raise ConfigError(f"'{cell[:40]}' is not a number", line=line)
     exponent = int((match["exponent"] or "e0")[1:]) - (2 if match["percent"] else 0)
     value = float(f"{match['sign']}0{whole}.{fraction}e{exponent}")
     if not math.isfinite(value):
