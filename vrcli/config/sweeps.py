@@ -50,7 +50,9 @@ def _written_out(item: Text, spec: RequestSpec) -> list[Text]:
 
 def _scope_for(item: Text, spec: RequestSpec) -> Scope:
     """Read only the parameters that the item needs, since others may need a value from the sweep."""
-    given = {"T": spec.sde.horizon} | {bare_name(key): value for key, value in spec.parameters.items()}
+    given = {"T": spec.sde.horizon} | {
+        bare_name(key): value for key, value in (spec.parameters | spec.tables).items()
+    }
     needed, pending = {}, list(names_in(item))
     while pending:
         if (name := pending.pop()) in given and name not in needed:

@@ -65,24 +65,17 @@ def read_constants(
     tables: Mapping[str, TableSpec] | None = None,
 ) -> Constants:
     """Read the parameters, the tables and the horizon. Each may be written in terms of the others."""
-    tables = tables or {}
-    for key in tables:
-        with at("tables", key):
-            checked_name(key, {**dict.fromkeys(map(bare_name, parameters)), "T": HORIZON})
-            if is_function(bare_name(key)):
-                raise ConfigError(f"'{key}' is a built-in function", _RENAME)
-    parameters = {**parameters, **tables}
     is_parameter = "T" in parameters
     with at("sde", "horizon"):
         if not is_parameter and "T" in free_names(parse(str(horizon))):
             raise ConfigError("unknown name 'T'", "Give the horizon as a number, or T under `parameters`.")
     try:
-        constants = read_parameters(parameters if is_parameter else {**parameters, "T": horizon}, free)
+        constants = read_with_tables(
+            parameters if is_parameter else {**parameters, "T": horizon}, tables or {}, free
+        )
     except ConfigError as error:
-        if error.key == ("T",) and not is_parameter:
+        if error.key == ("parameters", "T") and not is_parameter:
             error.key = ("sde", "horizon")
-        else:
-            error.key = ("tables" if error.key and error.key[0] in tables else "parameters", *error.key)
         raise
     scope = constants.scope
     with at("sde", "horizon"):
@@ -128,6 +121,22 @@ def _with_own_horizon(constants: Constants, formula: Expr, horizon: float) -> Co
         warnings=(warning,),
         random=constants.random,
     )
+
+
+def read_with_tables(
+    parameters: Mapping[str, Any], tables: Mapping[str, TableSpec], free: Collection[str]
+) -> Constants:
+    """Read the parameters and the tables. An error's key starts with the one of the two that is at fault."""
+    for key in tables:
+        with at("tables", key):
+            checked_name(key, dict.fromkeys(map(bare_name, parameters)))
+            if is_function(bare_name(key)):
+                raise ConfigError(f"'{key}' is a built-in function", _RENAME)
+    try:
+        return read_parameters({**parameters, **tables}, free)
+    except ConfigError as error:
+        error.key = ("tables" if error.key and error.key[0] in tables else "parameters", *error.key)
+        raise
 
 
 def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -> Constants:

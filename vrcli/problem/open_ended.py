@@ -11,7 +11,7 @@ import sympy as sp
 from vrcli import limits
 from vrcli.errors import ConfigError, at
 from vrcli.problem.model import HORIZON, TIME, Model
-from vrcli.problem.names import Constants, read_parameters
+from vrcli.problem.names import Constants, read_with_tables
 from vrcli.problem.read_events import read_period
 from vrcli.problem.spec import ProblemSpec
 from vrcli.problem.switches import hold_switches
@@ -31,8 +31,7 @@ def open_ended_constants(
     spec: ProblemSpec, parameters: Mapping[str, Any], free: Collection[str]
 ) -> Constants:
     """Read the parameters, and add the length of a stretch as a horizon that has no name."""
-    with at("parameters"):
-        constants = read_parameters(parameters, free)
+    constants = read_with_tables(parameters, spec.tables, free)
     scope = constants.scope
     return replace(constants, scope=replace(scope, values={**scope.values, HORIZON: _stretch(spec, scope)}))
 

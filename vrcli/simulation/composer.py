@@ -9,6 +9,7 @@ from vrcli.schemes import STEP, Noise, Step
 from vrcli.schemes.laws import BRIDGE
 from vrcli.simulation.bridge import bridge_extremum
 from vrcli.simulation.moment import FAULT, Accounts, Moment, further
+from vrcli.simulation.quadrature import integrated_in_advance
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
@@ -31,11 +32,20 @@ class Composer:
         self.noise: list[Noise] = []
         self.orders: dict[Symbol, float] = {}
         self.order = math.inf
+        self.integrals: dict[Symbol, Expr] = {}
 
         state = (TIME, *model.states, *(each.symbol for each in self.carried), FAULT)
         self.start = Moment(model, self.accounts, {x: x for x in state}, self.faults)
         self.initial = self.start.but({TIME: ZERO, FAULT: ZERO} | dict(model.random_starts))
         self.after = self.start.but({TIME: TIME + STEP} | dict(zip(model.states, step.updates, strict=True)))
+
+    def integrate_in_advance(self) -> None:
+        """Replaces the trapezoidal rule where a rate depends on time alone, so that an exact step stays
+        so.
+        """
+        for carried in self.carried:
+            if carried.rate != 0 and (found := integrated_in_advance(self.model, self.step, carried.rate)):
+                self.step, self.integrals[carried.symbol] = found
 
     def compose(self) -> None:
         self._begin()
@@ -88,6 +98,8 @@ class Composer:
                 order = math.inf if is_exact and len(self.bridged) == 1 else 1
             after.values[symbol] = further(extremum, symbol, reached)
             self.orders[symbol] = order
+        elif symbol in self.integrals:
+            after.values[symbol] = symbol + self.integrals[symbol]
         elif (rate := carried.rate) != 0:
             after.values[symbol] = symbol + STEP * (rate + after.of(rate)) / 2
             self.orders[symbol] = 1 if contains(rate, fn.DISCONTINUITIES, self.model.markov_state) else 2
