@@ -44,6 +44,21 @@ class NonFiniteError(RunError):
         )
 
 
+class RateError(RunError):
+    """The rate of an event became negative or exploded. `complaint` says which, as for bad input."""
+
+    def __init__(self, cause: str, fix: str, key: Key) -> None:
+        Exception.__init__(self, cause, fix, key)
+        self.complaint = ConfigError(cause, fix, key)
+
+    def __str__(self) -> str:
+        return str(self.complaint)
+
+
+class UnstableRateError(RateError, NonFiniteError):
+    """The rate may have gone wrong only through the error of a step, so a finer grid is worth trying."""
+
+
 @contextmanager
 def at(*key: str | int) -> Iterator[None]:
     """Prefix the key of any ConfigError raised inside."""

@@ -25,6 +25,8 @@ Context = TypeVar("Context", bound=RunContext)
 
 # Stability is judged against a grid of at least the first number of steps, and the search ends at the second.
 _REFERENCE_STEPS, _FINEST_PROBE = 64, 1 << 16
+# A rate that is still negative or explodes on this many steps is taken to be the problem's own fault.
+_FINEST_JUMP_PROBE = 1 << 12
 # A grid is stable if its states are within this factor of the reference's. Instability grows exponentially,
 # so the figure hardly matters, and it is far above the noise of a mean over LANES paths.
 _SCALE_TOLERANCE = 4.0
@@ -58,7 +60,13 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
         longest_step = grids[-1].longest_step / 2 if grids else coarsest.longest_step
         grids.append(TimeGrid.through(coarsest.nodes, problem.horizon / longest_step))
         chain = Chain(problem, dynamics, grids[-1].times)
-        path = chain.record(chain.draw(run.stream.child("stability"), 0, LANES))
+        try:
+            path = chain.record(chain.draw(run.stream.child("stability"), 0, LANES))
+        except NonFiniteError:
+            # Jumps at a rate that has gone wrong end the whole run of steps.
+            if chain.steps >= _FINEST_JUMP_PROBE:
+                raise
+            path = np.full((1, len(chain.origin), LANES), np.nan)
         scales.append(finest := abs(path[:, : len(problem.initial)]).max(axis=0).mean(axis=-1))
         if is_trusted(grids[-1], TRUSTED_STEPS / _REFERENCE_STEPS) and np.isfinite(finest).all():
             stable = len(grids) - 1

@@ -57,7 +57,7 @@ JUMPS = Feature(
     "events at a `rate`",
     ("events",),
     _GENERAL,
-    lambda problem: any(event.rate is not None for event in problem.model.events),
+    lambda problem: problem.model.has_jumps,
 )
 CROSSINGS = Feature(
     "events in continuous time (`when` alone)",

@@ -13,7 +13,7 @@ from vrcli.errors import ConfigError
 from vrcli.kernels import native
 from vrcli.kernels.lookup import WithTables
 from vrcli.kernels.tiles import LANES, Array, address, empty, padded
-from vrcli.kernels.vectors import Program, Section, Vec, vector_type
+from vrcli.kernels.vectors import Program, Section, Vec, in_any_lane, vector_type
 from vrcli.meter import charge
 
 # Paths go through all their steps in blocks of this many, so that the state stays in the first-level cache.
@@ -39,7 +39,7 @@ br label %vector
 vector:
 %i = phi i64 [%first, %{step_end}], [%i.next, %{vector_end}]
 {per_path}
-%i.next = add i64 %i, <N>
+%i.next = add i64 %i, {stride}
 %more.paths = icmp slt i64 %i.next, %last
 br i1 %more.paths, label %vector, label %step.done
 step.done:
@@ -161,6 +161,15 @@ class Position:
 
     def __init__(self, program: Program) -> None:
         self.program = program
+        self.repeats: Vec | None = None
+        self.halts: Vec | None = None
+
+    def repeat_while(self, unfinished: Vec, *, unless: Vec) -> None:
+        """Makes a vector of paths take its step again while any is unfinished, so `out` must be the state.
+
+        The whole kernel returns as soon as `unless` holds for a path. Repeats are not in the counted cost.
+        """
+        self.repeats, self.halts = unfinished, unless
 
     @property
     def step(self) -> Vec:
@@ -198,8 +207,8 @@ def trace_kernel(
         [_Input(program, name, "double", k < len(rows), row) for row in range(size)]
         for k, (name, size) in enumerate(zip(names, (*rows, *scalars), strict=True))
     ]
-    section, outputs = program.per_path, 0
-    for row, result in enumerate(body(Position(program), *groups)):
+    section, position, outputs = program.per_path, Position(program), 0
+    for row, result in enumerate(body(position, *groups)):
         if rows and row < rows[0]:
             _load_before_overwriting(groups[0][row], section)
         value, pointer = result.register(section), _pointer(section, "%out", row, by_path=True)
@@ -210,6 +219,7 @@ def trace_kernel(
                 f"a kernel is over the limit of {limits.KERNEL_OPERATIONS:,} operations",
                 "Use a first-order scheme or a smaller basis.",
             )
+    stride = _stride(position, section)
     arrays = [*names[: len(rows)], "%out", *names[len(rows) :]]
     fields = ["%width", "%steps", *(f"{name}.{part}" for name in arrays for part in ("data", "row", "step"))]
     layout = [
@@ -223,6 +233,7 @@ def trace_kernel(
     ]
     source = _FRAME.format(
         block=_BLOCK,
+        stride=stride,
         layout="\n".join(layout),
         per_step="\n".join(slices + program.per_step.lines),
         step_end=program.per_step.label,
@@ -232,6 +243,16 @@ def trace_kernel(
     )
     with_tables = tuple(k for k, name in enumerate(names) if name in program.arrays_with_tables)
     return Kernel(source, tuple(rows), tuple(scalars), outputs, section.cost + outputs, with_tables)
+
+
+def _stride(position: Position, section: Section) -> str:
+    """Ends the work on a vector, and returns the number of paths by which the loop then moves on."""
+    if position.repeats is None or position.halts is None:
+        return "<N>"
+    halts = in_any_lane(position.halts, section)
+    section.lines += [f"br i1 {halts}, label %done, label %vector.sound", "vector.sound:"]
+    section.label = "vector.sound"
+    return section.emit(f"select i1 {in_any_lane(position.repeats, section)}, i64 0, i64 <N>")
 
 
 def _load_before_overwriting(row: Vec, section: Section) -> None:

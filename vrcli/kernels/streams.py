@@ -21,6 +21,7 @@ from vrcli.meter import derived
 _WORD = 0xFFFFFFFF
 _ONE_BITS = 1023 << 52
 _SIGN_BIT = 1 << 63
+_GOLDEN_GAMMA = 0x9E3779B97F4A7C15
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,21 @@ def philox(counter: Sequence[Vec], key: Vec) -> list[Vec]:
     return [c0, c1, c2, c3]
 
 
+def split_mix(state: Vec) -> Vec:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), with Stafford's constants."""
+    state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
+    state = (state ^ (state >> 27)) * 0x94D049BB133111EB
+    return state ^ (state >> 31)
+
+
+def seeded(law: str, seed: Vec, number: Vec) -> Vec:
+    """Returns the variable with that number in the SplitMix64 sequence of a path's own 64-bit seed.
+
+    It serves a path that needs an unknown number of variables, at a fifth of the cost of Philox.
+    """
+    return next(_LAWS[law](split_mix(seed + number * _GOLDEN_GAMMA)))
+
+
 def _fraction(bits: Vec, count: int) -> Vec:
     """The midpoint in (1, 2) of the cell that the top `count` bits choose."""
     cell = 1 << (52 - count)
@@ -85,6 +101,10 @@ def _exponential(bits: Vec) -> Iterator[Vec]:
     yield -maths.log_of_uniform(2.0 - _fraction(bits, 51))
 
 
+def _uniform(bits: Vec) -> Iterator[Vec]:
+    yield _fraction(bits, 51) - 1.0
+
+
 def _three_point(bits: Vec) -> Iterator[Vec]:
     """Successive base-6 digits of a 60-bit fraction; eight are uniform to 2⁻³⁹."""
     for _ in range(8):
@@ -101,6 +121,7 @@ def _sign(bits: Vec) -> Iterator[Vec]:
 _LAWS: dict[str, Callable[[Vec], Iterator[Vec]]] = {
     "gaussian": _gaussian,
     "exponential": _exponential,
+    "uniform": _uniform,
     "three_point": _three_point,
     "sign": _sign,
 }

@@ -192,25 +192,31 @@ def _horner(x: Vec, coefficients: Sequence[float]) -> Vec:
     return result
 
 
+def in_any_lane(mask: Vec, section: Section) -> str:
+    """Returns the register of one bit that says whether the mask is set for any path of the vector."""
+    lanes = section.emit(f"bitcast <<N> x i1> {mask.name} to i<N>")
+    return section.emit(f"icmp ne i<N> {lanes}, 0", 1)
+
+
 def rarely(needed: Vec, special: Callable[[], Vec], usual: Vec) -> Vec:
     """select(needed, special(), usual), behind a branch: for cases too rare to pay for inline."""
     section = usual.program.per_path if needed.varies else usual.program.per_step
     vector, value = vector_type(usual.kind), usual.register(section)
     key = f"rarely {needed.name} {value}"
     if key not in section.known:
-        lanes = section.emit(f"bitcast <<N> x i1> {needed.name} to i<N>")
-        rare = section.emit(f"icmp ne i<N> {lanes}, 0", 1)
+        rare = in_any_lane(needed, section)
         name = section.known[key] = section.new_name()
         slow, after, known, cost = f"{name[1:]}.slow", f"{name[1:]}.after", dict(section.known), section.cost
         section.lines += [
             f'br i1 {rare}, label %{slow}, label %{after}, !prof !{{!"branch_weights", i32 1, i32 1000000}}',
             f"{slow}:",
         ]
+        before, section.label = section.label, slow
         chosen = select(needed, special(), usual).name
         section.lines += [
             f"br label %{after}",
             f"{after}:",
-            f"{name} = phi {vector} [{value}, %{section.label}], [{chosen}, %{slow}]",
+            f"{name} = phi {vector} [{value}, %{before}], [{chosen}, %{section.label}]",
         ]
         # What the branch computed does not exist outside it.
         section.label, section.known, section.cost = after, known, cost

@@ -11,6 +11,7 @@ from vrcli.problem.outputs import Centre, Expectation, Output
 from vrcli.problem.path_state import Event, PathState, Wall
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, derivative, substitute_all, variables
+from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import Expr, Symbol
 
 TIME, HORIZON = fn.TIME, fn.HORIZON
@@ -73,7 +74,8 @@ class Model:
     @property
     def is_random(self) -> bool:
         """Whether paths can differ from each other."""
-        return bool(self.noises or self.random_starts)
+        has_draws = any(draws_in(*event.expressions, drawn=Drawn.PER_FIRING) for event in self.events)
+        return bool(self.noises or self.random_starts or self.has_jumps or has_draws)
 
     @cached_property
     def markov_state(self) -> tuple[Symbol, ...]:
@@ -101,6 +103,11 @@ class Model:
     def continuous_events(self) -> tuple[Event, ...]:
         """The events that fire as soon as their conditions hold."""
         return tuple(event for event in self.events if event.is_continuous)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether some event fires on a Poisson clock."""
+        return any(event.rate is not None for event in self.events)
 
     @property
     def can_stop(self) -> bool:

@@ -18,6 +18,7 @@ from vrcli.problem.spec import EventSpec, ProblemSpec, listed
 from vrcli.symbolic import logic, spelling
 from vrcli.symbolic.algebra import depends, substitute
 from vrcli.symbolic.dates import SAME_DATE, read_date
+from vrcli.symbolic.draws import Drawn, refuse_draws_in_functionals
 from vrcli.symbolic.folding import snapped
 from vrcli.symbolic.functions import ONE, Expr, Symbol, internal
 from vrcli.symbolic.scope import Meaning, Reader, Scope, Text
@@ -207,7 +208,9 @@ class _Reading:
         """Read the event without its dates. `trigger` is its rate, or its condition if that stands alone."""
         spec, event = self.spec, Event(stops=self.spec.stop, number=self.number)
         is_continuous = trigger is not None and spec.rate is None
-        condition = ONE
+        condition, drawing = ONE, replace(self.scope, drawn=Drawn.PER_FIRING)
+        # What decides the moment of firing cannot have a draw that is made at that moment.
+        reader.scope = self.scope if is_continuous else drawing
         if spec.when is not None:
             with at("when"):
                 condition = reader.read(trigger if trigger and is_continuous else parse(str(spec.when)))
@@ -216,6 +219,7 @@ class _Reading:
                     raise ConfigError("`when` takes a condition", fix)
 
         def seen(expr: Expr) -> Expr:
+            refuse_draws_in_functionals(expr)
             floored = substitute(self.scope.defined(expr), self.model.floors)
             return self.memory.in_event(floored, first, may_be_early=depends(condition, [TIME]))
 
@@ -223,7 +227,9 @@ class _Reading:
             event = replace(event, condition=seen(condition))
         if trigger and not is_continuous:
             with at("rate"):
+                reader.scope = self.scope
                 event = replace(event, rate=seen(reader.read(trigger)))
+        reader.scope = drawing
         if spec.pay is not None:
             with at("pay"):
                 event = replace(event, pay=seen(reader.read(parse(str(spec.pay)))))

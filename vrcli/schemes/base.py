@@ -121,7 +121,11 @@ class Scheme:
 
 @derived
 def _derived_step(scheme: Scheme, model: Model) -> Step:
-    return scheme.derive(model, scheme.law)
+    step = scheme.derive(model, scheme.law)
+    if step.table and model.has_jumps:
+        cause = f"{scheme.name} tabulates these equations by step, and a jump cuts a step at a random time"
+        raise ConfigError(cause, "Use euler, splitting or taylor2.")
+    return step
 
 
 def increments(model: Model, law: Law) -> tuple[Noise, tuple[Expr, ...]]:

@@ -16,6 +16,9 @@ from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.draw_laws import PATH_DRAW
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, date_numbers
+from vrcli.simulation.jump_kernel import jump_kernel
+from vrcli.simulation.jump_noise import leading_variables
+from vrcli.simulation.jump_steps import JumpSteps
 from vrcli.simulation.moment import FAULT
 from vrcli.simulation.sampler import Group, Layout
 from vrcli.symbolic.algebra import evaluate
@@ -35,7 +38,7 @@ class Chain:
 
     States are (variable, path) tiles, and recorded paths are (time, variable, path). Noise is a list with a
     (step, variable, path) tile for each group in `dynamics.noise`, and then one for `dynamics.start_draws`
-    if there are any.
+    and the first jumps, if there are any.
     """
 
     problem: Problem
@@ -58,8 +61,12 @@ class Chain:
     @cached_property
     def layout(self) -> Layout:
         groups = tuple(Group(group.law, len(group.symbols)) for group in self.dynamics.noise)
-        if self.dynamics.start_draws:
-            groups += (Group(PATH_DRAW, len(self.dynamics.start_draws)),)
+        once = len(self.dynamics.start_draws)
+        # With `exercise`, paths are moved one period at a time, and no jumps are the first.
+        if self.dynamics.jumps and not self.problem.exercise:
+            once += leading_variables(self.dynamics.jumps.variables)
+        if once:
+            groups += (Group(PATH_DRAW, once),)
         return Layout(groups, np.diff(self.times))
 
     @property
@@ -117,7 +124,10 @@ class Chain:
     @property
     def cost_per_step(self) -> float:
         """The operations counted for one step of one path include those of its random numbers."""
-        return self.step_kernel.cost + sum(len(symbols) * law.cost for law, symbols in self.dynamics.noise)
+        jumping = self.dynamics.jumps and jump_kernel(self.dynamics, self.problem.model.parameters, 0)
+        return (jumping or self.step_kernel).cost + sum(
+            len(symbols) * law.cost for law, symbols in self.dynamics.noise
+        )
 
     def start(self, width: int, noise: Sequence[Array] = ()) -> Array:
         """Returns the state of that many paths at time 0. Only a random start needs their noise."""
@@ -127,13 +137,21 @@ class Chain:
         if len(noise) <= len(dynamics.noise):
             raise ConfigError("this method cannot start paths at random", "Use smc, mlmc or auto.")
         kernel = self.kernel(dynamics.initial, dynamics.start_draws, scalars=[self.problem.model.states])
-        return kernel(noise[-1][0], self.parameters, self.table[0], np.array(self.problem.initial))
+        return kernel(
+            noise[-1][0, : len(dynamics.start_draws)],
+            self.parameters,
+            self.table[0],
+            np.array(self.problem.initial),
+        )
 
     def draw(self, stream: Stream, first_path: int, width: int, steps: int | None = None) -> list[Array]:
         return self.layout.draw(stream, first_path, width, steps)
 
     def advance(self, state: Array, noise: Sequence[Array], first_step: int = 0) -> Array:
         """Moves `state`, in place, through as many steps as the noise has."""
+        if self.dynamics.jumps:
+            state[:] = JumpSteps(self, state, noise, first_step).take()
+            return state
         table = self.table[first_step : first_step + len(noise[0])]
         return self.step_kernel(state, *noise[: len(self.dynamics.noise)], self.parameters, table, out=state)
 
@@ -142,6 +160,11 @@ class Chain:
         steps, _, width = noise[0].shape
         path = empty(steps + 1, len(self.origin), width)
         path[0] = self.start(width, noise) if state is None else state
+        if self.dynamics.jumps:
+            run = JumpSteps(self, path[0], noise, first_step)
+            for step in range(steps):
+                path[step + 1] = run.take(slice(step, step + 1))
+            return path
         noise = noise[: len(self.dynamics.noise)]
         self.step_kernel(path[:-1], *noise, self.parameters, self.table[first_step:][:steps], out=path[1:])
         return path

@@ -6,12 +6,15 @@ from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
 from vrcli.problem.path_state import STOPPED, PathState, date_number
 from vrcli.schemes import STEP, Noise, Step
+from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
 from vrcli.schemes.laws import BRIDGE
 from vrcli.simulation.bridge import bridge_extremum
-from vrcli.simulation.moment import FAULT, Accounts, Moment, further
+from vrcli.simulation.jumps import Jumps, fire_jumps
+from vrcli.simulation.moment import FAULT, LOG_DISCOUNT, Accounts, Moment, further
 from vrcli.simulation.quadrature import integrated_in_advance
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains
+from vrcli.symbolic.algebra import contains, depends
+from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
 
@@ -32,11 +35,13 @@ class Composer:
         self.noise: list[Noise] = []
         self.orders: dict[Symbol, float] = {}
         self.order = math.inf
+        self.jumps: Jumps | None = None
         self.integrals: dict[Symbol, Expr] = {}
 
         state = (TIME, *model.states, *(each.symbol for each in self.carried), FAULT)
         self.start = Moment(model, self.accounts, {x: x for x in state}, self.faults)
         self.initial = self.start.but({TIME: ZERO, FAULT: ZERO} | dict(model.random_starts))
+        self.initial.drawn = Drawn.PER_PATH
         self.after = self.start.but({TIME: TIME + STEP} | dict(zip(model.states, step.updates, strict=True)))
 
     def integrate_in_advance(self) -> None:
@@ -52,6 +57,8 @@ class Composer:
         self._diffuse()
         self._jump()
         self._fire_on_dates()
+        if draws := draws_in(*self.after.values.values(), drawn=Drawn.PER_FIRING):
+            self.noise.append(Noise(FIRING_DRAW, draws))
 
     def _begin(self) -> None:
         for carried in self.carried:
@@ -76,8 +83,16 @@ class Composer:
             self.after.take(self.start.but({TIME: TIME + STEP}), where=STOPPED)
 
     def _jump(self) -> None:
-        if any(event.rate is not None for event in self.model.events):
-            raise ConfigError("events at a `rate` are not supported", key=("events",))
+        if not self.model.has_jumps:
+            return
+        self.jumps = fire_jumps(self.start, self.after)
+        self.order = min(self.order, self.jumps.weak_order)
+        self.noise.append(Noise(JUMP_SEED, (internal("jump_seed"),)))
+        # What stands still between jumps is integrated and watched exactly.
+        moving = self.model.moving | {LOG_DISCOUNT}
+        for carried in self.carried:
+            if not depends(carried.watched, moving):
+                self.orders.pop(carried.symbol, None)
 
     def _fire_on_dates(self) -> None:
         for event in self.model.events:

@@ -14,6 +14,7 @@ from vrcli.problem.path_state import PathState, date_number
 from vrcli.problem.timeline import hold_switches
 from vrcli.schemes import ROOT_STEP, STEP, Noise, Scheme, Step
 from vrcli.simulation.composer import Composer
+from vrcli.simulation.jumps import Jumps
 from vrcli.simulation.moment import FAULT
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, variables
@@ -30,7 +31,8 @@ class Dynamics:
     `weak_orders` have an entry for each of the model's expectations; a payoff's value is accrued +
     discount·payoff, and an order is infinite where there is no discretisation error. `bridged` has the
     expression whose maximum each variable of the bridge's noise samples. A path on which the state FAULT is
-    k > 0 has met the error `faults[k - 1]`.
+    k > 0 has met the error `faults[k - 1]`. With `jumps`, the updates take a path only as far as its next
+    jump, and `Chain.advance` is the way to take whole steps.
     """
 
     model: Model
@@ -47,6 +49,7 @@ class Dynamics:
     weak_orders: tuple[float, ...]
     bridged: tuple[Expr, ...] = ()
     faults: tuple[str, ...] = ()
+    jumps: Jumps | None = None
 
     @property
     def value(self) -> Expr:
@@ -154,6 +157,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         weak_orders=tuple(map(order_of, model.expectations)),
         bridged=tuple(composer.bridged.values()),
         faults=tuple(composer.faults),
+        jumps=composer.jumps,
     )
 
 
@@ -182,6 +186,9 @@ def _with_switches_held(model: Model) -> Model:
         discount=held(model.discount),
         source=held(model.source),
         path_states=tuple(map(held_state, model.path_states)),
+        events=tuple(
+            each if each.rate is None else replace(each, rate=held(each.rate)) for each in model.events
+        ),
     )
 
 

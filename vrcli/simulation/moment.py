@@ -1,13 +1,15 @@
 """A moment is a path at one time, as expressions of the step's start and noise. Events act on moments."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 
 from vrcli import limits
 from vrcli.problem import TIME, Model
 from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Extremum, PathState
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute, substitute_all, variables
+from vrcli.symbolic.draws import Drawn, drawn_afresh
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
 LOG_DISCOUNT, ACCRUED, FAULT = internal("log_discount"), internal("accrued"), internal("fault")
@@ -64,6 +66,8 @@ class Moment:
     accounts: Accounts
     values: dict[Symbol, Expr]
     faults: list[str]
+    drawn: Drawn = Drawn.PER_FIRING
+    firings: Iterator[int] = field(default_factory=itertools.count)
 
     def but(self, values: dict[Symbol, Expr]) -> "Moment":
         """Returns a new moment that differs in these values."""
@@ -95,7 +99,8 @@ class Moment:
         Conditions are then tested again. `given` has values of further symbols, or another TIME, for this
         event alone. The result is 1 where it fired and 0 elsewhere.
         """
-        condition = substitute(event.condition, self.values | (given or {}))
+        given = self._draws(event) | (given or {})
+        condition = substitute(event.condition, self.values | given)
         firing = chosen(trigger, condition * self.is_running, ZERO)
         self.act(event, firing, given)
         self.test_conditions(changed=event.targets)
@@ -110,8 +115,8 @@ class Moment:
 
     def act(self, event: Event, firing: Expr, given: dict[Symbol, Expr] | None = None) -> None:
         """Pays, assigns and stops where `firing` is 1, and tests nothing."""
-        values, model = self.values, self.model
-        before = values | {x: fn.maximum(values[x], ZERO) for x in model.implied_nonnegative} | (given or {})
+        values, model, given = self.values, self.model, self._draws(event) | (given or {})
+        before = values | {x: fn.maximum(values[x], ZERO) for x in model.implied_nonnegative} | given
         paid, *news = substitute_all(
             (self.accounts.discount * event.pay, *(value for _, value in event.assignments)), before
         )
@@ -132,6 +137,9 @@ class Moment:
         if event.armed is not None:
             is_false = 1 - self.of(event.condition) if depends(event.condition, event.targets) else ZERO
             values[event.armed] = chosen(firing, is_false, values[event.armed])
+
+    def _draws(self, event: Event) -> dict[Symbol, Expr]:
+        return drawn_afresh(event.expressions, self.drawn, firing=next(self.firings))
 
     def inside_domain(self, state: Symbol, value: Expr) -> Expr:
         """Returns the nearest value that the state's walls allow, and zero if it is listed as nonnegative."""

@@ -59,7 +59,7 @@ def new_draw(name: str, arguments: Sequence[Expr], drawn: Drawn | None) -> Expr:
     distribution = DISTRIBUTIONS[name]
     usage = f"{name}({', '.join(distribution.arguments)})"
     if drawn is None:
-        cause = f"{usage} is a random draw, which can only be used in parameters, sde.initial and events"
+        cause = f"{usage} is a random draw, which can only be used in parameters, in sde.initial and as an event fires"
         raise ConfigError(
             cause,
             f"If you mean e^x, write exp(x). {_WHERE_ALLOWED}" if name == "exponential" else _WHERE_ALLOWED,
@@ -82,9 +82,15 @@ def draws_in(*exprs: Expr, drawn: Drawn) -> tuple[Symbol, ...]:
     return tuple(sorted(found, key=lambda x: [int(part) for part in x.name[len(prefix) + 1 :].split("_")]))
 
 
+def drawn_afresh(exprs: Sequence[Expr], drawn: Drawn, firing: int) -> dict[Symbol, Symbol]:
+    """Returns new variables for the draws in an event's expressions, which serve one firing alone."""
+    written = draws_in(*exprs, drawn=Drawn.PER_FIRING)
+    return {z: internal(drawn.value, 0, firing, k) for k, z in enumerate(written)}
+
+
 def refuse_outside_events(name: str, meaning: Expr) -> None:
     if draws_in(meaning, drawn=Drawn.PER_FIRING):
-        cause = f"the definition '{name}' has a random draw, so it can only be used in events"
+        cause = f"the definition '{name}' has a random draw, so it can only be used in events, as they fire"
         raise ConfigError(cause, "To draw it once for each path, move it to `parameters`.")
 
 

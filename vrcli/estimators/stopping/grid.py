@@ -90,6 +90,11 @@ class ExerciseGrid:
         start.
         """
         ends = empty(*states.shape)
+        if self.dynamics.jumps:
+            ends[:] = states
+            for period, state in enumerate(ends):
+                self.cross(state, [tile[period * self.steps :][: self.steps] for tile in noise], period)
+            return ends
         for k in range(self.steps):
             kth_steps = slice(k, self.chain.steps, self.steps)
             states = self._step(
@@ -99,7 +104,7 @@ class ExerciseGrid:
 
     def walk(self, noise: Sequence[Array]) -> Array:
         """Returns the (node, variable, path) states of paths that start at time 0."""
-        if self.steps == 1 and not self.classes:
+        if self.steps == 1 and not self.classes and not self.dynamics.jumps:
             return self.chain.record(noise)
         path = empty(len(self.nodes), self.rows, noise[0].shape[-1])
         path[0] = self.start(path.shape[-1])

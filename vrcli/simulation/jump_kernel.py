@@ -1,0 +1,192 @@
+"""A step with jumps is cut at each path's own jump times (Platen and Bruti-Liberati, 2010, chapter 13).
+
+A jump comes when the integral of the total rate has used up an exponential variable, and belongs to each
+event in proportion to its rate. Between jumps the path takes the scheme's step, on the Brownian bridge of the
+grid's increment. With no drift and no noise this is the direct method of Gillespie (1977).
+
+The wait is forecast from the rate at the start of a piece, and the integral is then advanced by the
+trapezoidal rule. A jump's time is so wrong by O(h²) in the mean, which keeps weak order 2.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sympy as sp
+
+from vrcli import limits
+from vrcli.kernels import Kernel, maths, trace_kernel
+from vrcli.kernels.kernel import Position
+from vrcli.kernels.lowering import lowered
+from vrcli.kernels.vectors import Vec, muladd, rarely, select, sqrt
+from vrcli.meter import derived
+from vrcli.schemes import ROOT_STEP, STEP
+from vrcli.schemes.draw_laws import JUMP_SEED
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.jump_noise import JumpNoise
+from vrcli.symbolic.algebra import depends
+from vrcli.symbolic.functions import TIME, Expr, Symbol
+
+# No piece is shorter than this share of its step, since schemes divide by its length. A rate that would need
+# shorter ones has exploded, and one that is negative by less than this over a step is a rounded zero.
+RESOLUTION = 1e-13
+
+
+class Clock(NamedTuple):
+    """These rows follow a path's state, and are followed by what is left of each Brownian increment.
+
+    `steps` and `jumps` are the numbers completed, as the bits of integers. `elapsed` is the time since the
+    grid's step began, and `hazard` the integral of the rate that is left until the next jump.
+    """
+
+    steps: Vec
+    jumps: Vec
+    elapsed: Vec
+    hazard: Vec
+
+
+CLOCK_ROWS = len(Clock._fields)
+STEPS_ROW, JUMPS_ROW, ELAPSED_ROW, HAZARD_ROW = range(CLOCK_ROWS)
+# These are the places of a jump's variables. Its marks follow, and then the scheme's noise.
+_WAIT, _CHOICE = 0, 1
+
+
+@derived
+def first_hazard_kernel(per_jump: int, leading: int) -> Kernel:
+    """Returns the kernel that takes a seed and the first jumps' variables, and gives the first hazard."""
+
+    def body(_: Position, seed: list[Vec], gaussians: list[Vec]) -> list[Vec]:
+        noise = JumpNoise(gaussians, per_jump, seed[0])
+        return [noise.variable("exponential", seed[0].bits() & 0, _WAIT)]
+
+    return trace_kernel(body, [1, leading])
+
+
+@derived
+def jump_kernel(dynamics: Dynamics, parameters: tuple[Symbol, ...], leading: int) -> Kernel:
+    """Returns the kernel of whole steps. It takes the state with its clock, the noise of the steps, a seed,
+    the first jumps' variables, the parameters and the table.
+    """
+    rows, motions = len(dynamics.state), len(dynamics.increments.symbols)
+    groups = [group for group in dynamics.noise if group.law != JUMP_SEED]
+
+    def body(position: Position, carried: list[Vec], *arrays: list[Vec]) -> list[Vec]:
+        *noise, (seed,), gaussians, values, table = arrays
+        symbols = (
+            *dynamics.state,
+            *(y for group in groups for y in group.symbols),
+            *parameters,
+            *dynamics.table,
+        )
+        inputs = dict(zip(symbols, itertools.chain(carried[:rows], *noise, values, table), strict=True))
+        assert dynamics.jumps
+        piece = _Piece(dynamics, inputs, JumpNoise(gaussians, dynamics.jumps.variables, seed), position)
+        return piece.taken(Clock(*carried[rows : rows + CLOCK_ROWS]), carried[rows + CLOCK_ROWS :])
+
+    sizes = [rows + CLOCK_ROWS + motions, *(len(group.symbols) for group in groups), 1, leading]
+    return trace_kernel(body, sizes, [len(parameters), len(dynamics.table)])
+
+
+class _Piece:
+    """This traces the move of each path to its next jump, or to the end of the step if that comes first."""
+
+    def __init__(
+        self, dynamics: Dynamics, inputs: dict[Symbol, Vec], noise: JumpNoise, position: Position
+    ) -> None:
+        assert dynamics.jumps
+        self.dynamics, self.events, self.inputs = dynamics, dynamics.jumps, inputs
+        self.noise, self.position = noise, position
+        self.places = itertools.count(_CHOICE + 1 if len(self.events.rates) > 1 else _CHOICE)
+
+    def taken(self, clock: Clock, increments: list[Vec]) -> list[Vec]:
+        """Returns the rows after the move. A path that has finished the step, or has a fault, is kept."""
+        inputs, step = self.inputs, self.inputs[STEP]
+        inputs[TIME] = inputs[TIME] + clock.elapsed
+        rates = self._lowered(self.events.rates)
+        total, self.number = sum(rates[1:], rates[0]), clock.jumps.bits()
+        is_due = clock.steps.bits().compare("sle", self.position.step)
+        is_faulty = is_due & self._is_faulty(rates, total, step)
+        moves = is_due ^ is_faulty
+
+        shortest = step * RESOLUTION
+        left = maths.at_least(step - clock.elapsed, shortest)
+        self.jumps = jumps = moves & (total > 0.0) & (clock.hazard < total * left)
+        inputs[STEP] = length = select(jumps, maths.at_least(clock.hazard / total, shortest), left)
+        if depends(sp.Tuple(*self.dynamics.updates), [ROOT_STEP]):
+            inputs[ROOT_STEP] = sqrt(length)
+        for date in self.events.dates:
+            inputs[date] = select(jumps, 0.0, inputs[date])
+        for mark in self.events.marks:
+            inputs[mark] = self._variable("gaussian", next(self.places))
+        increments = self._split_noise(increments, clock.elapsed, length, left)
+
+        mean_rate = total
+        if self.events.rates_at_end:
+            rates = [maths.at_least(rate, 0.0) for rate in self._lowered(self.events.rates_at_end)]
+            mean_rate = 0.5 * sum(rates, total)
+        self._choose(rates)
+        updates = self._lowered(self.dynamics.updates)
+
+        following = self.number + jumps.cast("zext", "i64")
+        hazard = select(
+            jumps, self._variable("exponential", _WAIT, following), clock.hazard - mean_rate * length
+        )
+        after = Clock(
+            steps=(clock.steps.bits() + (moves ^ jumps).cast("zext", "i64")).as_float(),
+            jumps=following.as_float(),
+            elapsed=select(moves, select(jumps, clock.elapsed + length, 0.0), clock.elapsed),
+            hazard=select(moves, hazard, clock.hazard),
+        )
+        self.position.repeat_while(jumps, unless=is_faulty)
+        state = [select(moves, new, inputs[x]) for x, new in zip(self.dynamics.state, updates, strict=True)]
+        return [*state, *after, *increments]
+
+    def _lowered(self, exprs: Sequence[Expr]) -> list[Vec]:
+        return list(lowered(dict(enumerate(exprs)), self.inputs).values())
+
+    def _is_faulty(self, rates: list[Vec], total: Vec, step: Vec) -> Vec:
+        is_faulty = (self.number > limits.JUMPS) | (total > 1 / RESOLUTION / step)
+        for rate in rates:
+            is_faulty = is_faulty | rate.compare("ult", -RESOLUTION / step)
+        return is_faulty
+
+    def _variable(self, distribution: str, place: int, jump: Vec | None = None) -> Vec:
+        """Returns a variable of the jump, which is arbitrary but finite on a path that does not jump."""
+
+        def drawn() -> Vec:
+            return self.noise.variable(distribution, jump or self.number, place)
+
+        if not self.dynamics.increments.symbols:
+            return drawn()
+        # Most steps of a diffusion have no jump. `rarely` tells its uses apart by their usual values.
+        return rarely(self.jumps, drawn, self.jumps.program.constant(1 / (2 + place)))
+
+    def _split_noise(self, kept: list[Vec], elapsed: Vec, length: Vec, left: Vec) -> list[Vec]:
+        """Gives the piece its noise, and returns what is left of each increment, scaled to variance 1.
+
+        A piece that ends on the grid takes the grid's variables, and one that ends in a jump takes its own.
+        """
+        inputs, rest = self.inputs, []
+        increments, *others = self.dynamics.noise
+        for y, remainder in zip(increments.symbols, kept, strict=True):
+            one = length.like(1.0)
+            share = rarely(self.jumps, lambda: sqrt(maths.at_most(length / left, 1.0)), one)
+            other = rarely(self.jumps, lambda: sqrt(maths.at_least(1.0 - length / left, 0.0)), one.like(0.0))
+            whole = select(elapsed > 0.0, remainder, inputs[y])
+            bridge = self._variable("gaussian", next(self.places))
+            inputs[y] = muladd(whole, share, bridge * other)
+            rest.append(whole * other - bridge * share)
+        for law, symbols in others:
+            for y in symbols if law != JUMP_SEED else ():
+                inputs[y] = select(self.jumps, self._variable(law.distribution, next(self.places)), inputs[y])
+        return rest
+
+    def _choose(self, rates: list[Vec]) -> None:
+        """Sets the symbol of the one event that fires to 1, and those of the others to 0."""
+        sums = list(itertools.accumulate(rates))
+        point = sums[-1] * self._variable("uniform", _CHOICE) if len(rates) > 1 else sums[-1].like(0.0)
+        earlier = None
+        for fires, reach in zip(self.events.fires, sums, strict=True):
+            so_far = self.jumps & (point < reach)
+            self.inputs[fires] = select(so_far if earlier is None else (so_far | earlier) ^ earlier, 1.0, 0.0)
+            earlier = so_far if earlier is None else so_far | earlier

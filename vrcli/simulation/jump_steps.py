@@ -1,0 +1,115 @@
+"""The paths of a chain with jumps go through its steps here, each on a clock of its own."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vrcli import limits
+from vrcli.errors import NonFiniteError, RateError, UnstableRateError
+from vrcli.kernels import LANES, Array, empty
+from vrcli.meter import charge
+from vrcli.problem import TIME
+from vrcli.schemes import STEP
+from vrcli.schemes.draw_laws import JUMP_SEED
+from vrcli.simulation import jump_kernel as clock
+from vrcli.symbolic.algebra import evaluate
+
+if TYPE_CHECKING:
+    from vrcli.simulation.chain import Chain
+
+
+class JumpSteps:
+    """This is a run of consecutive steps from `state`, whose jumps are independent of all earlier ones.
+
+    That is sound because the wait for a jump has no memory, and it keeps the clock out of the chain's state.
+    """
+
+    def __init__(self, chain: "Chain", state: Array, noise: Sequence[Array], first_step: int) -> None:
+        dynamics, (rows, width) = chain.dynamics, state.shape
+        assert dynamics.jumps
+        self.chain, self.events = chain, dynamics.jumps
+        self.table = chain.table[first_step : first_step + len(noise[0])]
+        by_step = list(zip(dynamics.noise, noise, strict=False))
+        self.noise = [tile for group, tile in by_step if group.law != JUMP_SEED]
+        (self.seed,) = (tile[0] for group, tile in by_step if group.law == JUMP_SEED)
+        self.leading = empty(0, width)
+        if first_step == 0 and len(noise) > len(by_step):
+            self.leading = noise[-1][0, len(dynamics.start_draws) :]
+        self.kernel = clock.jump_kernel(dynamics, chain.problem.model.parameters, len(self.leading))
+
+        self.carried = empty(self.kernel.outputs, width)
+        self.state, self.clock = self.carried[:rows], self.carried[rows:]
+        self.state[:], self.clock[:] = state, 0.0
+        first_hazard = clock.first_hazard_kernel(self.events.variables, len(self.leading))
+        first_hazard(self.seed, self.leading, out=self.clock[clock.HAZARD_ROW][None])
+
+    def take(self, steps: slice = slice(None)) -> Array:
+        """Returns the state after these steps of the run, which must follow those already taken."""
+        table, noise = self.table[steps], [tile[steps] for tile in self.noise]
+        self.clock[clock.STEPS_ROW] = 0.0
+        before = self._count(clock.JUMPS_ROW).copy()
+        self.kernel(
+            self.carried, *noise, self.seed, self.leading, self.chain.parameters, table, out=self.carried
+        )
+        if self._count(clock.STEPS_ROW).min() < len(table):
+            raise self._fault(table)
+        self._charge(self._count(clock.JUMPS_ROW) - before, len(table))
+        return self.state
+
+    def _count(self, row: int) -> np.ndarray:
+        count: np.ndarray = self.clock[row].view(np.int64)
+        return count
+
+    def _charge(self, jumps: np.ndarray, steps: int) -> None:
+        """Paths that share a vector repeat a step as often as the one with the most jumps in it.
+
+        The largest of LANES Poisson counts is about their mean plus two standard deviations.
+        """
+        mean = float(jumps.mean())
+        repeats = min(LANES * mean, mean + 2 * np.sqrt(steps * mean))
+        charge(self.kernel.cost * repeats * len(jumps))
+
+    def _fault(self, table: Array) -> Exception:
+        """Finds the path at which the kernel stopped, and what is wrong with its rates."""
+        chain, done = self.chain, self._count(clock.STEPS_ROW)
+        for path in np.flatnonzero(done < len(table)):
+            if not np.isfinite(self.state[:, path]).all():
+                return NonFiniteError(1, len(done))
+            point = {
+                **chain.problem.scope.values,
+                **dict(zip(chain.dynamics.table, table[done[path]], strict=True)),
+                **dict(zip(chain.dynamics.state, self.state[:, path], strict=True)),
+            }
+            point[TIME] += self.clock[clock.ELAPSED_ROW, path]
+            rates = np.array([evaluate(rate, point) for rate in self.events.rates])
+            if found := _complaint(rates, point[STEP], self._count(clock.JUMPS_ROW)[path]):
+                event, cause, fix = found
+                kind = RateError if chain.dynamics.is_exact else UnstableRateError
+                return kind(f"{cause} at t = {point[TIME]:.6g}", fix, key=self.events.keys[event])
+        return NonFiniteError(1, len(done))
+
+
+def _complaint(rates: Array, step: float, jumps: int) -> tuple[int, str, str] | None:
+    """Returns the event whose rate stopped a path, the cause and a fix, or None if the path is sound."""
+    # The kernel rounds differently, so these tests are a little wider than its own.
+    for event, rate in enumerate(rates):
+        if np.isnan(rate):
+            return (
+                event,
+                "the rate is not a real number",
+                "Keep what is under a root or a logarithm positive.",
+            )
+        if rate * step < -clock.RESOLUTION / 2:
+            return event, f"the rate is negative ({rate:.3g})", "If it should be 0 there, write max(…, 0)."
+    fastest = int(np.argmax(rates))
+    if jumps > limits.JUMPS:
+        cause = f"a path is over the limit of {limits.JUMPS:,} jumps, with a rate of {rates[fastest]:.3g}"
+        return (
+            fastest,
+            cause,
+            "If the rate explodes, bound it. Jumps so frequent are better written as a diffusion.",
+        )
+    if rates.sum() * step * clock.RESOLUTION > 1 / 2:
+        return fastest, f"the rate explodes: it is {rates[fastest]:.3g}", "Bound it, or stop the path sooner."
+    return None
