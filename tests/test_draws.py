@@ -139,7 +139,7 @@ def test_refusals(keys, key, words):
     assert caught.value.key == key
 
 
-@pytest.mark.parametrize(("method", "keys"), [("rrcv", {}), ("auto", {"exercise": 2})])
+@pytest.mark.parametrize(("method", "keys"), [("refined_cv", {}), ("auto", {"exercise": 2})])
 def test_methods_that_need_one_start_are_refused(method, keys):
     with pytest.raises(ConfigError, match="cannot take a problem with a random parameter"):
         solve(method, sde(["dX = dW"], {"X": "normal(0, 1)"}, "X", **keys), 0.1)

@@ -227,5 +227,5 @@ def test_too_many_jumps_are_an_error(monkeypatch):
 
 def test_other_methods_are_refused_by_name():
     problem = jumping([{"rate": 1, "set": {"X": "X + 1"}}], {"X": 0}, "X", ["dX = dW"])
-    with pytest.raises(ConfigError, match="rrcv cannot take a problem with"):
-        solve("rrcv", problem, 0.1)
+    with pytest.raises(ConfigError, match="refined_cv cannot take a problem with"):
+        solve("refined_cv", problem, 0.1)

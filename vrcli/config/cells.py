@@ -49,6 +49,8 @@ class Cell:
     """The share of each output's scale to aim at, where ε is relative."""
     stream_name: str = ""
     references: Mapping[str, float] = field(default_factory=dict)
+    places: Mapping[Key, str] = field(default_factory=dict)
+    """The file and line of each key that a run may find fault with."""
 
     @property
     def as_configured(self) -> Estimator:

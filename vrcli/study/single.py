@@ -1,11 +1,14 @@
 """One answer to a stated accuracy comes from runs that have every worker."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from vrcli.adaptation.context import Progress
 from vrcli.config import Cell
 from vrcli.display.watcher import Watcher
+from vrcli.errors import RateError
 from vrcli.estimators import Estimate, Run
 from vrcli.execution.executor import Executor
 from vrcli.meter import Meter
@@ -53,13 +56,15 @@ def answer(
     run = replace(run_of(cell, executor), observer=observe)
     if deadline is None:
         try:
-            return cell.estimator.execute(run)
+            with _locating(cell):
+                return cell.estimator.execute(run)
         except KeyboardInterrupt:
             raise Interrupted(so_far and _unfinished(so_far, cell, run, meter, "interrupted")) from None
 
     limited = TimeLimited(cell.estimator, run, deadline)
     try:
-        best = limited.best_answer()
+        with _locating(cell):
+            best = limited.best_answer()
     except KeyboardInterrupt:
         raise Interrupted(
             limited.best and _unfinished(limited.best, cell, run, meter, "interrupted")
@@ -69,6 +74,16 @@ def answer(
     return _unfinished(
         best, cell, run, meter, f"ε was not reached in the time limit of {max_seconds:g} s: stopped"
     )
+
+
+@contextmanager
+def _locating(cell: Cell) -> Iterator[None]:
+    """Adds its file and line to the error of a rate."""
+    try:
+        yield
+    except RateError as error:
+        error.complaint.location = cell.places.get(error.complaint.key, "")
+        raise
 
 
 def _unfinished(so_far: Estimate, cell: Cell, run: Run, meter: Meter, how: str) -> Estimate:

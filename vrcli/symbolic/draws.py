@@ -59,7 +59,7 @@ def new_draw(name: str, arguments: Sequence[Expr], drawn: Drawn | None) -> Expr:
     distribution = DISTRIBUTIONS[name]
     usage = f"{name}({', '.join(distribution.arguments)})"
     if drawn is None:
-        cause = f"{usage} is a random draw, which can only be used in parameters, in sde.initial and as an event fires"
+        cause = f"{usage} is a random draw, which is made only in parameters, in sde.initial or at a firing"
         raise ConfigError(
             cause,
             f"If you mean e^x, write exp(x). {_WHERE_ALLOWED}" if name == "exponential" else _WHERE_ALLOWED,
