@@ -44,6 +44,20 @@ class NonFiniteError(RunError):
         )
 
 
+class ExplosionError(NonFiniteError):
+    """Some paths grew without bound, although they have not overflowed yet."""
+
+    def __init__(self, paths: int) -> None:
+        super().__init__(0, paths)
+        self.args = (paths,)
+
+    def __str__(self) -> str:
+        return (
+            f"some of {self.paths} paths exploded on every grid that was tried. If the equations "
+            "themselves do not explode, use a scheme for stiff problems, such as linearly_implicit."
+        )
+
+
 class RateError(RunError):
     """The rate of an event became negative or exploded. `complaint` says which, as for bad input."""
 

@@ -29,7 +29,7 @@ _BIAS_PRECISION = 0.4
 _HIGHEST_CREDITED_ORDER = 2.5
 # The model is carried beyond the measured levels by any distance where the corrections show this share of the
 # theory's order, and otherwise by this many levels.
-_AS_IN_THEORY, _SHORT_REACH = 0.85, 2
+_FAR_REACHING, _SHORT_REACH = 0.85, 2
 # Inside the last measured refinement, the model is carried back by this many levels at most.
 _FURTHEST_BACK = 0.5
 # Corrections below this share of ε are rounding error, whose failure to fall means nothing.
@@ -44,7 +44,9 @@ class ChosenLevel(NamedTuple):
 
 
 class BiasController(Generic[H]):
-    """`tallies[l - 1]` samples the correction of level l, and starts with `first_paths` paths."""
+    """The controller holds the measured corrections of a hierarchy, and judges each level's bias from them.
+
+    `tallies[l - 1]` samples the correction of level l, and starts with `first_paths` paths."""
 
     def __init__(self, run: RunContext, hierarchy: H, sampling: Sampling, first_paths: int) -> None:
         self.run, self.hierarchy, self.sampling, self.first_paths = run, hierarchy, sampling, first_paths
@@ -137,11 +139,12 @@ class BiasController(Generic[H]):
             if self.hierarchy.is_trusted(level) and (bias <= target).all():
                 return ChosenLevel(level, bias)
         further = model.refinements_until(target)
-        is_as_in_theory = model.factor > self.hierarchy.refinement ** (_AS_IN_THEORY * self.orders)
+        is_as_in_theory = model.factor > self.hierarchy.refinement ** (_FAR_REACHING * self.orders)
         is_in_reach = corrections.have_settled(self.orders) & (is_as_in_theory | (further <= _SHORT_REACH))
         if not ((further <= 0) | is_in_reach).all():
             return None
-        beyond = max(float(further.max()), -_FURTHEST_BACK)
+        furthest_back = _FURTHEST_BACK if self.hierarchy.is_trusted(self.deepest - 1) else 0.0
+        beyond = max(float(further.max()), -furthest_back)
         return ChosenLevel(self.deepest + beyond, model.bias / model.factor**beyond)
 
     def warnings(self) -> list[str]:
@@ -154,6 +157,6 @@ class BiasController(Generic[H]):
         ).any():
             return []
         return [
-            "refining the time grid has not shrunk the changes in the mean as fast as 1/√steps, so the bias "
+            "refining the time grid has hardly shrunk the changes in the mean, so the bias "
             "may be larger than estimated"
         ]

@@ -30,7 +30,10 @@ RMSE_SHARE = math.hypot(BIAS_SHARE, STDERR_SHARE)
 """A run aims at 0.986ε, because the errors that it steers by are themselves estimates."""
 
 FEWEST_PATHS = 2048
-"""No decision rests on fewer paths. They give a Gaussian variance to 3%, and each scrambling 64 points."""
+"""A first sample has at least this many paths.
+
+They give a Gaussian variance to 3%, and each scrambling 64 points.
+"""
 
 # A relative ε has no scale while every sample is 0. This stands in for it, and its square is still a float.
 _SMALLEST_TOLERANCE = 1e-120
@@ -38,15 +41,17 @@ _SMALLEST_TOLERANCE = 1e-120
 
 @dataclass(frozen=True)
 class Progress:
-    """This is the counted cost that is forecast to remain, and the answer so far if there is one."""
+    """This is the counted cost that remains, if it is known to a factor of 3, and any answer so far."""
 
-    remaining_cost: float
+    remaining_cost: float | None
     so_far: Estimate | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class RunContext:
-    """`shared` is the same stream for every run of a study on this problem, for what they should fit alike.
+    """The context of one run holds its problem, its accuracy, its random numbers and its workers.
+
+    `shared` is the same stream for every run of a study on this problem, for what they should fit alike.
 
     Where the accuracy is `relative`, that is the share of each output's scale to aim at, and `epsilon` is
     what it came to for the first output in a pilot.
@@ -98,10 +103,17 @@ class RunContext:
         """Returns a quantity's sample mean by output. For a statistic it is that of its linearisation."""
         return tally.of(quantity, self.outputs.jacobian)
 
+    def cost_alone(self, tally: Tally, quantity: str = VALUE) -> float:
+        """Returns variance × cost/stderr²: what it would cost to bring this mean alone to ε in every
+        output.
+        """
+        paths = self.read(tally, quantity).variance / (STDERR_SHARE * self.tolerances) ** 2
+        return float(paths.max()) * tally.cost_per_path
+
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def report(self, remaining_cost: float, so_far: Estimate | None = None) -> None:
+    def report(self, remaining_cost: float | None = None, so_far: Estimate | None = None) -> None:
         if self.observer:
             self.observer(Progress(remaining_cost, so_far))

@@ -82,6 +82,7 @@ class Estimate:
             lower = replace(
                 first, estimate=self.details["lower"], stderr=self.details.get("lower_stderr", self.stderr)
             )
+            lower = replace(lower, skewness=self.details.get("lower_skewness", self.skewness))
             first = _UpperBound(**vars(first), lower=lower)
         return {self.first_output: first, **self.other_outputs}
 

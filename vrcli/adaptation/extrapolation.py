@@ -31,4 +31,5 @@ def level_weights(levels: int, depth: int, refinement: int, weak_order: float) -
     Correction j weighs Σ_{i ≥ j} α_i (Lemaire and Pagès), which is 1 for all but the last `depth`.
     """
     weights = extrapolation_weights([refinement**k for k in range(depth + 1)], min(weak_order, 2))
-    return np.concatenate([np.ones(levels - depth), np.cumsum(weights[::-1])[-2::-1]])
+    tail_sums = np.cumsum(weights[::-1])[::-1]
+    return np.concatenate([np.ones(levels - depth), tail_sums[1:]])

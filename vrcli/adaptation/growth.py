@@ -23,6 +23,9 @@ _LARGEST_GROWTH = 64.0
 _SMALLEST_STEP, _LARGEST_STEP = 1.1, 2.0
 # The variance of Sobol points falls at best as points^−3 (Owen, 1997). Growing by that law never overshoots.
 _FASTEST_SOBOL_RATE = 3
+# Sobol points that cut the variance by more than the first factor follow a faster law than the square root.
+# Its forecast is then good to a factor of 3 only if it wants at most the second factor more paths.
+_CLEAR_GAIN, _NEAR = 8, 4
 
 
 @dataclass(frozen=True)
@@ -49,16 +52,24 @@ def extend(
     tally: Tally,
     paths: float,
     so_far: Callable[[], Estimate] | None = None,
-    remaining_cost: Callable[[], float] | None = None,
+    remaining_cost: Callable[[], float | None] | None = None,
 ) -> Tally:
-    """Grows a tally to that many paths, on every worker and with reports of progress."""
+    """Grows a tally to that many paths, on every worker and with reports of progress.
+
+    A pilot has no answer `so_far`, and its cost says nothing of what the run has left.
+    """
     meter = Meter()
 
     def report() -> None:
         # An answer so far takes longer to put together than a small block takes to simulate.
-        if meter.cost > BLOCK_COST / 4:
-            remaining = remaining_cost() if remaining_cost else (paths - tally.paths) * tally.cost_per_path
-            run.report(remaining, so_far() if so_far else None)
+        if meter.cost < BLOCK_COST / 4:
+            return
+        if so_far is None:
+            run.report()
+        else:
+            run.report(
+                remaining_cost() if remaining_cost else (paths - tally.paths) * tally.cost_per_path, so_far()
+            )
 
     return tally.extend(paths, run.workers, report if run.observer else None)
 
@@ -70,22 +81,22 @@ def grow(
     so_far: Callable[[], Estimate] | None = None,
     variances: Callable[[], Array] | None = None,
     largest_growth: float = _LARGEST_GROWTH,
-    final_share: float = 1.0,
+    final_share: float | None = 1.0,
 ) -> None:
     """Samples until the sum of the terms has a standard error of at most `target()` in every output.
 
     Each round serves the output that is furthest from its target. `variances` may replace `variances_of`.
-    Progress is forecast for a standard error of `final_share` times the target.
+    Progress is forecast for a standard error of `final_share` times the target, or not at all for None.
     """
     tallies = [term.tally for term in terms]
     costs = np.array([tally.cost_per_path for tally in tallies])
 
-    def sizes() -> Array:
-        return np.array([tally.paths for tally in tallies], float)
-
     while True:
         stderr = target()
-        by_output, paths = variances() if variances else variances_of(run, terms), sizes()
+        by_output, paths = (
+            variances() if variances else variances_of(run, terms),
+            np.array([tally.paths for tally in tallies], float),
+        )
         excess = (by_output / paths[:, None]).sum(axis=0) / stderr**2
         worst = int(np.argmax(excess))
         if not excess[worst] > 1:
@@ -95,13 +106,29 @@ def grow(
         if any(tally.sampling.is_low_discrepancy for tally in tallies):
             growth = _one_at_a_time(tallies, wanted / paths, largest_growth)
 
-        def remaining_cost(wanted: Array = wanted) -> float:
-            return float(np.maximum(wanted / final_share**2 - sizes(), 0) @ costs)
+        def remaining_cost(wanted: Array = wanted, worst: int = worst) -> float | None:
+            return _remaining_cost(run, terms, wanted / final_share**2, worst) if final_share else None
 
         for tally, factor in zip(tallies, growth, strict=True):
             if factor > 1:
                 tally.remember()
                 extend(run, tally, math.ceil(factor * tally.paths), so_far, remaining_cost)
+
+
+def _remaining_cost(run: RunContext, terms: Sequence[Term], wanted: Array, output: int) -> float | None:
+    """Returns the cost of the paths that the square-root law still wants, unless Sobol points may need
+    far fewer.
+    """
+    missing = np.maximum(wanted - [term.tally.paths for term in terms], 0) * [
+        term.tally.cost_per_path for term in terms
+    ]
+    in_doubt = 0.0
+    for term, paths, cost in zip(terms, wanted, missing, strict=True):
+        mean = run.read(term.tally, term.quantity)
+        beats_the_law = _CLEAR_GAIN * mean.variance[output] < mean.sample_variance[output]
+        if term.tally.sampling.is_low_discrepancy and beats_the_law and paths > _NEAR * term.tally.paths:
+            in_doubt += cost
+    return float(missing.sum()) if in_doubt <= missing.sum() / 2 else None
 
 
 def _one_at_a_time(tallies: Sequence[Tally], shortfalls: Array, largest_growth: float) -> Array:

@@ -95,12 +95,8 @@ class GridHierarchy:
         return self.wrapper(sampler) if self.wrapper else sampler
 
     def is_trusted(self, level: int) -> bool:
-        return is_trusted(self.coarsest, self.refinement**level * max(self.combination))
-
-
-def is_trusted(grid: TimeGrid, refinement: float = 1) -> bool:
-    """Returns whether the grid, refined by that factor, has no step longer than T/TRUSTED_STEPS."""
-    return bool(grid.longest_step / refinement * TRUSTED_STEPS <= grid.nodes[-1] * (1 + 1e-9))
+        finest_factor = self.refinement**level * max(self.combination)
+        return self.coarsest.is_as_fine_as(TRUSTED_STEPS / finest_factor)
 
 
 def coupled_grids(

@@ -13,7 +13,7 @@ from vrcli.adaptation.context import BIAS_SHARE
 from vrcli.adaptation.diagnostics import falling_rate, heavy_tail_warnings, level_table
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.extrapolation import level_weights
-from vrcli.adaptation.growth import Term, extend, grow, means_of, variances_of
+from vrcli.adaptation.growth import Term, extend, grow, means_of
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
 from vrcli.adaptation.pilots import require_no_explosion
 from vrcli.adaptation.sample import Sample
@@ -27,6 +27,8 @@ from vrcli.simulation.sampling import Sampling
 _PASSES = (16, 4, 1)
 # The variance of corrections is not believed to fall at a higher order than that of a strong order of 2.
 _FASTEST_VARIANCE_RATE = 4
+# The cost of the levels so far is a fair forecast only if at most this many are still to be added.
+_FEW_LEVELS = 2
 
 
 class MultilevelSum:
@@ -54,14 +56,10 @@ class MultilevelSum:
 
     def base_pays(self) -> bool:
         """Returns whether the base and its first correction cost less than a base one level up would."""
-        correction = self.controller.tallies[self.first]
-        apart = sum(math.sqrt(self._work(term)) for term in (Term(self.base), Term(correction, CORRECTION)))
-        variance = float((self.run.read(correction, FINE).variance / self.run.tolerances**2).max())
-        return apart <= math.sqrt(variance * self.base.cost_per_path * self.hierarchy.refinement)
-
-    def _work(self, term: Term) -> float:
-        variance = self.run.read(term.tally, term.quantity).variance
-        return float((variance / self.run.tolerances**2).max()) * term.tally.cost_per_path
+        run, correction = self.run, self.controller.tallies[self.first]
+        apart = math.sqrt(run.cost_alone(self.base)) + math.sqrt(run.cost_alone(correction, CORRECTION))
+        cost_ratio = self.hierarchy.refinement * self.base.cost_per_path / correction.cost_per_path
+        return apart**2 <= cost_ratio * run.cost_alone(correction, FINE)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -97,11 +95,10 @@ class MultilevelSum:
             floored[level] = np.maximum(
                 seen[level], floored[level - 1] / (2 * self.hierarchy.refinement**rate)
             )
-        weights = np.array([[term.weight] for term in terms])
-        raised = np.divide(
-            variances_of(self.run, terms), seen, out=weights**2 + np.zeros_like(seen), where=seen > 0
-        )
-        variances: Array = floored * raised
+        # Sobol points keep only a share of the samples' variance, which a constant sample cannot show.
+        effective = np.array([self.run.read(term.tally, term.quantity).variance for term in terms])
+        share_kept = np.divide(effective, seen, out=np.ones_like(seen), where=seen > 0)
+        variances: Array = np.array([[term.weight**2] for term in terms]) * share_kept * floored
         return variances
 
     def converge(self, depths: Callable[[int], Sequence[int]], deepen: Callable[[], None]) -> Sample:
@@ -132,14 +129,21 @@ class MultilevelSum:
         terms = self.terms
 
         def target() -> Array:
-            require_no_explosion(self.hierarchy, self.base, self.controller.tallies[self.first :])
+            require_no_explosion(
+                self.run, self.hierarchy.dynamics, self.base, self.controller.tallies[self.first :]
+            )
             self.run.outputs.revise(means_of(terms))
             return slack * self.run.allowed_stderr(self.bias)
 
         def so_far() -> Estimate:
             return self.sample().estimate(self.run)
 
-        grow(self.run, terms, target, so_far, variances=lambda: self._variances(terms), final_share=1 / slack)
+        model = self.controller.weak_error(self.finest, self.depth)
+        levels_to_come = model.refinements_until(BIAS_SHARE * self.run.tolerances).max()
+        final_share = 1 / slack if levels_to_come <= _FEW_LEVELS else None
+        grow(
+            self.run, terms, target, so_far, variances=lambda: self._variances(terms), final_share=final_share
+        )
 
     def sample(self) -> Sample:
         terms, hierarchy = self.terms, self.hierarchy

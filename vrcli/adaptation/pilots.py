@@ -8,23 +8,26 @@ from typing import TypeVar
 import numpy as np
 
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
-from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS, GridHierarchy, is_trusted
-from vrcli.errors import NonFiniteError
+from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS
+from vrcli.adaptation.relaxation import resolving_relaxation
+from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter, derived
-from vrcli.problem import Model
+from vrcli.problem import Problem
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, mandatory_times, resolving_times
-from vrcli.simulation.sampler import VALUE, tile_width
+from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.tally import Tally
-from vrcli.symbolic.algebra import depends, derivative, variables
+from vrcli.symbolic.algebra import depends, evaluate, variables
 
 Result = TypeVar("Result")
 Context = TypeVar("Context", bound=RunContext)
 
-# Stability is judged against a grid of at least the first number of steps, and the search ends at the second.
-_REFERENCE_STEPS, _FINEST_PROBE = 64, 1 << 16
+# Stability is judged against a grid of at least this many steps.
+_REFERENCE_STEPS = 64
+# The search for a stable grid ends at this many steps.
+_FINEST_PROBE = 1 << 16
 # A rate that is still negative or explodes on this many steps is taken to be the problem's own fault.
 _FINEST_JUMP_PROBE = 1 << 12
 # A grid is stable if its states are within this factor of the reference's. Instability grows exponentially,
@@ -38,9 +41,11 @@ _BARELY_SEEN = 5
 _TAIL_BUDGET, _RARE_EVENT_BUDGET = 3e8, 4e9
 # A grid on which rare paths explode is halved this many times before the run gives up.
 _RETRIES = 4
-# A level whose samples have this many times the variance of a finer level's holds a path that has exploded.
-# Two samples of one law differ so much only if a single path dominates.
-_EXPLODED = 1e3
+# A level whose variance is this many times the finest level's mean square holds a path that has exploded. Two
+# samples of one law differ so much only if a single path dominates.
+_EXPLODED = 1e4
+# That is acted on only if the variance would ask for more than this many paths.
+_MANY_PATHS = 1e7
 
 
 def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
@@ -56,7 +61,7 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
         return coarsest
     grids: list[TimeGrid] = []
     scales: list[Array] = []
-    while len(grids) < 2 or grids[-1].longest_step * _FINEST_PROBE > problem.horizon:
+    while len(grids) < 2 or not grids[-1].is_as_fine_as(_FINEST_PROBE):
         longest_step = grids[-1].longest_step / 2 if grids else coarsest.longest_step
         grids.append(TimeGrid.through(coarsest.nodes, problem.horizon / longest_step))
         chain = Chain(problem, dynamics, grids[-1].times)
@@ -68,19 +73,22 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
                 raise
             path = np.full((1, len(chain.origin), LANES), np.nan)
         scales.append(finest := abs(path[:, : len(problem.initial)]).max(axis=0).mean(axis=-1))
-        if is_trusted(grids[-1], TRUSTED_STEPS / _REFERENCE_STEPS) and np.isfinite(finest).all():
+        if grids[-1].is_as_fine_as(_REFERENCE_STEPS) and np.isfinite(finest).all():
             stable = len(grids) - 1
             while stable and (scales[stable - 1] / _SCALE_TOLERANCE <= finest).all():
                 stable -= 1
             # States that grow from one grid to the next have not settled either.
             if stable < len(grids) - 1 and finest.max() / _SCALE_TOLERANCE <= scales[-2].max():
+                if dynamics.scheme.linearises:
+                    return resolving_relaxation(grids[stable], chain, path, run.stream.child("relaxation"))
                 return grids[stable]
-    raise NonFiniteError(max(int((~np.isfinite(path[-1])).any(axis=0).sum()), 1), LANES)
+    require_finite(path[-1])
+    raise ExplosionError(LANES)
 
 
 def pilot_chain(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> Chain:
     """Returns the chain on a stable grid, refined if need be until its values are like the true ones."""
-    while not (dynamics.is_exact or is_trusted(grid)):
+    while not (dynamics.is_exact or grid.is_as_fine_as(TRUSTED_STEPS)):
         grid = grid.refined(2)
     return Chain(run.problem, dynamics, grid.times)
 
@@ -99,7 +107,7 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
             width = min(max(paths, FEWEST_PATHS), tile_width(chain.floats_per_path))
             values = chain(chain.draw(stream, paths, width))
             if not paths:
-                centres = np.median(values[:, : FEWEST_PATHS // 8], axis=1, keepdims=True)
+                centres = np.median(values[:, :LANES], axis=1, keepdims=True)
             deviations = (values - centres) ** 2
             paths += width
             squares += deviations.sum(axis=1)
@@ -161,23 +169,33 @@ def retrying_on_finer_grids(attempt: Callable[[int], Result]) -> Result:
     return attempt(2**_RETRIES)
 
 
-def require_no_explosion(hierarchy: GridHierarchy, base: Tally | None, corrections: Sequence[Tally]) -> None:
+def require_no_explosion(
+    run: RunContext, dynamics: Dynamics, base: Tally, corrections: Sequence[Tally]
+) -> None:
     """Raises NonFiniteError for a path that has blown up on a coarse grid but has not yet overflowed.
 
     Read as a variance, such a path would ask for an astronomical sample.
     """
-    if not corrections or not _can_explode(hierarchy.dynamics.model):
+    if not corrections or not _grows_faster_than_linearly(run.problem):
         return
-    typical = corrections[-1][FINE].sample_variance
-    for tally, quantity in [(base, VALUE), *((tally, CORRECTION) for tally in corrections)]:
-        if tally and ((tally[quantity].sample_variance > _EXPLODED * typical) & (typical > 0)).any():
-            raise NonFiniteError(1, tally.paths)
+    finest = run.read(corrections[-1], FINE)
+    mean_square = finest.sample_variance + finest.mean**2
+    threshold = np.maximum(_EXPLODED * mean_square, _MANY_PATHS * run.tolerances**2)
+    for mean in (run.read(base), *(run.read(tally, CORRECTION) for tally in corrections)):
+        if ((mean.sample_variance > threshold) & (mean_square > 0)).any():
+            raise ExplosionError(mean.paths)
 
 
 @derived
-def _can_explode(model: Model) -> bool:
-    """An explicit step can blow up on rare paths only if the drift is not linear in the state."""
-    states = set(model.states)
-    return any(
-        depends(derivative(drift, x), states) for drift in model.drift for x in variables(drift) & states
-    )
+def _grows_faster_than_linearly(problem: Problem) -> bool:
+    """Only then can an explicit step blow up on rare paths (Hutzenthaler, Jentzen and Kloeden, 2011)."""
+    model, start = problem.model, problem.start
+    for coefficient in model.coefficients:
+        for x in variables(coefficient) & set(model.states):
+            others = {y: start[y] or 1.0 for y in model.states}
+            near, far = (
+                abs(evaluate(coefficient, start | others | {x: size})) / size for size in (1e6, 1e12)
+            )
+            if not far <= 2 * near:
+                return True
+    return False

@@ -27,7 +27,9 @@ class Rebindable(Sampler, Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`sample` is the one that the plan was found with. Its estimate of the bias stands for every rerun."""
+    """A plan repeats a sample with every choice fixed.
+
+    `sample` is the one that the plan was found with. Its estimate of the bias stands for every rerun."""
 
     problem: Problem
     sample: Sample

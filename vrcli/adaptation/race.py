@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from vrcli.adaptation.context import STDERR_SHARE, RunContext
+from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.growth import extend
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import Sampling
@@ -48,8 +48,8 @@ class Race(Generic[Choice]):
 
     def forecast(self, entrant: Entrant[Choice]) -> float:
         """Returns the entrant's cost at ε. One that has seen no variance has seen too little, and gets ∞."""
-        paths = self.run.read(entrant.tally).variance / (STDERR_SHARE * self.run.tolerances) ** 2
-        return float(paths.max()) * entrant.tally.cost_per_path or math.inf
+        cost = self.run.cost_alone(entrant.tally)
+        return cost if cost > 0 else math.inf
 
     def _rank(self, entrant: Entrant[Choice]) -> float:
         if entrant.tally.sampling.is_low_discrepancy:

@@ -50,8 +50,16 @@ class Sample:
         biases = (
             [None] * len(values) if self.bias is None else np.broadcast_to(self.bias, len(values)).tolist()
         )
-        columns = (values.tolist(), stderr.tolist(), biases, freedom.tolist(), skewness.tolist())
-        outputs = {name: OutputEstimate(*row) for name, *row in zip(run.outputs.names, *columns, strict=True)}
+        outputs = {
+            name: OutputEstimate(
+                estimate=float(values[k]),
+                stderr=float(stderr[k]),
+                bias=biases[k],
+                degrees_of_freedom=float(freedom[k]),
+                skewness=float(skewness[k]),
+            )
+            for k, name in enumerate(run.outputs.names)
+        }
         paths = sum(term.tally.paths for term in self.terms)
         return Estimate.of_outputs(
             outputs,

@@ -16,7 +16,11 @@ from vrcli.adaptation.extrapolation import level_weights
 from vrcli.kernels import Array
 
 SLOWEST_ORDER = 0.5
-"""No lower order is assumed. It is that of a boundary that is tested only on the grid."""
+"""No theory here gives a lower order than this, which is that of a boundary tested only on the grid."""
+
+# A lower order is believed if it is measured, down to this one. Below it the bias is not known, with a
+# warning.
+_LOWEST_FITTED_ORDER = 0.25
 
 # A correction this many standard errors from 0 is significant. Noise alone gives one once in 370 times.
 _SIGNIFICANT = 3
@@ -48,17 +52,17 @@ class Corrections:
         return abs(self.means) > _SIGNIFICANT * self.errors
 
     @cached_property
-    def counts(self) -> NDArray[np.bool_]:
+    def is_evidence(self) -> NDArray[np.bool_]:
         """Whether each correction counts as evidence."""
         is_trusted = np.arange(len(self.means))[:, None] >= min(self.first_trusted, len(self.means) - 1)
         return np.logical_or.accumulate(self.is_significant | is_trusted, axis=0)
 
     def is_stalled(self) -> NDArray[np.bool_]:
-        """Returns whether the last three are significant, and fall at under half of SLOWEST_ORDER."""
+        """Returns whether the last three are significant, and fall more slowly than the model can assume."""
         if len(self.means) < _FITTED:
             return np.zeros(self.means.shape[1], bool)
         early, late = abs(self.means[-3]) + self.errors[-3], abs(self.means[-1]) - self.errors[-1]
-        is_slow: NDArray[np.bool_] = early < late * self.refinement**SLOWEST_ORDER
+        is_slow: NDArray[np.bool_] = early < late * self.refinement ** (2 * _LOWEST_FITTED_ORDER)
         return self.is_significant[-3:].all(axis=0) & is_slow
 
     def have_settled(self, orders: Array) -> NDArray[np.bool_]:
@@ -101,7 +105,7 @@ def fit_weak_error(corrections: Corrections, orders: Array, depth: int = 0) -> W
     """
     is_exact, refinement = orders == math.inf, corrections.refinement
     orders = np.where(is_exact, 1.0, orders)
-    counted = corrections.counts
+    counted = corrections.is_evidence
     order = _observed_order(corrections, corrections.is_significant, orders, unseen=assumed_order(orders))
     if depth:
         lowest = float(orders[~is_exact].min(initial=math.inf))
@@ -124,14 +128,16 @@ def _extrapolated(corrections: Corrections, depth: int, order: float) -> Correct
             1:
         ]
     changes = np.diff(weights, axis=0)
-    means, errors = (np.where(corrections.counts, x, 0.0) for x in (corrections.means, corrections.errors))
+    means, errors = (
+        np.where(corrections.is_evidence, x, 0.0) for x in (corrections.means, corrections.errors)
+    )
     return Corrections(changes @ means, np.sqrt(changes**2 @ errors**2), corrections.refinement)
 
 
 def _observed_order(
     corrections: Corrections, usable: NDArray[np.bool_], highest: Array, unseen: Array
 ) -> Array:
-    """Returns log_M(|c_a|/|c_b|)/(b − a) between usable corrections, kept between ½ and `highest`.
+    """Returns log_M(|c_a|/|c_b|)/(b − a) between usable corrections, kept between ¼ and `highest`.
 
     The ratio has the benefit of one standard error. A later correction that is lost in its noise still shows
     that the fall has been at least as fast as to |c| plus two standard errors.
@@ -140,6 +146,7 @@ def _observed_order(
     from_the_end = np.cumsum(usable[::-1], axis=0)[::-1]
     if not (is_observed := from_the_end[0] >= 2).any():
         return unseen
+    # For each output, argmax finds the one level at which its mask first holds.
     first = np.argmax(usable & (from_the_end <= _FITTED), axis=0)
     last = np.argmax(usable & (from_the_end == 1), axis=0)
     outputs, levels = np.arange(sizes.shape[1]), np.arange(len(sizes))[:, None]
@@ -150,7 +157,7 @@ def _observed_order(
         bounds = sizes + 2 * errors
         later = np.where((levels > last) & (bounds > 0), np.log(large / bounds) / (levels - first), -math.inf)
         order = np.maximum(fall, later.max(axis=0)) / math.log(corrections.refinement)
-    return np.where(is_observed, np.minimum(np.maximum(order, SLOWEST_ORDER), highest), unseen)
+    return np.where(is_observed, np.minimum(np.maximum(order, _LOWEST_FITTED_ORDER), highest), unseen)
 
 
 def _last_size(corrections: Corrections, counted: NDArray[np.bool_], factor: Array) -> Array:

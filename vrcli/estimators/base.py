@@ -42,6 +42,15 @@ def sizes_left_out(dynamics: Dynamics, *, steps: int | None, paths: int | None) 
     return missing
 
 
+def extrapolation_advice(scheme: str) -> list[str]:
+    """Returns the warning that a method which extrapolates owes on a scheme whose bias is irregular."""
+    if SCHEMES[scheme].has_regular_bias:
+        return []
+    return [
+        f"the bias of {scheme} is no series in the step, so extrapolation may leave more of it than estimated"
+    ]
+
+
 class Estimator(Keys):
     """A method is a subclass that declares its options as fields, writes `run`, and is registered.
 

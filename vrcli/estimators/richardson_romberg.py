@@ -15,6 +15,7 @@ from vrcli.adaptation.extrapolation import error_exponents, extrapolation_weight
 from vrcli.adaptation.hierarchy import Combination, GridHierarchy, coupled_grids
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError
+from vrcli.estimators.base import extrapolation_advice
 from vrcli.estimators.features import SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
@@ -62,6 +63,9 @@ class RichardsonRomberg(SingleGrid):
             raise ConfigError(
                 f"the grids together are over the limit of {limits.STEPS:,} steps", key=("steps",)
             )
+
+    def advice(self, problem: Problem) -> list[str]:
+        return [*super().advice(problem), *extrapolation_advice(self.scheme)]
 
     def _rate(self, problem: Problem) -> float:
         return self.rate or min(self.dynamics(problem).weak_order, 2)

@@ -88,6 +88,8 @@ class Scheme:
     prepare: Callable[[Model], Model] = Model.with_coefficients_floored
     has_regular_bias: bool = True
     gains_from_antithetic_coupling: bool = False
+    linearises: bool = False
+    """Whether the step linearises the drift, so that long steps are stable but may agree on a wrong law."""
 
     def seen(self, model: Model) -> Model:
         """Returns the model that the scheme steps.

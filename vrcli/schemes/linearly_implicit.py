@@ -86,4 +86,5 @@ LINEARLY_IMPLICIT = Scheme(
     linearly_implicit_step,
     prepare=fully_truncated,
     has_regular_bias=False,
+    linearises=True,
 )

@@ -18,6 +18,7 @@ from vrcli.schemes.exponential import EXPONENTIAL, nonlinear_part
 from vrcli.schemes.linearly_implicit import LINEARLY_IMPLICIT
 from vrcli.schemes.milstein import MILSTEIN
 from vrcli.schemes.moment_matching import QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
+from vrcli.schemes.quasi_symplectic import QUASI_SYMPLECTIC
 from vrcli.schemes.splitting import SPLITTING, has_exact_drift_flow, has_exact_noise_flows
 from vrcli.schemes.stiffness import stiffness
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2
@@ -45,7 +46,7 @@ class Candidate(NamedTuple):
 
 
 def candidate_schemes(problem: Problem, continuous: bool = False) -> list[Candidate]:
-    """Returns the schemes to try, the most promising first. All of them have Gaussian increments.
+    """Returns the schemes to try, the most promising first.
 
     A scheme whose transition is exact comes alone. Otherwise Euler's comes last, as the one that always fits.
     With `continuous`, only steps that can be differentiated along a path are listed.
@@ -86,6 +87,10 @@ def _suited(problem: Problem) -> Iterator[Candidate]:
         return
     if fitting_step(problem, BAOAB):
         yield Candidate(BAOAB, "This is a Langevin system, which a splitting keeps stable over long times.")
+        if problem.model.has_smooth_payoff and fitting_step(problem, QUASI_SYMPLECTIC):
+            yield Candidate(
+                QUASI_SYMPLECTIC, "This is a Langevin system, and three-point increments are cheap to draw."
+            )
         return
     stable = list(_for_stiffness(problem))
     if stable and stiffness(problem, problem.model.drift) >= _VERY_STIFF:

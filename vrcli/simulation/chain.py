@@ -15,7 +15,7 @@ from vrcli.problem.path_state import date_number
 from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.draw_laws import PATH_DRAW
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.grid import TimeGrid, date_numbers
+from vrcli.simulation.grid import TimeGrid, date_numbers, moved_times
 from vrcli.simulation.jump_kernel import jump_kernel
 from vrcli.simulation.jump_noise import leading_variables
 from vrcli.simulation.jump_steps import JumpSteps
@@ -52,7 +52,7 @@ class Chain:
 
     def at(self, problem: Problem) -> "Chain":
         """Returns the same chain for a problem that differs only in the values of its parameters."""
-        return replace(self, problem=problem)
+        return replace(self, problem=problem, times=moved_times(self.times, self.problem, problem))
 
     @property
     def steps(self) -> int:

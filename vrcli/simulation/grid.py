@@ -61,6 +61,10 @@ class TimeGrid:
     def longest_step(self) -> float:
         return float((np.diff(self.nodes) / self.counts).max())
 
+    def is_as_fine_as(self, steps: float) -> bool:
+        """Returns whether no step is longer than those of a uniform grid with that many."""
+        return bool(self.nodes[-1] / self.longest_step >= steps * (1 - _WHOLE))
+
     @cached_property
     def times(self) -> Array:
         period = np.repeat(np.arange(len(self.counts)), self.counts)
@@ -75,6 +79,22 @@ def mandatory_times(problem: Problem) -> Array:
     """
     ends = np.array([0.0, problem.horizon])
     return merged(merged(ends, problem.dates), problem.timeline.switching_times)
+
+
+def moved_times(times: Array, old: Problem, new: Problem) -> Array:
+    """Returns a grid of one problem, stretched period by period to the mandatory times of the other."""
+    if old.horizon == new.horizon and not (
+        len(old.timeline.switching_times) or len(new.timeline.switching_times)
+    ):
+        return times
+    before, after = mandatory_times(old), mandatory_times(new)
+    dates_before, dates_after = (date_numbers(nodes, old.dates) for nodes in (before, after))
+    if len(before) != len(after) or (dates_before != dates_after).any():
+        raise ConfigError(
+            "at these values the equations switch at other times than the plan's grid can be moved to",
+            "Make a new plan.",
+        )
+    return np.interp(times, before, after)
 
 
 def resolving_times(problem: Problem) -> Array:

@@ -15,7 +15,9 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class SampleMean:
-    """Every array has an entry for each of the chosen `rows` of the sums, or for each row of `weights`.
+    """This reads a mean, its errors and the shape of its sample from power sums.
+
+    Every array has an entry for each of the chosen `rows` of the sums, or for each row of `weights`.
 
     `weights` combines the rows linearly, and `pairs` names the rows whose covariance that needs. With one
     group, errors come from the spread of the samples. With several, which are scramblings of Sobol points,
@@ -92,7 +94,7 @@ class SampleMean:
             stderr = np.maximum(
                 stderr, self._group_stderr(self.earlier) * (self.earlier.count / self.sums.count)
             )
-        return np.where(stderr > _ROUNDING * spread, stderr, spread / math.sqrt(self.paths))
+        return np.where(stderr > _ROUNDING * spread, stderr, spread / math.sqrt(self.sums.samples))
 
     @property
     def variance(self) -> Array:

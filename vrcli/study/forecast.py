@@ -18,7 +18,7 @@ class Forecast:
         self._start = time.perf_counter()
         self._checkpoints = deque([(0.0, 0)], maxlen=_CHECKPOINTS)
 
-    def remaining(self, cost: float) -> float | None:
+    def remaining(self, cost: float | None) -> float | None:
         """Seconds, or None while it is too early to tell. Call it from the run's own thread."""
         now, spent, checkpoints = time.perf_counter() - self._start, self._meter.cost, self._checkpoints
         while len(checkpoints) > 1 and checkpoints[1][0] <= now / 2:
@@ -26,6 +26,6 @@ class Forecast:
         then, spent_then = checkpoints[0]
         if now - checkpoints[-1][0] >= _SPACING_SECONDS:
             checkpoints.append((now, spent))
-        if now < _SETTLING_SECONDS or not then or spent <= spent_then:
+        if cost is None or now < _SETTLING_SECONDS or not then or spent <= spent_then:
             return None
         return max(cost, 0) * (now - then) / (spent - spent_then)

@@ -3,10 +3,11 @@
 The sum is the mean on a coarse base grid, plus corrections from each grid to its halving, up to a grid whose
 bias is within ε/2. A cost is a count of operations, never a time, so a seed always gives the same answer.
 
-1. Each scheme that suits the equations gets a pilot: corrections on ever finer grids. They show the bias and
-   the variance of each level, and so forecast what the scheme would cost.
-2. On the base grid of the cheapest scheme, samplings and a fitted control variate race.
-3. The winner samples the base afresh, and the pilot's corrections are grown, until ε is met.
+1. The schemes that suit the equations get a pilot in turn, while the run is long enough to repay one:
+corrections on ever finer grids. They show the bias and the variance of each level, and so forecast what the
+scheme would cost. 2. On the base grid of the cheapest scheme, samplings and a fitted control variate race. 3.
+The winner samples the base afresh, and the pilot's corrections are grown, until ε is met. As they grow they
+may show that more levels are needed, or that extrapolation removes the bias sooner.
 """
 
 from dataclasses import replace
@@ -20,7 +21,7 @@ from vrcli.estimators.auto import explanation
 from vrcli.estimators.auto.base_race import BaseRace
 from vrcli.estimators.auto.candidates import Candidates, candidates
 from vrcli.estimators.auto.forecast import Forecast, depths_for
-from vrcli.estimators.auto.pilot import Pilot, advance_pilots
+from vrcli.estimators.auto.pilot import Pilot, advance_pilots, first_cost
 from vrcli.estimators.base import Planning, SamplingName, SchemeName
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
@@ -46,7 +47,7 @@ class Auto(Planning):
     """Chooses scheme, extrapolation, sampling and control variate from short pilots.
 
     The answer is the winner of a race on a base grid, plus multilevel corrections, extrapolated once where
-    that removes the bias sooner. With `exercise`, it is an interval between a lower and an upper bound.
+    that removes the bias sooner. With `exercise`, it is an upper bound, with an interval down to a lower one.
     """
 
     stopping = None
@@ -109,17 +110,23 @@ class Auto(Planning):
         """Returns a pilot for each scheme that is worth one, the cheapest scheme's first."""
         meter, paths = Meter(), 0
         pilots: list[Pilot] = []
+        failures: list[RunError] = []
         for dynamics in schemes:
             try:
                 coarsest = stable_grid(run, dynamics).refined(refinement)
+                if pilots and first_cost(run, dynamics, coarsest, paths) * _WORTH_ANOTHER_SCHEME > _cheapest(
+                    pilots
+                ):
+                    continue
                 paths = paths or first_sample_size(run, dynamics, coarsest)
                 own = run.phase(dynamics.scheme.name)
                 pilots.append(Pilot(own, dynamics, coarsest, self._sampling or Sobol(), paths))
-            except RunError:
-                if not pilots:
-                    raise
-            if min(pilot.forecast.cost for pilot in pilots) < _WORTH_ANOTHER_SCHEME * meter.cost:
+            except RunError as error:
+                failures.append(error)
+            if pilots and _cheapest(pilots) < _WORTH_ANOTHER_SCHEME * meter.cost:
                 break
+        if not pilots:
+            raise failures[0]
         return advance_pilots(pilots, _COMPETING_SHARE)
 
     def _raced(self, run: Run, pilot: Pilot) -> tuple[Forecast, BaseRace]:
@@ -139,3 +146,7 @@ class Auto(Planning):
                 return staying, race
             raced.add(pilot.forecast.first)
             race = race.moved()
+
+
+def _cheapest(pilots: list[Pilot]) -> float:
+    return min(pilot.forecast.cost for pilot in pilots)

@@ -23,10 +23,12 @@ Settings = dict[str, Any]
 _TRIAL_SHARE = 0.15
 # Setting a trial up takes about a millisecond of Python, or as long as this many counted operations.
 _TRIAL_OVERHEAD = 1e7
+# Random paths enter the race if the Sobol trial puts them within this factor, which allows for its noise.
+_NEAR = 2
 
 
 class BaseRace:
-    """The race is on the base level that the pilot's forecast has when the race is made."""
+    """A base race finds the cheapest way to sample the level that the pilot forecasts as the best base."""
 
     def __init__(self, run: Run, pilot: Pilot) -> None:
         self.run, self.pilot, self.level = run, pilot, pilot.forecast.first
@@ -39,6 +41,8 @@ class BaseRace:
     def hold(self, required: Sampling | None) -> None:
         """Runs the whole race, or only among variants of the sampling that the user has required."""
         self._enter(required or self.pilot.controller.sampling)
+        if required is None and self._sobol_gains_little():
+            self._enter(SAMPLINGS["random"])
         if required is None or required.is_low_discrepancy:
             self._try_rotation()
             self._try_variance_scaling()
@@ -93,6 +97,12 @@ class BaseRace:
     def _affords(self, cost: float) -> bool:
         return cost + _TRIAL_OVERHEAD < self._budget
 
+    def _sobol_gains_little(self) -> bool:
+        """Random paths are cheaper to draw than Sobol points, by up to the cost of the whole path."""
+        tally = self.best.tally
+        mean, plain_cost = self.run.read(tally), self.chain.steps * self.chain.cost_per_step
+        return bool((mean.sample_variance * plain_cost < _NEAR * mean.variance * tally.cost_per_path).any())
+
     def _enter(self, sampling: Sampling) -> None:
         self._race.enter(sampling.description, self.chain, sampling, {})
 
@@ -113,8 +123,7 @@ class BaseRace:
     def _try_variance_scaling(self) -> None:
         """Every entrant is tried with it, since noise from the tails can hide what a rotation gains."""
         for tally in [entrant.tally for entrant in reversed(self._race.entrants)]:
-            assert isinstance(tally.sampling, Sobol)
-            if self._affords(tally.cost):
+            if isinstance(tally.sampling, Sobol) and self._affords(tally.cost):
                 self._enter(replace(tally.sampling, variance_scaled=True))
 
     def _try_control_variate(self, samplings: list[Sampling]) -> None:

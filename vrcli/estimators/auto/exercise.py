@@ -6,6 +6,7 @@ is small. The policy's value is the lower bound, and its gap is added for the up
 
 from dataclasses import replace
 
+from vrcli.adaptation.context import FEWEST_PATHS
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.race import Race
 from vrcli.errors import RunError
@@ -28,8 +29,10 @@ _GAP_SHARE, _BIAS_SHARE, _STDERR_SHARE = 0.6, 0.35, 0.65
 _USEFUL_SHARE_OF_GAP = 1 / 16
 # A half-width or a gap above these multiples of ε has missed the aim by more than sampling noise.
 _WIDEST_HALF_WIDTH, _WIDEST_GAP = 2.5, 2.0
-# Samplings race on this many paths, if the lower bound needs at least the second number.
-_TRIAL_PATHS, _WORTH_RACING = 1 << 13, 1 << 17
+# Sobol points get a trial on this many paths,
+_TRIAL_PATHS = 1 << 13
+# if the lower bound needs at least this many random ones.
+_WORTH_RACING = 16 * _TRIAL_PATHS
 # No scheme can beat one that needs no more steps between dates than this, as a better step costs more.
 _FEW_STEPS = 2
 
@@ -73,6 +76,7 @@ def bracket_price(run: Run, schemes: Candidates, sampling: Sampling | None) -> E
 def _cheapest_discretisation(run: Run, schemes: Candidates) -> tuple[AndersenBroadie, Setting]:
     """Returns the method on the scheme that makes the bias small enough in the fewest operations."""
     tried: list[tuple[AndersenBroadie, Setting]] = []
+    failures: list[RunError] = []
     for dynamics in schemes:
         method = AndersenBroadie(
             scheme=dynamics.scheme.name, bridge=schemes.bridge and dynamics.scheme.law.is_gaussian
@@ -80,13 +84,14 @@ def _cheapest_discretisation(run: Run, schemes: Candidates) -> tuple[AndersenBro
         method.check(run.problem, run.epsilon)
         try:
             grid, bias = with_small_bias(run.phase("steps"), method.grid(run.problem), _BIAS_SHARE)
-        except RunError:
-            if not tried:
-                raise
+        except RunError as error:
+            failures.append(error)
             continue
         tried.append((method, Setting(grid, bias, first_outer_paths(run, grid))))
         if grid.steps <= _FEW_STEPS:
             break
+    if not tried:
+        raise failures[0]
 
     def cost(attempt: tuple[AndersenBroadie, Setting]) -> float:
         _, setting = attempt
@@ -106,7 +111,7 @@ def _about_the_scheme(method: AndersenBroadie, setting: Setting) -> str:
 
 def _raced_sampling(run: Run, policy: Policy, stderr: float, reasons: list[str]) -> Sampling:
     """Returns Sobol points if many paths are needed and a race shows them to be cheaper."""
-    race: Race[Sampling] = Race(run, _TRIAL_PATHS // 4)
+    race: Race[Sampling] = Race(run, FEWEST_PATHS)
     rollout, random, sobol = Rollout(policy, policy.grid), SAMPLINGS["random"], SAMPLINGS["sobol"]
     plain = race.enter("random", rollout, random, random)
     if run.read(plain.tally).variance[0] < _WORTH_RACING * stderr**2:

@@ -17,7 +17,7 @@ def of_schemes(winner: Pilot, beaten: Sequence[Pilot]) -> list[str]:
         return []
     return [
         f"{pilot.hierarchy.dynamics.scheme.name} was forecast to cost "
-        f"{pilot.forecast.cost / winner.forecast.cost:,.1f}× as much."
+        f"{_times(pilot.forecast.cost / winner.forecast.cost)} as much."
         for pilot in beaten
     ]
 
@@ -31,11 +31,9 @@ def of_race(race: Race[Any], chain: Chain) -> list[str]:
     if plain.sampling.antithetic:
         plain = run.tally(chain, Sampling(), "plain").extend(FEWEST_PATHS)
     gain = run.read(plain).sample_variance[0] / variance
-    line = (
-        f"On {counted(chain.steps, 'step')}, {best.name} cut the variance {gain:,.{1 if gain < 10 else 0}f}×"
-    )
+    line = f"On {counted(chain.steps, 'step')}, {best.name} cut the variance {_times(gain)}"
     others = ", ".join(
-        f"{entrant.name} {race.forecast(entrant) / race.forecast(best):,.1f}×"
+        f"{entrant.name} {_times(race.forecast(entrant) / race.forecast(best))}"
         for entrant in race.entrants
         if entrant is not best
     )
@@ -50,6 +48,12 @@ def of_levels(levels: MultilevelSum) -> list[str]:
         return [f"The pilot's refinements put the bias of {first:,} steps under ε/2."]
     extrapolated = " and extrapolation over the last two" if levels.depth else ""
     return [f"Corrections from {first:,} up to {last:,} steps{extrapolated} bring the bias under ε/2."]
+
+
+def _times(ratio: float) -> str:
+    if ratio > 1e9:
+        return "over 1,000,000,000×"
+    return f"{ratio:.1f}×" if ratio < 10 else f"{ratio:,.0f}×"
 
 
 def counted(number: int, noun: str) -> str:

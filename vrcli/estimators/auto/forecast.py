@@ -62,7 +62,7 @@ def forecasts(
     run, hierarchy = controller.run, controller.hierarchy
     bases = _root_costs(run, [Term(coarsest), *(Term(tally, FINE) for tally in controller.tallies)])
     bases[1:] /= math.sqrt(_ANTITHETIC_COST if hierarchy.antithetic else _COUPLED_COST)
-    bases /= math.sqrt(base_gain)
+    bases = np.minimum(bases, _on_random_paths(controller, coarsest)) / math.sqrt(base_gain)
     if controller.is_exact:
         yield Forecast(first=0, finest=0, base_root_cost=float(bases[0]), corrections_root_cost=0.0)
         return
@@ -80,6 +80,23 @@ def forecasts(
             yield Forecast(base, finest, float(bases[base]), root_cost)
 
 
+def _on_random_paths(controller: BiasController[GridHierarchy], coarsest: Tally) -> Array:
+    """Returns the root cost of each base on random paths, which are cheaper where Sobol points gain
+    nothing.
+    """
+    run, hierarchy = controller.run, controller.hierarchy
+    if controller.sampling.antithetic:
+        return np.full(controller.deepest + 1, math.inf)
+    variances = [
+        run.read(coarsest).sample_variance,
+        *(run.read(t, FINE).sample_variance for t in controller.tallies),
+    ]
+    paths = (variances / (STDERR_SHARE * run.tolerances) ** 2).max(axis=1)
+    steps = [hierarchy.steps(level) for level in range(len(paths))]
+    roots: Array = np.sqrt(paths * steps * coarsest.sampler.cost_per_step)
+    return roots
+
+
 @functools.cache
 def _weights(levels: int, depth: int, weak_order: float) -> Array:
     return level_weights(levels, depth, 2, weak_order)
@@ -87,10 +104,7 @@ def _weights(levels: int, depth: int, weak_order: float) -> Array:
 
 def _root_costs(run: RunContext, terms: Sequence[Term]) -> Array:
     """Returns √(V·C)/stderr of each term, for the output that is hardest to pin down."""
-    squared_stderr = (STDERR_SHARE * run.tolerances) ** 2
-    paths = [(run.read(term.tally, term.quantity).variance / squared_stderr).max() for term in terms]
-    roots: Array = np.sqrt(np.multiply(paths, [term.tally.cost_per_path for term in terms]))
-    return roots
+    return np.sqrt([run.cost_alone(term.tally, term.quantity) for term in terms])
 
 
 def _finest_needed(controller: BiasController[GridHierarchy], depth: int) -> int:

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.bias import FEWEST_CORRECTIONS, BiasController
 from vrcli.adaptation.context import BIAS_SHARE, RunContext
 from vrcli.adaptation.growth import extend
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
-from vrcli.adaptation.pilots import require_no_explosion
+from vrcli.adaptation.pilots import pilot_chain, require_no_explosion
 from vrcli.errors import RunError
 from vrcli.estimators.auto.forecast import Forecast, forecasts
 from vrcli.simulation.dynamics import Dynamics
@@ -36,8 +36,10 @@ _WORTH_TRYING_ANTITHETIC, _CLEAR_GAIN = 30, 4
 
 
 class Pilot:
-    """`forecast` is the cheapest way to use the scheme, and `next_cost` the pilot's cost after its next
-    move.
+    """A pilot holds one scheme's measured corrections, and what they forecast.
+
+    `forecast` is the cheapest way to use the scheme, and `next_cost` what the pilot will have cost after its
+    next move.
     """
 
     def __init__(
@@ -62,14 +64,8 @@ class Pilot:
         """Corrections that are nearly odd in the noise show their bias far sooner on antithetic points."""
         antithetic = Sobol(antithetic=True)
         own, other = self.controller.tallies[-1], self.controller.measure(self.controller.deepest, antithetic)
-        if _CLEAR_GAIN * self._work(other) < self._work(own):
+        if _CLEAR_GAIN * self.run.cost_alone(other, CORRECTION) < self.run.cost_alone(own, CORRECTION):
             self._start(antithetic, paths)
-
-    def _work(self, tally: Tally) -> float:
-        return (
-            float((self.run.read(tally, CORRECTION).variance / self.run.tolerances**2).max())
-            * tally.cost_per_path
-        )
 
     @property
     def cost(self) -> float:
@@ -87,9 +83,9 @@ class Pilot:
         A base costs `base_gain` times less than the pilot's.
         """
         controller, self._base_gain = self.controller, base_gain
-        require_no_explosion(self.hierarchy, self.coarsest, controller.tallies)
         finest = controller.tallies[-1] if controller.tallies else self.coarsest
         self.run.outputs.revise(finest[FINE if controller.tallies else VALUE].mean)
+        require_no_explosion(self.run, self.hierarchy.dynamics, self.coarsest, controller.tallies)
         self.forecast = min(forecasts(controller, self.coarsest, base_gain), key=lambda each: each.cost)
 
         self._to_sharpen = self._unsharp()[:_SHARPENED_AT_ONCE]
@@ -104,6 +100,7 @@ class Pilot:
 
     def advance(self) -> None:
         for tally in self._to_sharpen:
+            tally.remember()
             extend(self.run, tally, 2 * tally.paths)
         if not self._to_sharpen:
             self.controller.deepen()
@@ -115,8 +112,14 @@ class Pilot:
             return []
         corrections, allowed = self.controller.corrections(), BIAS_SHARE * self.run.tolerances
         is_noisy = corrections.errors > np.maximum(_SHARP * abs(corrections.means), allowed / 2)
-        matters = is_noisy & corrections.counts & (self.controller.orders < math.inf)
+        matters = is_noisy & corrections.is_evidence & (self.controller.orders < math.inf)
         return [self.controller.tallies[k] for k in np.flatnonzero(matters.any(axis=1))]
+
+
+def first_cost(run: RunContext, dynamics: Dynamics, coarsest: TimeGrid, paths: int) -> float:
+    """Returns about what a pilot costs before it can judge a bias, which is most on its finest level."""
+    chain = pilot_chain(run, dynamics, coarsest.refined(2**FEWEST_CORRECTIONS))
+    return 2 * paths * chain.steps * chain.cost_per_step
 
 
 def _cost(tallies: Sequence[Tally]) -> float:
@@ -144,4 +147,4 @@ def advance_pilots(pilots: Sequence[Pilot], share: float) -> list[Pilot]:
             running.remove(pilot)
             if not running:
                 raise
-        pilot.run.report(cheapest)
+        pilot.run.report()

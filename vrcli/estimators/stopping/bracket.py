@@ -29,7 +29,9 @@ def lower_bound(run: Run, policy: Policy, tally: Tally, **known: Any) -> Estimat
 
 
 class Bracket:
-    """`lower` samples the policy's value, and `gap` its gap with up to `inner` inner paths at a date."""
+    """A bracket is the pair of samples behind a lower and an upper bound.
+
+    `lower` samples the policy's value, and `gap` its gap with up to `inner` inner paths at a date."""
 
     def __init__(self, run: Run, policy: Policy, inner: int, sampling: Sampling, **known: Any) -> None:
         self.run, self.policy, self.inner, self.known = run, policy, inner, known
@@ -39,6 +41,8 @@ class Bracket:
     def estimate(self) -> Estimate:
         lower, gap = lower_bound(self.run, self.policy, self.lower, **self.known), self.gap["gap"]
         stderr = float(np.hypot(lower.stderr, gap.stderr[0]))
+        third_moment = lower.skewness * lower.stderr**3 + float(gap.skewness[0] * gap.stderr[0] ** 3)
+        skewness = third_moment / stderr**3 if stderr**3 else 0.0
         sizes = {"paths": self.gap.paths, "inner_paths": self.inner, "lower_paths": self.lower.paths}
         upper = replace(
             lower,
@@ -46,12 +50,14 @@ class Bracket:
             stderr=stderr,
             variance=stderr**2 * self.gap.paths,
             settings={**lower.settings, **sizes},
+            skewness=skewness,
             degrees_of_freedom=min(lower.degrees_of_freedom, gap.degrees_of_freedom),
         )
         return as_upper(
             upper,
             lower=lower.estimate,
             lower_stderr=lower.stderr,
+            lower_skewness=lower.skewness,
             gap_stderr=float(gap.stderr[0]),
             inner_bias=float(self.gap["inner_bias"].mean[0]),
         )

@@ -25,7 +25,6 @@ from vrcli.regression.noise_terms import noise_terms
 from vrcli.regression.standardisation import standardisation_from, standardisation_symbols
 from vrcli.schemes import Noise
 from vrcli.schemes.laws import GAUSSIAN
-from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.named_kernel import NamedKernel, Table
 from vrcli.symbolic.functions import Expr, Symbol, internal, internals
 
@@ -44,12 +43,6 @@ _LINEAR_WEIGHT = 2.5
 """A linear term explains more than a curved one, so it gets this many times the basis functions."""
 _DIRECTION_SHARE = 0.25
 """The term along a family's direction gets this share of what the others get, and its square half of it."""
-
-
-def increments(dynamics: Dynamics) -> Noise:
-    """Return the group of noise that stands for the Brownian increments. Its symbols also stand for ξ."""
-    (group,) = (group for group in dynamics.noise if group.law.is_increment)
-    return group
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,12 +26,11 @@ from vrcli.estimators.stopping.expansion import (
     Features,
     expansion,
     fitted_coefficients,
-    increments,
 )
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.policy import CASH_FLOW, Policy, Rule, never_negative, rule_for
 from vrcli.kernels import Array, empty
-from vrcli.meter import Meter, derived
+from vrcli.meter import derived
 from vrcli.regression.functions import Family, Functions
 from vrcli.regression.least_squares import NormalEquations
 from vrcli.simulation.chain import require_finite
@@ -66,15 +65,14 @@ def fit_policy(run: Run, grid: ExerciseGrid, family: Family, paths: int) -> Poli
     with np.errstate(all="ignore"):
         induction = _Induction(policy, list(_training(run, policy)))
         for node in reversed(range(grid.periods)):
-            meter = Meter()
             induction.step_back(node)
-            run.report(node * meter.cost)
+            run.report()
     return policy
 
 
 def _expansion(dynamics: Dynamics, family: Family, paths: int) -> Expansion:
     """Size the martingale to the training paths. A single Gaussian motion can afford a cubic term."""
-    law, xi = increments(dynamics)
+    law, xi = dynamics.increments
     degree = 3 if len(xi) == 1 and law.is_gaussian else 2
     wanted = len(family.functions) + _COEFFICIENTS_PER_MOTION * len(xi)
     budget = min(wanted, paths // PATHS_PER_COEFFICIENT, _MOST_COEFFICIENTS)
@@ -169,7 +167,7 @@ class _Induction:
         dynamics = self.policy.grid.dynamics
         return self.policy.features.kernel(
             outputs,
-            tiles={"cash_flow": [CASH_FLOW], "state": dynamics.state, "xi": increments(dynamics).symbols},
+            tiles={"cash_flow": [CASH_FLOW], "state": dynamics.state, "xi": dynamics.increments.symbols},
             scalars={"coefficients": self.policy.rule.symbols, "inverse_bandwidth": [_INVERSE_BANDWIDTH]},
         )
 

@@ -74,4 +74,4 @@ def enough_inner(
         # Growing as if the bias fell as 1/inner, its fastest rate, does not overshoot.
         growth = min(max(bias / allowed, 2), _LARGEST_GROWTH)
         inner = min(2 * math.ceil(inner * growth / 2), MOST_INNER)
-        run.report(growth * tally.cost)
+        run.report()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features, increments
+from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import LANES, Array, filled
 from vrcli.meter import derived
@@ -158,7 +158,7 @@ class Policy:
     @cached_property
     def _act(self) -> NamedKernel:
         dynamics = self.grid.dynamics
-        tiles = {"carried": (CASH_FLOW, ALIVE), "state": dynamics.state, "xi": increments(dynamics).symbols}
+        tiles = {"carried": (CASH_FLOW, ALIVE), "state": dynamics.state, "xi": dynamics.increments.symbols}
         return self.kernel([self.rule.next_cash_flow, self.rule.next_alive], tiles=tiles)
 
     @cached_property
