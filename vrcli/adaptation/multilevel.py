@@ -118,8 +118,11 @@ class MultilevelSum:
         for slack in _PASSES:
             while True:
                 self.depth = best_depth()
-                self._sample_to(slack)
-                if self._excess_bias(self.depth) <= slack:
+                # More paths on a lone base tell nothing new about its bias, so that must be right first.
+                is_lone_base = self.finest == self.first
+                if not is_lone_base or self._excess_bias(self.depth) <= 1:
+                    self._sample_to(slack)
+                if self._excess_bias(self.depth) <= (1 if is_lone_base else slack):
                     break
                 if best_depth() == self.depth:
                     deepen()

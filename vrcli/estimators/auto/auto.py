@@ -97,7 +97,14 @@ class Auto(Planning):
         levels.start_at(forecast.first, winner.tally.sampling, winner.tally.sampler)
         while levels.finest < min(forecast.finest, pilot.controller.deepest):
             levels.deepen()
-        sample = levels.converge(lambda _: depths_for(pilot.hierarchy), levels.deepen)
+
+        def deepen() -> None:
+            levels.deepen()
+            # Where coupled paths drift apart, a correction is noisier than the value itself.
+            if not winner.choice and levels.finest == levels.first + 1 and not levels.base_pays():
+                levels.start_at(levels.finest, winner.tally.sampling)
+
+        sample = levels.converge(lambda _: depths_for(pilot.hierarchy), deepen)
 
         dynamics = pilot.hierarchy.dynamics
         settings = {"scheme": dynamics.scheme.name, **sample.settings, **winner.choice}
@@ -145,7 +152,7 @@ class Auto(Planning):
             if pilot.forecast.cost >= _WORTH_MOVING * staying.cost or pilot.forecast.first in raced:
                 return staying, race
             raced.add(pilot.forecast.first)
-            race = race.moved()
+            race = race.moved(self._sampling)
 
 
 def _cheapest(pilots: list[Pilot]) -> float:

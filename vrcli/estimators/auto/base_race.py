@@ -21,6 +21,8 @@ Settings = dict[str, Any]
 
 # One trial may cost this share of what the run would save if the base were free.
 _TRIAL_SHARE = 0.15
+# All the trials together may cost this share.
+_RACE_SHARE = 0.25
 # Setting a trial up takes about a millisecond of Python, or as long as this many counted operations.
 _TRIAL_OVERHEAD = 1e7
 # Random paths enter the race if the Sobol trial puts them within this factor, which allows for its noise.
@@ -35,13 +37,16 @@ class BaseRace:
         self.chain = pilot.hierarchy.chain(self.level)
         self._corrections_root_cost = pilot.forecast.corrections_root_cost
         self._race: Race[Settings] = Race(run, pilot.controller.first_paths)
-        self._earlier_verdict: list[str] = []
-        self._earlier_gain = 1.0
+        self._may_fit = True
 
     def hold(self, required: Sampling | None) -> None:
         """Runs the whole race, or only among variants of the sampling that the user has required."""
         self._enter(required or self.pilot.controller.sampling)
-        if required is None and self._sobol_gains_little():
+        if (
+            required is None
+            and self._sobol_gains_little()
+            and self._affords(self._plain_cost * self._race.paths)
+        ):
             self._enter(SAMPLINGS["random"])
         if required is None or required.is_low_discrepancy:
             self._try_rotation()
@@ -49,24 +54,17 @@ class BaseRace:
         if required is None and self._affords(self.best.tally.cost):
             leader = self.best.tally.sampling
             self._enter(replace(leader, antithetic=not leader.antithetic))
-            self._enter(SAMPLINGS["antithetic"])
+            if leader.is_low_discrepancy and self._sobol_gains_little():
+                self._enter(SAMPLINGS["antithetic"])
         self._race.lengthen(self._affords, fewest=1)
         self._try_control_variate([required] if required else [self.best.tally.sampling, SAMPLINGS["random"]])
         self._race.lengthen(self._affords, fewest=2)
 
-    def moved(self) -> "BaseRace":
-        """Returns a race on the pilot's new base: this winner's sampling, with and without a control
-        variate.
-        """
-        race, sampling = BaseRace(self.run.phase("again"), self.pilot), self.best.tally.sampling
-        race._enter(sampling)
-        race._earlier_verdict = self.verdict()
-        race._earlier_gain = self._gain_of(
-            next(e for e in self._race.entrants if e.tally.sampling is sampling)
-        )
-        has_lost_before = not self.best.choice and any(entrant.choice for entrant in self._race.entrants)
-        if not has_lost_before:
-            race._try_control_variate([sampling])
+    def moved(self, required: Sampling | None) -> "BaseRace":
+        """Returns the race on the pilot's new base. A control variate that has lost is not fitted again."""
+        race = BaseRace(self.run.phase("again"), self.pilot)
+        race._may_fit = bool(self.best.choice) or not any(entrant.choice for entrant in self._race.entrants)
+        race.hold(required)
         return race
 
     @property
@@ -77,31 +75,34 @@ class BaseRace:
     @property
     def gain(self) -> float:
         """The factor by which the leader is cheaper than the pilot's own sampling."""
-        return self._gain_of(self.best)
-
-    def _gain_of(self, entrant: Entrant[Settings]) -> float:
-        first, own = self._race.forecast(self._race.entrants[0]), self._race.forecast(entrant)
-        return self._earlier_gain * first / own if max(first, own) < math.inf else self._earlier_gain
+        first, best = self._race.forecast(self._race.entrants[0]), self._race.forecast(self.best)
+        return first / best if max(first, best) < math.inf else 1.0
 
     def verdict(self) -> list[str]:
-        if self._earlier_verdict and len(self._race.entrants) == 1:
-            return self._earlier_verdict
-        return [*self._earlier_verdict, *explanation.of_race(self._race, self.chain)]
+        return explanation.of_race(self._race, self.chain)
 
     @property
     def _budget(self) -> float:
-        """The counted operations that one trial may take."""
+        """The counted operations that the next trial may take."""
         base, corrections = math.sqrt(self._race.forecast(self.best)), self._corrections_root_cost
-        return _TRIAL_SHARE * ((base + corrections) ** 2 - corrections**2) if base < math.inf else 0.0
+        saving = (base + corrections) ** 2 - corrections**2 if base < math.inf else 0.0
+        spent = sum(entrant.tally.cost for entrant in self._race.entrants)
+        return min(_TRIAL_SHARE * saving, _RACE_SHARE * saving - spent)
 
     def _affords(self, cost: float) -> bool:
         return cost + _TRIAL_OVERHEAD < self._budget
 
+    @property
+    def _plain_cost(self) -> float:
+        return self.chain.steps * self.chain.cost_per_step
+
     def _sobol_gains_little(self) -> bool:
         """Random paths are cheaper to draw than Sobol points, by up to the cost of the whole path."""
         tally = self.best.tally
-        mean, plain_cost = self.run.read(tally), self.chain.steps * self.chain.cost_per_step
-        return bool((mean.sample_variance * plain_cost < _NEAR * mean.variance * tally.cost_per_path).any())
+        mean = self.run.read(tally)
+        return bool(
+            (mean.sample_variance * self._plain_cost < _NEAR * mean.variance * tally.cost_per_path).any()
+        )
 
     def _enter(self, sampling: Sampling) -> None:
         self._race.enter(sampling.description, self.chain, sampling, {})
@@ -127,6 +128,8 @@ class BaseRace:
                 self._enter(replace(tally.sampling, variance_scaled=True))
 
     def _try_control_variate(self, samplings: list[Sampling]) -> None:
+        if not self._may_fit:
+            return
         if fitted := fitted_control_variate(self.run, self.pilot.hierarchy, self.level, self._budget):
             for sampling in samplings:
                 name = f"a fitted control variate on {sampling.description}"
