@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -116,9 +116,16 @@ class Point:
     is_smoke: bool = False
 
     @classmethod
-    def of(cls, spec: ProblemSpec, seed: int, sweep: Mapping[str, Text], is_smoke: bool = False) -> "Point":
+    def of(
+        cls,
+        spec: ProblemSpec,
+        seed: int,
+        sweep: Mapping[str, Text],
+        is_smoke: bool = False,
+        free: Collection[str] = (),
+    ) -> "Point":
         try:
-            problem = build_problem(spec, sweep)
+            problem = build_problem(spec, sweep, free)
         except ConfigError as error:
             if error.key[:1] == ("parameters",) and error.key[1:2] and error.key[1] in sweep:
                 error.key = ("sweep", *error.key[1:])

@@ -1,6 +1,6 @@
 """A config and an accuracy → the one cell that `vrmc estimate` runs."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from vrcli.config.sweeps import swept_values
 from vrcli.config.validation import validated
 from vrcli.errors import ConfigError, did_you_mean
 from vrcli.estimators.registry import find_method, methods
-from vrcli.problem import ProblemSpec
+from vrcli.problem import Problem, ProblemSpec
 from vrcli.problem.spec import canonical
 from vrcli.symbolic.scope import Text
 from vrcli.symbolic.syntax import normalise
@@ -28,28 +28,47 @@ def load_request(
 
     An `epsilon` that ends in % is relative to each output.
     """
-    document = open_config(source, overrides)
-    study_keys = StudySpec.model_fields.keys() - RequestSpec.model_fields.keys()
-    with document.locating():
-        data = {key: value for key, value in document.data.items() if key not in study_keys}
-        spec, block = validated(RequestSpec, data, also=study_keys), _block(document, method)
-        sweep, notes = _one_point(spec, document, block)
-        point = Point.of(spec, spec.seed, sweep)
-        text = normalise(str(epsilon))
-        is_relative = text.endswith("%")
-        try:
-            accuracy = read_epsilons(text.removesuffix("%"), point.problem.scope)[0]
-        except ConfigError as error:
-            error.location = "--epsilon"
-            raise
-        if is_relative:
-            _refuse_options_in_eps(block, point)
-            cell = replace(point.cell(block, accuracy / 100), relative=accuracy / 100)
-        else:
-            cell = point.cell(block, accuracy)
-    rates = [key for key in document.lines if key[:1] == ("events",) and key[2:] == ("rate",)]
-    cell = replace(cell, places={key: document.place(key) for key in rates})
-    return replace(cell, warnings=(*document.warnings, *cell.problem.warnings, *notes, *cell.warnings))
+    return Request(source, overrides).cell(epsilon, method)
+
+
+class Request:
+    """A request is a config that has been read once, and can then be asked for any number of answers."""
+
+    def __init__(self, source: Source, overrides: Sequence[str] = ()) -> None:
+        self.document = document = open_config(source, overrides)
+        study_keys = StudySpec.model_fields.keys() - RequestSpec.model_fields.keys()
+        with document.locating():
+            data = {key: value for key, value in document.data.items() if key not in study_keys}
+            self.spec = validated(RequestSpec, data, also=study_keys)
+
+    def problem(self, **keys: Any) -> Problem:
+        """Returns the problem, with these values in place of some of the config's keys."""
+        with self.document.locating():
+            sweep, _ = _one_point(self.spec, self.document, _block(self.document, "auto"))
+            return Point.of(self.spec.model_copy(update=keys), self.spec.seed, sweep).problem
+
+    def cell(self, epsilon: float | str, method: str = "auto", free: Collection[str] = ()) -> Cell:
+        """Returns the cell of one answer. Its model makes no use of the values of the `free` parameters."""
+        document, spec = self.document, self.spec
+        with document.locating():
+            block = _block(document, method)
+            sweep, notes = _one_point(spec, document, block)
+            point = Point.of(spec, spec.seed, sweep, free=free)
+            text = normalise(str(epsilon))
+            is_relative = text.endswith("%")
+            try:
+                accuracy = read_epsilons(text.removesuffix("%"), point.problem.scope)[0]
+            except ConfigError as error:
+                error.location = "--epsilon"
+                raise
+            if is_relative:
+                _refuse_options_in_eps(block, point)
+                cell = replace(point.cell(block, accuracy / 100), relative=accuracy / 100)
+            else:
+                cell = point.cell(block, accuracy)
+        rates = [key for key in document.lines if key[:1] == ("events",) and key[2:] == ("rate",)]
+        cell = replace(cell, places={key: document.place(key) for key in rates})
+        return replace(cell, warnings=(*document.warnings, *cell.problem.warnings, *notes, *cell.warnings))
 
 
 def _refuse_options_in_eps(block: Block, point: Point) -> None:
