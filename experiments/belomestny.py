@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from common import CONFIGS, ROOT, Page, parser, shown_slope
+from common import CONFIGS, ROOT, Page, parsed, parser, shown_slope
 
 import vrcli
 
@@ -69,15 +69,15 @@ def main():
         "--runs", type=Path, default=ROOT / "results", help="where runs are kept and resumed"
     )
     options.add_argument("--workers", type=int, help="default: the usable cores")
-    given = options.parse_args()
+    given = parsed(options)
     failed = False
     for name in given.study or STUDIES:
         report = vrcli.run(
             CONFIGS / f"{name}.yaml",
-            out=given.out / "smoke" if given.quick else given.runs,
+            out=given.out / "smoke" if given.tiny else given.runs,
             set={"repetitions": given.repetitions},
-            workers=given.workers or (1 if given.quick else None),
-            smoke=given.quick,
+            workers=given.workers or (1 if given.tiny else None),
+            smoke=given.tiny,
         )
         tabulate(Page(given.out, name, "Regression control variates"), report, *STUDIES[name])
         failed |= bool(report.failures)

@@ -1,10 +1,13 @@
-"""Time vrmc beside NumPy, JAX, diffrax, QuantLib and QMCPy. Needs Linux, two cores and the `bench` extra."""
+"""Time vrmc, alone and beside its peers. Needs Linux, and the `bench` extra for the peers.
+
+A section is a module of `bench` whose `measure(page, options)` fills a page of the same name.
+"""
 
 import importlib
-from importlib.metadata import version
+import os
+import sys
 
-from bench.harness import CORES
-from common import Page, parser
+from common import Page, parsed, parser
 
 SECTIONS = {
     "steps": "Path-steps per second",
@@ -13,24 +16,39 @@ SECTIONS = {
     "growth": "Growth",
     "avx2": "AVX2 alone",
 }
-PACKAGES = ("vrcli", "numpy", "numba", "jax", "diffrax", "QuantLib", "qmcpy")
+
+
+def arguments():
+    options = parser(__doc__)
+    options.add_argument("--only", action="append", choices=SECTIONS, help="a section to run; repeatable")
+    options.add_argument(
+        "--core",
+        type=int,
+        choices=sorted(os.sched_getaffinity(0)),
+        help="use this core alone, and leave out the figures for two",
+    )
+    return parsed(options)
 
 
 def main():
-    options = parser(__doc__)
-    options.add_argument("--only", action="append", choices=SECTIONS, help="a section to run; repeatable")
-    arguments = options.parse_args()
-    if len(CORES) < 2:
-        options.error("two cores are needed")
-    try:
-        versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
-    except ModuleNotFoundError as error:
-        options.error(f"{error.name} is missing. Install the peers with: pip install -e '.[bench]'")
-    for section in arguments.only or SECTIONS:
-        page = Page(arguments.out, section, SECTIONS[section])
-        page.text(f"With {versions}." + " A quick run: its figures mean nothing." * arguments.quick)
-        importlib.import_module(f"bench.{section}").measure(page, arguments.quick)
+    options = arguments()
+    if options.core is not None:
+        os.sched_setaffinity(0, [options.core])
+    # Imported here, because it reads the cores that it may use.
+    from bench import harness
+
+    if (missing := harness.missing_peers()) and not options.tiny:
+        return f"Missing: {', '.join(missing)}. Install the peers with: pip install -e '.[bench]'"
+    wrong = []
+    for section in options.only or SECTIONS:
+        page, load = Page(options.out, section, SECTIONS[section]), harness.Load()
+        page.text(f"With {harness.versions()}." + " A tiny run: its figures mean nothing." * options.tiny)
+        importlib.import_module(f"bench.{section}").measure(page, options)
+        page.text(load.described())
+        if page.has_wrong_answer:
+            wrong.append(section)
+    return f"wrong answers in: {', '.join(wrong)}" if wrong else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

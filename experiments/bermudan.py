@@ -7,7 +7,7 @@ import time
 import warnings
 
 import numpy as np
-from common import CONFIGS, Page, parser, shown_slope
+from common import CONFIGS, Page, parsed, parser, shown_slope
 
 import vrcli
 
@@ -16,11 +16,11 @@ PUT_PRICE = 4.47781
 PUBLISHED = {2: (13.9019, (13.892, 13.934), (13.880, 13.910)), 5: (None, (26.109, 26.292), (26.138, 26.174))}
 
 
-def intervals(page, quick):
+def intervals(page, tiny):
     rows = []
     for d, name, epsilon in ((2, "max_call", 0.001), (5, "max_call_5d", 0.002)):
         start = time.perf_counter()
-        result = vrcli.estimate(CONFIGS / f"{name}.yaml", 0.05 if quick else epsilon, workers=2, quiet=True)
+        result = vrcli.estimate(CONFIGS / f"{name}.yaml", 0.05 if tiny else epsilon, workers=2, quiet=True)
         seconds, (true, *papers) = time.perf_counter() - start, PUBLISHED[d]
         agrees = all(result.low <= high and low <= result.high for low, high in papers)
         agrees = agrees and (true is None or result.low <= true <= result.high)
@@ -67,9 +67,9 @@ def our_put(stderr, **sizes):
     return result.estimate, result.stderr, result.seconds
 
 
-def against_quantlib(page, quick):
+def against_quantlib(page, tiny):
     rows = []
-    for stderr in [0.03] if quick else [0.01, 0.003, 0.0015]:
+    for stderr in [0.03] if tiny else [0.01, 0.003, 0.0015]:
         theirs = min((quantlib_put(stderr, control) for control in (False, True)), key=lambda run: run[2])
         engines = {
             "QuantLib": theirs,
@@ -97,11 +97,11 @@ def seconds_at(rows, rmse):
     return math.exp(np.interp(math.log(rmse), *zip(*points, strict=True)))
 
 
-def complexity(page, out, quick):
+def complexity(page, out, tiny):
     rows = []
     for d, name in ((2, "dual_max_call"), (5, "dual_max_call_5d")):
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            report = vrcli.run(CONFIGS / f"{name}.yaml", out=folder, workers=2, smoke=quick, quiet=True)
+            report = vrcli.run(CONFIGS / f"{name}.yaml", out=folder, workers=2, smoke=tiny, quiet=True)
             for file in ("complexity.png", "slopes.csv", "summary.csv"):
                 shutil.copy(report.folder / file, out / f"{name}_{file}")
         by_method = {slope.estimator: slope for slope in report.slopes}
@@ -132,14 +132,14 @@ def complexity(page, out, quick):
 def main():
     options = parser(__doc__)
     options.add_argument("--only", choices=["intervals", "quantlib", "complexity"], help="one part alone")
-    arguments = options.parse_args()
+    arguments = parsed(options, partial=["only"])
     page = Page(arguments.out, "bermudan", "Bermudan options")
     if arguments.only in (None, "intervals"):
-        intervals(page, arguments.quick)
+        intervals(page, arguments.tiny)
     if arguments.only in (None, "quantlib"):
-        against_quantlib(page, arguments.quick)
+        against_quantlib(page, arguments.tiny)
     if arguments.only in (None, "complexity"):
-        complexity(page, arguments.out, arguments.quick)
+        complexity(page, arguments.out, arguments.tiny)
 
 
 if __name__ == "__main__":

@@ -9,14 +9,25 @@ import yaml
 
 ROOT = Path(__file__).resolve().parent.parent
 CONFIGS = ROOT / "configs"
+WRONG = "WRONG ANSWER"
 _STUDY_KEYS = ("estimators", "epsilon", "sweep", "repetitions")
 
 
 def parser(description):
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--quick", action="store_true", help="tiny sizes, only to check that it runs")
-    options.add_argument("--out", type=Path, default=ROOT / "results" / "scratch", help="where tables go")
+    options.add_argument("--tiny", action="store_true", help="tiny sizes, only to check that it runs")
+    options.add_argument(
+        "--out", type=Path, help="where tables go: results/published, or results/scratch if tiny or in part"
+    )
     return options
+
+
+def parsed(options, partial=()):
+    """Returns the arguments. The options named in `partial` leave rows out, so that run is not published."""
+    given = options.parse_args()
+    is_whole = not given.tiny and not any(getattr(given, name) for name in partial)
+    given.out = given.out or ROOT / "results" / ("published" if is_whole else "scratch")
+    return given
 
 
 def problem_of(name):
@@ -47,6 +58,10 @@ class Page:
         folder.mkdir(parents=True, exist_ok=True)
         self.path, self.parts = folder / f"{name}.md", []
         self.text(f"# {title}\n\nMeasured on: {hardware()}.")
+
+    @property
+    def has_wrong_answer(self):
+        return any(WRONG in part for part in self.parts)
 
     def text(self, text):
         print(text + "\n", flush=True)

@@ -7,7 +7,7 @@ import math
 import statistics
 import time
 
-from common import Page, parser, problem_of
+from common import Page, parsed, parser, problem_of
 from loky import get_reusable_executor
 
 from vrcli import ConfigError, RunError
@@ -88,9 +88,9 @@ def main():
     options.add_argument("--case", action="append", choices=CASES)
     options.add_argument("--seconds", type=float, default=60, help="the time that smc should need")
     options.add_argument("--seeds", type=int, default=40)
-    arguments = options.parse_args()
-    seconds, seeds = (1, 2) if arguments.quick else (arguments.seconds, arguments.seeds)
-    cases = arguments.case or (CASES[1:3] if arguments.quick else CASES)
+    arguments = parsed(options)
+    seconds, seeds = (1, 2) if arguments.tiny else (arguments.seconds, arguments.seeds)
+    cases = arguments.case or (CASES[1:3] if arguments.tiny else CASES)
     pool, rows = get_reusable_executor(2, env={"OPENBLAS_NUM_THREADS": "1"}), []
     for finished in [pool.submit(row, case, seconds, seeds) for case in cases]:
         rows.append(finished.result())

@@ -2,7 +2,7 @@
 
 import statistics
 
-from common import Page, parser, problem_of
+from common import Page, parsed, parser, problem_of
 from threadpoolctl import threadpool_limits
 
 from vrcli.config import load_study
@@ -58,8 +58,8 @@ SAVINGS = {
 
 
 class Solver:
-    def __init__(self, quick):
-        self.scale = 0.01 if quick else 1
+    def __init__(self, tiny):
+        self.scale = 0.01 if tiny else 1
 
     def __call__(self, name, parameters, seed=0, **options):
         """With the shipped config's scheme and basis. It is `smc` if there are no training paths."""
@@ -129,11 +129,11 @@ def main():
     parts = {part.__name__: part for part in (heat, oscillators, savings)}
     options = parser(__doc__)
     options.add_argument("--only", choices=parts, help="one part alone")
-    given = options.parse_args()
+    given = parsed(options, partial=["only"])
     page = Page(given.out, "milstein_tretyakov", "Milstein and Tretyakov (2009)")
     with threadpool_limits(1):
         for name in [given.only] if given.only else parts:
-            parts[name](page, Solver(given.quick))
+            parts[name](page, Solver(given.tiny))
 
 
 if __name__ == "__main__":

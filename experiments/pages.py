@@ -7,7 +7,7 @@ import tempfile
 import time
 import warnings
 
-from common import CONFIGS, Page, parser
+from common import CONFIGS, Page, parsed, parser
 
 import vrcli
 
@@ -120,8 +120,8 @@ def path_dependent(page, studies, small, large):
 
 
 def main():
-    options = parser(__doc__).parse_args()
-    sizes = (10**4, 10**5) if options.quick else (10**6, 10**8)
+    options = parsed(parser(__doc__))
+    sizes = (10**4, 10**5) if options.tiny else (10**6, 10**8)
     page = Page(options.out, "pages", "Richardson–Romberg extrapolation beside Pagès (2007)")
     # Watching the extremum only on the grid is one of the paper's three methods.
     warnings.filterwarnings("ignore", ".*only on the time grid")

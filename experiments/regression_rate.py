@@ -8,7 +8,7 @@ import os
 import time
 
 import numpy as np
-from common import Page, parser
+from common import Page, parsed, parser
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from vrcli.kernels import empty
@@ -57,8 +57,8 @@ def measure(functions, targets, seconds):
 
 
 def main():
-    given = parser(__doc__).parse_args()
-    seconds, size = (0.02, 256) if given.quick else (1.0, 1536)
+    given = parsed(parser(__doc__))
+    seconds, size = (0.02, 256) if given.tiny else (1.0, 1536)
     page, rows = Page(given.out, "regression_rate", "Regression against matrix multiplication"), []
     a, b, out = np.random.default_rng(0).normal(size=(3, size, size))
     with threadpool_limits(1):

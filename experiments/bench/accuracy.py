@@ -5,7 +5,7 @@ import statistics
 from typing import NamedTuple
 
 from bench.cases import reference
-from bench.harness import CORES, Pinned, Task, at_least, fastest
+from bench.harness import CORES, Pinned, Task, fastest, installed
 
 # At each ε the best peer needs a second or more, unless the true value has too few digits for that.
 _EPSILON = {
@@ -70,11 +70,17 @@ class Result(NamedTuple):
     needed: float | None
 
 
-def measure(page, quick):
-    problems, shrink = (("asian",), 32) if quick else (_EPSILON, 1)
+def measure(page, options):
+    problems, shrink = (("asian",), 32) if options.tiny else (_EPSILON, 1)
     epsilons = {problem: _EPSILON[problem] * shrink for problem in problems}
     peers = {problem: [] for problem in problems}
-    for sizes, contender in ((_QMCPY, _qmcpy), (_QUANTLIB, _quantlib), (_DIFFRAX, _diffrax)):
+    for package, sizes, contender in (
+        ("qmcpy", _QMCPY, _qmcpy),
+        ("QuantLib", _QUANTLIB, _quantlib),
+        ("diffrax", _DIFFRAX, _diffrax),
+    ):
+        if not installed(package):
+            continue
         with Pinned(CORES[:1]) as first, Pinned(CORES[-1:]) as second:
             for problem in filter(sizes.get, problems):
                 steps, size = sizes[problem]
@@ -85,17 +91,15 @@ def measure(page, quick):
     with Pinned() as one, Pinned(CORES) as two:
         for problem, epsilon in epsilons.items():
             ours, on_two = _ours(one, two, problem, epsilon)
-            best = min(peers[problem], key=lambda peer: peer.needed or math.inf)
-            row = [problem, epsilon, _shown(ours), on_two, best.name, _shown(best), None, None, None]
+            best = min(peers[problem], key=lambda peer: peer.needed or math.inf, default=ours)
+            row = [problem, epsilon, _shown(ours), on_two, best.name, _shown(best), None, None]
             if ours.needed and best.needed:
                 lead = best.needed / ours.needed
-                row[-3:] = lead, best.needed / 2 / on_two, at_least(lead, 10)
+                row[-2:] = lead, best.needed / 2 / on_two
             summary.append(row)
             details += [[problem, *result[:-1], _shown(result)] for result in (ours, *peers[problem])]
     header = ["Problem", "ε", "vrmc, one core", "Two cores", "Best peer", "Its time, one core"]
-    page.table(
-        "Against the best peer", [*header, "vrmc's lead, one", "Lead, two", "Target, one"], summary, _NOTE
-    )
+    page.table("Against the best peer", [*header, "vrmc's lead, one", "Lead, two"], summary, _NOTE)
     header = ["Problem", "Contender", "Seeds", "RMSE as run", "Seconds as run", "Seconds to ε"]
     page.table("Every contender, on one core", header, details)
 

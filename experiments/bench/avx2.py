@@ -4,8 +4,8 @@ import tempfile
 from pathlib import Path
 
 from bench.cases import STEPS
-from bench.harness import Pinned, Task
-from bench.steps import OURS, PROBLEMS, best_rates, millions, ratio
+from bench.harness import Pinned, Task, ratio
+from bench.steps import OURS, PROBLEMS, best_rates, millions
 
 _NOTE = """\
 Millions of path-steps a second on one core, compiled for this machine and with `NUMBA_CPU_NAME=haswell`. \
@@ -13,8 +13,8 @@ The counts are of floating-point arithmetic instructions in the Haswell code of 
 loads: on four doubles, on fewer, and on eight, which AVX2 lacks."""
 
 
-def measure(page, quick):
-    problems, seconds = (("gbm",), 0.02) if quick else (PROBLEMS, 0.25)
+def measure(page, options):
+    problems, seconds = (("gbm",), 0.002) if options.tiny else (PROBLEMS, 0.15)
     with tempfile.TemporaryDirectory() as cache:
         tasks = [Task(OURS, (problem, STEPS)) for problem in problems]
 

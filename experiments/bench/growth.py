@@ -7,10 +7,10 @@ import tempfile
 from pathlib import Path
 
 import yaml
-from common import CONFIGS
+from common import CONFIGS, WRONG
 
 from bench.cases import config, reference
-from bench.harness import CORES, ONE_CORE, VRMC, Pinned, Task, at_least, at_most, fastest, whole_process
+from bench.harness import ONE_CORE, TWO_CORES, VRMC, Pinned, Task, fastest, whole_process
 from bench.steps import OURS
 
 _GROWTH_NOTE = """\
@@ -19,11 +19,12 @@ correlation is a full matrix, so a step's arithmetic grows as the square of the 
 those of a whole `vrmc run`, with its start-up and its report."""
 
 
-def measure(page, quick):
-    scale = 0.01 if quick else 1
+def measure(page, options):
+    scale = 0.001 if options.tiny else 1
     with tempfile.TemporaryDirectory() as scratch:
         _tenfold(page, scale, scratch)
-        _workers(page, scale, scratch)
+        if TWO_CORES:
+            _workers(page, scale, scratch)
 
 
 def _tenfold(page, scale, scratch):
@@ -51,8 +52,8 @@ def _tenfold(page, scale, scratch):
         "Dimension, 5 to 50 (`basket`)": (basket, 5),
         "Runs, 100 to 1,000 (`gbm`)": (study, 100),
     }
-    rows, peak = [], 0
-    for name, (job, size) in jobs.items():
+    rows = []
+    for name, (job, size) in list(jobs.items())[: None if scale == 1 else 1]:
         small, large = job(size), job(10 * size)
         rows.append(
             [
@@ -64,10 +65,8 @@ def _tenfold(page, scale, scratch):
                 large.megabytes,
             ]
         )
-        peak = max(peak, large.megabytes if name.startswith("Paths") else 0)
     header = ["What grows", "Seconds", "Ten times", "Ratio", "Peak MB", "Ten times"]
     page.table("Ten times the job", header, rows, _GROWTH_NOTE)
-    page.text(f"Peak memory at {1e8 * scale:.0e} paths: {peak:.0f} MB ({at_most(peak, 500)}).")
 
 
 def _study(scratch, problem, sizes, runs, cores):
@@ -82,7 +81,7 @@ def _study(scratch, problem, sizes, runs, cores):
 
 def _workers(page, scale, scratch):
     def study(cores):
-        return _study(scratch, "heston", {"steps": 64, "paths": 2e6 * scale}, 40, cores)
+        return _study(scratch, "heston", {"steps": 64, "paths": 2e6 * scale}, 40 if scale == 1 else 2, cores)
 
     def estimate(cores):
         command = [
@@ -100,11 +99,14 @@ def _workers(page, scale, scratch):
 
     rows = []
     for name, job in (("A study of 40 runs", study), ("One estimate by `smc`", estimate)):
-        one, two = map(fastest, zip(*((job(ONE_CORE), job(CORES)) for _ in range(2)), strict=True))
+        one, two = map(
+            fastest,
+            zip(*((job(ONE_CORE), job(TWO_CORES)) for _ in range(2 if scale == 1 else 1)), strict=True),
+        )
         gain, error = one.seconds / two.seconds, statistics.fmean(two.answer) - reference("heston")
-        same = "yes" if one.answer == two.answer else "NO"
-        rows.append([name, one.seconds, two.seconds, gain, at_least(gain, 1.8), same, error])
-    header = ["Job", "One worker", "Two workers", "Gain", "Target", "Same numbers", "Error"]
+        same = "yes" if one.answer == two.answer else WRONG
+        rows.append([name, one.seconds, two.seconds, gain, same, error])
+    header = ["Job", "One worker", "Two workers", "Gain", "Same numbers", "Error"]
     page.table(
         "Two workers",
         header,

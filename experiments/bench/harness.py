@@ -4,7 +4,8 @@ On one core the clock is the process's CPU time, which other programs disturb li
 """
 
 import functools
-import importlib
+import importlib.metadata
+import importlib.util
 import multiprocessing
 import os
 import resource
@@ -13,10 +14,14 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 CORES = sorted(os.sched_getaffinity(0))[:2]
 ONE_CORE = CORES[:1]
+TWO_CORES = CORES if len(CORES) == 2 else None
+"""It is None where only one core may be used, and the figures for two are then left out."""
+PEERS = ("jax", "diffrax", "QuantLib", "qmcpy", "pyfeng")
 VRMC = [sys.executable, "-m", "vrcli"]
 # Only vrmc's workers use a second core; a peer gets it by running a second copy.
 _THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -99,9 +104,38 @@ def fastest(timings):
     return min(timings, key=lambda timing: timing.seconds)
 
 
-def at_least(value, target):
-    return f"≥ {target:g}: {'met' if value >= target else 'MISSED'}"
+def ratio(first, second):
+    return first / second if first and second else None
 
 
-def at_most(value, target):
-    return f"≤ {target:g}: {'met' if value <= target else 'MISSED'}"
+def installed(package):
+    return importlib.util.find_spec(package) is not None
+
+
+def missing_peers():
+    return [package for package in PEERS if not installed(package)]
+
+
+def versions():
+    packages = filter(installed, ("vrcli", "numpy", "numba", *PEERS))
+    return ", ".join(f"{package} {importlib.metadata.version(package)}" for package in packages)
+
+
+class Load:
+    """This measures what else the machine does from now on, so that a page can say if it was quiet."""
+
+    def __init__(self):
+        self._began, self._others = time.perf_counter(), self._seconds_of_others()
+
+    @staticmethod
+    def _seconds_of_others():
+        user, nice, system = map(int, Path("/proc/stat").read_text().split()[1:4])
+        return (user + nice + system) / os.sysconf("SC_CLK_TCK") - sum(os.times()[:4])
+
+    def described(self):
+        seconds = time.perf_counter() - self._began
+        others = max(self._seconds_of_others() - self._others, 0) / seconds
+        return (
+            f"This page took {seconds:.0f} s on {'two cores' if TWO_CORES else 'one core'}. "
+            f"Other work, such as another page's, kept {others:.1f} cores busy meanwhile."
+        )

@@ -4,7 +4,7 @@ import numpy as np
 
 from bench.models import MODELS, mean_and_stderr
 
-_BATCH = {"paper1_5d": 2048, "heston": 8192, "basket": 4096, "gbm": 8192}
+_BATCH = {"shifted_5d": 2048, "heston": 8192, "basket": 4096, "gbm": 8192}
 _THREE_POINTS = np.array([-1, 0, 0, 0, 0, 1]) * 3**0.5
 
 # Freeing one large block makes glibc reuse batch-sized ones, as it does for vrmc.

@@ -28,8 +28,10 @@ def _workers():
 
 
 def stepper(problem, steps, method="smc", changes=()):
-    """With the config's own scheme. `changes` are as for `--set`."""
+    """With Euler's scheme, or on `shifted_5d` that of the paper. `changes` are as for `--set`."""
     source = config(problem) | {"estimators": {method: {"steps": steps, "paths": 2}}}
+    if problem == "shifted_5d":
+        source["scheme"] = "weak_taylor2"
     cell = load_study(source, changes).cells[0]
 
     def run(paths):
