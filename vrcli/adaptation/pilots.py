@@ -14,6 +14,7 @@ from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter, derived
 from vrcli.problem import Problem
+from vrcli.schemes.stiffness import stiffness
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, mandatory_times, resolving_times
@@ -57,6 +58,11 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
     if dynamics.is_exact:
         return TimeGrid.through(mandatory_times(problem), 1)
     coarsest = TimeGrid.through(resolving_times(problem), 1)
+    if problem.model.has_boundaries:
+        # Over a step in which the drift relaxes, a Brownian bridge would reach every boundary on every grid.
+        coarsest = TimeGrid.through(
+            coarsest.nodes, min(stiffness(problem, problem.model.drift), _FINEST_PROBE)
+        )
     if dynamics.scheme.weak_order == np.inf:
         return coarsest
     grids: list[TimeGrid] = []

@@ -110,6 +110,11 @@ class Model:
         return any(event.rate is not None for event in self.events)
 
     @property
+    def has_boundaries(self) -> bool:
+        """Whether a wall or an event watches the path in continuous time."""
+        return bool(self.walls) or any(event.boundaries for event in self.events)
+
+    @property
     def can_stop(self) -> bool:
         return any(event.stops for event in self.events)
 

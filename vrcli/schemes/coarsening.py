@@ -30,12 +30,13 @@ Partition = tuple[tuple[Piece, ...], ...]
 class Coarsening:
     """This says how intervals make up steps, and holds the path's Brownian increments on the intervals.
 
-    `direction` is the unit vector of the Brownian motion that drives the first bridged extremum.
+    `directions` has a row for each bridged extremum: the unit vector of the Brownian motion that drives it,
+    or zeros if it is not to be shared.
     """
 
     partition: Partition
     increments: Array
-    direction: Array
+    directions: Array
 
     def variables_in(self, tile: Array) -> int:
         return int(tile.shape[1]) // _intervals(self.partition)
@@ -61,12 +62,13 @@ def last_of_each(tile: Array, how: Coarsening) -> Array:
 def with_same_maximum(tile: Array, how: Coarsening) -> Array:
     """Returns the exponential variable that gives a step the Brownian maximum M of its intervals together.
 
-    Given the step's increment b, 2M(M − b) is exactly exponential, so each grid keeps its own law. That holds
-    for one extremum: two such variables would be dependent, and a grid on its own draws them independently.
-    So any others take their first interval's variable.
+    Given the step's increment b, 2M(M − b) is exactly exponential, so each grid keeps its own law. A grid on
+    its own draws its variables independently, so directions that are used together must be orthogonal. A
+    variable with no direction takes its first interval's value.
     """
-    kernel = _merged_maximum(how.partition, how.variables_in(how.increments), how.variables_in(tile))
-    return kernel(how.increments, tile, how.direction)
+    are_shared = tuple(map(bool, how.directions.any(axis=1)))
+    kernel = _merged_maximum(how.partition, how.variables_in(how.increments), are_shared)
+    return kernel(how.increments, tile, how.directions.ravel())
 
 
 def _intervals(partition: Partition) -> int:
@@ -86,22 +88,26 @@ def _weighted_sums(partition: Partition, count: int, intervals: int | None = Non
 
 
 @derived
-def _merged_maximum(partition: Partition, motions: int, count: int) -> Kernel:
+def _merged_maximum(partition: Partition, motions: int, are_shared: tuple[bool, ...]) -> Kernel:
+    count = len(are_shared)
+
     def body(
-        _: Position, increments: list[Vec], exponentials: list[Vec], direction: list[Vec]
+        _: Position, increments: list[Vec], exponentials: list[Vec], directions: list[Vec]
     ) -> Iterator[Vec]:
-        for pieces in partition:
+        for pieces, row in itertools.product(partition, range(count)):
+            if not are_shared[row]:
+                yield exponentials[pieces[0].interval * count + row]
+                continue
             level = highest = exponentials[0].like(0.0)
             for interval, share in pieces:
                 rise = level.like(0.0)
                 for w in range(motions):
-                    rise = muladd(increments[interval * motions + w], direction[w] * math.sqrt(share), rise)
-                spread = sqrt(muladd(rise, rise, exponentials[interval * count] * (2 * share)))
+                    weight = directions[row * motions + w] * math.sqrt(share)
+                    rise = muladd(increments[interval * motions + w], weight, rise)
+                spread = sqrt(muladd(rise, rise, exponentials[interval * count + row] * (2 * share)))
                 top, level = muladd(rise + spread, 0.5, level), level + rise
                 highest = select(top > highest, top, highest)
             yield abs(2.0 * highest * (highest - level))
-            first = pieces[0].interval * count
-            yield from exponentials[first + 1 : first + count]
 
     intervals = _intervals(partition)
-    return trace_kernel(body, [intervals * motions, intervals * count], [motions])
+    return trace_kernel(body, [intervals * motions, intervals * count], [count * motions])

@@ -220,8 +220,22 @@ class BridgeExponential(Law):
         return coarsening.with_same_maximum(tile, how)
 
 
+class PassageGaussian(Law):
+    """A Gaussian variable that places a crossing in time inside its step."""
+
+    distribution = "gaussian"
+    takes_sobol_points = True
+
+    def reversed_in_pairs(self, tile: Array) -> Array:
+        return _swapped_pairs(tile)
+
+    def coarsened(self, tile: Array, how: Coarsening) -> Array:
+        return coarsening.summed(tile, how)
+
+
 GAUSSIAN, SIGN, THREE_POINT = GaussianIncrement(), SignIncrement(), ThreePointIncrement()
 AREA, RESIDUAL, BRIDGE = AreaSign(), GaussianResidual(), BridgeExponential()
+PASSAGE = PassageGaussian()
 
 
 def as_law(name: str) -> Law:

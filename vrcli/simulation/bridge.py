@@ -4,10 +4,14 @@ from typing import NamedTuple
 
 from vrcli.problem import TIME, Model
 from vrcli.problem.path_state import Extremum
-from vrcli.schemes import STEP, Step
+from vrcli.schemes import STEP, Noise, Step
+from vrcli.schemes.laws import BRIDGE, PASSAGE
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, simplified, substitute, variables
-from vrcli.symbolic.functions import Expr, Symbol
+from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
+
+TINY = fn.number(1e-150)
+"""This keeps a divisor or a logarithm's argument from zero, and its square is still a float."""
 
 
 class Reached(NamedTuple):
@@ -17,36 +21,102 @@ class Reached(NamedTuple):
     is_exact: bool
 
 
+def variance_of(model: Model, step: Step, watched: Expr) -> Expr:
+    """Returns d⟨u⟩/dt for the coordinate u that is bridged: the expression, or a geometric state's
+    logarithm.
+    """
+    is_geometric = watched in step.logarithmic
+    loadings = model.loadings(fn.log(watched) if is_geometric else watched)
+    variance = model.covariation(loadings, loadings)
+    return substitute(variance, {fn.maximum(watched, ZERO): watched}) if is_geometric else variance
+
+
+def log_ratio(end: Expr, start: Expr) -> Expr:
+    """Returns log(end/start) for a geometric state, which is 0 if an event has set the state to 0."""
+    if isinstance(ratio := end / start, fn.exp):
+        return ratio.args[0]
+    return fn.log(fn.maximum(fn.absolute(end), TINY) / fn.maximum(fn.absolute(start), TINY))
+
+
 def bridge_extremum(
-    model: Model, step: Step, after: dict[Symbol, Expr], extremum: Extremum, exponential: Symbol
+    model: Model,
+    step: Step,
+    after: dict[Symbol, Expr],
+    extremum: Extremum,
+    exponential: Expr,
+    *,
+    before: dict[Symbol, Expr] | None = None,
+    duration: Expr = STEP,
 ) -> Reached:
     """Returns (a + b ± √((b − a)² + 2σ²hE))/2 for the ends a and b (Pagès, 2007, section 5.3).
 
     E is an exponential variable. This is exact for a Brownian motion with drift, so a geometric one is
-    bridged in its logarithm.
+    bridged in its logarithm. `before` and `duration` are given for the last part of a step.
     """
-    watched = extremum.watched
-    is_geometric = watched in step.logarithmic
+    watched, is_geometric = extremum.watched, extremum.watched in step.logarithmic
+    start, end = substitute(watched, before or {}), substitute(watched, after)
+    rise = log_ratio(end, start) if is_geometric else end - start
+    variance = substitute(variance_of(model, step, watched), before or {})
+    spread = fn.sqrt(rise**2 + 2 * fn.absolute(variance) * duration * exponential)
     if is_geometric:
-        coordinate, rise = fn.log(watched), fn.log(after[watched] / watched)
+        reached = start * fn.exp((rise + extremum.side * fn.sign(start) * spread) / 2)
     else:
-        coordinate, rise = watched, substitute(watched, after) - watched
-    loadings = model.loadings(coordinate)
-    variance = model.covariation(loadings, loadings)
-    spread = fn.sqrt(rise**2 + 2 * fn.absolute(variance) * STEP * exponential)
-    if is_geometric:
-        reached = watched * fn.exp((rise + extremum.side * fn.sign(watched) * spread) / 2)
-    else:
-        reached = watched + (rise + extremum.side * spread) / 2
+        reached = start + (rise + extremum.side * spread) / 2
+    return Reached(reached, is_brownian(model, step, watched))
 
-    moving = (*model.markov_state, TIME)
-    is_exact = (
+
+def is_brownian(model: Model, step: Step, watched: Expr) -> bool:
+    """Returns whether the bridged coordinate is a Brownian motion with a constant drift."""
+    coordinate = fn.log(watched) if watched in step.logarithmic else watched
+    rates = (model.generator(coordinate), *model.loadings(coordinate).values())
+    updates = dict(zip(model.states, step.updates, strict=True))
+    return (
         variables(watched).isdisjoint(carried.symbol for carried in model.path_states)
-        and not any(
-            depends(simplified(rate), moving) for rate in (model.generator(coordinate), *loadings.values())
-        )
-        and not contains(watched, fn.DISCONTINUITIES + fn.KINKS, moving)
+        and not any(depends(simplified(rate), model.moving) for rate in rates)
+        and not contains(watched, fn.DISCONTINUITIES + fn.KINKS, (*model.markov_state, TIME))
         # A tabulated step means that another state remembers the path between the ends, unknown to E.
-        and not depends(rise, step.table)
+        and not depends(substitute(watched, updates), step.table)
     )
-    return Reached(reached, is_exact)
+
+
+class BridgeNoise:
+    """This hands out the variables that say what a path does between the ends of a step.
+
+    One exponential variable decides all that depends on the maximum of one expression, so that extrema, walls
+    and crossings agree. `bridged` has that expression for each variable, or 0 after an event inside the step.
+    `corridors` has pairs of variables, by position, of which a path uses only one in any step.
+    """
+
+    def __init__(self) -> None:
+        self.bridged: list[Expr] = []
+        self.corridors: list[tuple[int, int]] = []
+        self._positions: dict[tuple[Expr, int, int], int] = {}
+        self._gaussians: list[Symbol] = []
+
+    @property
+    def groups(self) -> tuple[Noise, ...]:
+        exponentials = tuple(internal("E", position) for position in range(len(self.bridged)))
+        groups = (Noise(BRIDGE, exponentials), Noise(PASSAGE, tuple(self._gaussians)))
+        return tuple(group for group in groups if group.symbols)
+
+    def exponential(self, watched: Expr, side: int, part: int) -> Symbol:
+        """Returns the variable of an extremum over the step (`part` 0), or over what follows an event."""
+        if (watched, side, part) not in self._positions:
+            self._positions[watched, side, part] = len(self.bridged)
+            self.bridged.append(ZERO if part else side * watched)
+        return internal("E", self._positions[watched, side, part])
+
+    def in_corridor(self, watched: Expr, is_upper: Expr, part: int) -> Expr:
+        """Returns the variable of the maximum where `is_upper` holds, and of the minimum elsewhere."""
+        if part:
+            return self.exponential(watched, 0, part)
+        upper, lower = self.exponential(watched, 1, part), self.exponential(watched, -1, part)
+        if (
+            pair := (self._positions[watched, 1, part], self._positions[watched, -1, part])
+        ) not in self.corridors:
+            self.corridors.append(pair)
+        return fn.where(is_upper, upper, lower)
+
+    def gaussian(self) -> Symbol:
+        self._gaussians.append(internal("passage", len(self._gaussians)))
+        return self._gaussians[-1]

@@ -2,18 +2,17 @@
 
 import math
 
-from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
-from vrcli.problem.path_state import STOPPED, PathState, date_number
+from vrcli.problem.path_state import STOPPED, date_number
 from vrcli.schemes import STEP, Noise, Step
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
-from vrcli.schemes.laws import BRIDGE
-from vrcli.simulation.bridge import bridge_extremum
+from vrcli.simulation.bridge import is_brownian
+from vrcli.simulation.crossing import Crossings
 from vrcli.simulation.jumps import Jumps, fire_jumps
-from vrcli.simulation.moment import FAULT, LOG_DISCOUNT, Accounts, Moment, further
+from vrcli.simulation.moment import FAULT, LOG_DISCOUNT, Accounts, Moment
+from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.quadrature import integrated_in_advance
-from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends
+from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
@@ -27,13 +26,13 @@ class Composer:
     """
 
     def __init__(self, model: Model, step: Step, bridge: bool) -> None:
-        self.model, self.step, self.bridge = model, step, bridge
+        self.model, self.step = model, step
         self.accounts = Accounts.of(model)
         self.carried = (*model.path_states, *self.accounts.path_states)
         self.faults: list[str] = []
-        self.bridged: dict[Symbol, Expr] = {}
+        self.motion = Motion(model, step, self.carried, bridge)
         self.noise: list[Noise] = []
-        self.orders: dict[Symbol, float] = {}
+        self.orders = self.motion.orders
         self.order = math.inf
         self.jumps: Jumps | None = None
         self.integrals: dict[Symbol, Expr] = {}
@@ -73,14 +72,29 @@ class Composer:
                 apply(event, ONE, given | {date_number(event.schedule): ONE})
 
     def _diffuse(self) -> None:
-        if self.model.walls or self.model.continuous_events:
-            raise ConfigError("walls and events in continuous time are not supported")
-        for carried in self.carried:
-            self._carry(carried)
-        if self.bridged:
-            self.noise.append(Noise(BRIDGE, tuple(self.bridged)))
+        span = self.motion.completed(Span(self.start, self.after, STEP), reflected=self.model.states)
+        self.after = Crossings(self.motion).end_of(span) if self.model.continuous_events else span.end
+        self.noise += self.motion.noise.groups
+        self.order = min(self.order, self._order_at_boundaries())
         if self.model.can_stop:
             self.after.take(self.start.but({TIME: TIME + STEP}), where=STOPPED)
+
+    def _order_at_boundaries(self) -> float:
+        """One wall, or one boundary that stops, is exact for a Brownian motion beside which nothing moves."""
+        model = self.model
+        watching = [event for event in model.continuous_events if event.boundaries]
+        watched = [wall.state for wall in model.walls]
+        watched += [boundary.coordinate for event in watching for boundary in event.boundaries]
+        if not watched:
+            return math.inf
+        is_exact = (
+            len(watched) == 1
+            and all(event.stops for event in watching)
+            and model.moving == {TIME, *watched}
+            and all(carried.watched == 0 for carried in self.carried)
+            and is_brownian(model, self.step, watched[0])
+        )
+        return math.inf if is_exact else 1
 
     def _jump(self) -> None:
         if not self.model.has_jumps:
@@ -99,22 +113,3 @@ class Composer:
             if event.schedule is not None:
                 apply = self.after.observe if event.is_observation else self.after.fire
                 apply(event, date_number(event.schedule), {})
-
-    def _carry(self, carried: PathState) -> None:
-        symbol, after = carried.symbol, self.after
-        if extremum := carried.extremum:
-            reached, order = after.of(extremum.watched), 0.5
-            if self.bridge:
-                exponential = internal("E", len(self.bridged))
-                self.bridged[exponential] = extremum.side * extremum.watched
-                reached, is_exact = bridge_extremum(
-                    self.model, self.step, after.values, extremum, exponential
-                )
-                order = math.inf if is_exact and len(self.bridged) == 1 else 1
-            after.values[symbol] = further(extremum, symbol, reached)
-            self.orders[symbol] = order
-        elif symbol in self.integrals:
-            after.values[symbol] = symbol + self.integrals[symbol]
-        elif (rate := carried.rate) != 0:
-            after.values[symbol] = symbol + STEP * (rate + after.of(rate)) / 2
-            self.orders[symbol] = 1 if contains(rate, fn.DISCONTINUITIES, self.model.markov_state) else 2

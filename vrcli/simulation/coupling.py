@@ -21,6 +21,9 @@ from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import VALUE, Group, Layout
 from vrcli.symbolic.algebra import evaluate
 
+# What is left of a unit vector, after those before it are projected out, is rounding error below this.
+_DEPENDENT = 1e-6
+
 
 def union_grid(refinements: Sequence[int]) -> list[Fraction]:
     """Returns the points of [0, 1] that some uniform grid with one of these numbers of steps has."""
@@ -76,18 +79,31 @@ class Coupled:
         return self.layout.size + max(chain.floats_per_path for chain in self.chains) // 2 + values - 1
 
     @cached_property
-    def _direction(self) -> Array:
-        """The unit vector of the Brownian motion that drives the first bridged extremum at the start."""
+    def _directions(self) -> Array:
+        """The Brownian motion that drives each bridged extremum at the start, made orthogonal to the earlier.
+
+        The two sides of a corridor are never used together, and so may be opposite.
+        """
         chain = self.chains[0]
-        dynamics = chain.dynamics
-        if not dynamics.bridged:
-            return np.empty(0)
+        dynamics, model = chain.dynamics, chain.dynamics.model
+        directions = np.zeros((len(dynamics.bridged), model.noises))
         at_start = chain.problem.start | dict(zip(dynamics.state, chain.origin, strict=True))
-        direction = np.array([evaluate(x, at_start) for x in dynamics.model.volatility(dynamics.bridged[0])])
-        if not (np.isfinite(direction).all() and direction.any()):
-            direction = np.ones_like(direction)
-        unit: Array = direction / np.linalg.norm(direction)
-        return unit
+        at_start |= dict(zip(dynamics.table, chain.table[0], strict=True))
+        opposite, basis = {max(pair): min(pair) for pair in dynamics.corridors}, []
+        for row, watched in enumerate(dynamics.bridged):
+            if row in opposite:
+                directions[row] = -directions[opposite[row]]
+            elif watched != 0 and model.noises:
+                direction = np.array([evaluate(x, at_start) for x in model.volatility(watched)])
+                if not (np.isfinite(direction).all() and direction.any()):
+                    direction = np.ones_like(direction)
+                direction /= np.linalg.norm(direction)
+                for earlier in basis:
+                    direction -= (direction @ earlier) * earlier
+                if (length := np.linalg.norm(direction)) > _DEPENDENT:
+                    directions[row] = direction / length
+                    basis.append(directions[row])
+        return directions
 
     def noise_for(self, number: int, noise: Sequence[Array]) -> list[Array]:
         """Returns the noise of the chain with this number, from the noise of the union of the grids."""
@@ -96,7 +112,7 @@ class Coupled:
         if chain.steps != len(noise[0]):
             by_step = [group for group in self.layout.groups if not group.law.is_per_path]
             patterns = [tile.reshape(self._common_steps, -1, width) for tile in noise[: len(by_step)]]
-            how = Coarsening(self._partitions[number], increments=patterns[0], direction=self._direction)
+            how = Coarsening(self._partitions[number], increments=patterns[0], directions=self._directions)
             own[: len(by_step)] = [
                 group.law.coarsened(tile, how).reshape(chain.steps, group.variables, width)
                 for group, tile in zip(by_step, patterns, strict=True)

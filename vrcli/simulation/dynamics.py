@@ -48,6 +48,8 @@ class Dynamics:
     values: tuple[Expr, ...]
     weak_orders: tuple[float, ...]
     bridged: tuple[Expr, ...] = ()
+    corridors: tuple[tuple[int, int], ...] = ()
+    """Pairs of the bridge's variables, by position, of which a path uses only one in any step."""
     faults: tuple[str, ...] = ()
     jumps: Jumps | None = None
 
@@ -112,7 +114,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     assignments of the events whose date it ends on.
     """
     bridge = bridge and model.has_extrema
-    if bridge and not scheme.law.is_gaussian:
+    if (bridge or model.has_boundaries) and not scheme.law.is_gaussian:
         cause = f"a Brownian bridge needs Gaussian increments, and {scheme.name} has none"
         raise ConfigError(cause, "Use euler.")
     model = scheme.seen(_with_switches_held(model))
@@ -155,7 +157,8 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         accrued=accounts.accrued,
         values=tuple(map(value_of, model.expectations)),
         weak_orders=tuple(map(order_of, model.expectations)),
-        bridged=tuple(composer.bridged.values()),
+        bridged=tuple(composer.motion.noise.bridged),
+        corridors=tuple(composer.motion.noise.corridors),
         faults=tuple(composer.faults),
         jumps=composer.jumps,
     )

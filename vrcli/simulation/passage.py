@@ -1,0 +1,116 @@
+"""This finds whether and when a step first passes through one of the boundaries of a coordinate.
+
+A Brownian bridge of variance v, whose ends are at distances a and b before a boundary, reaches it with
+probability exp(−2ab/v). Given that it does, θ/(1 − θ) for the share θ of the step that has then passed is
+inverse Gaussian, with mean a/|b| and shape a²/v. It is drawn as by Michael, Schucany and Haas (1976).
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from vrcli.problem.path_state import Boundary, Event
+from vrcli.simulation.bridge import TINY, log_ratio, variance_of
+from vrcli.simulation.moment import Moment, any_of, chosen
+from vrcli.simulation.motion import Motion, Span
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.functions import ZERO, Expr
+
+_FAR = 1 / TINY
+# A path is put this far past a boundary, relative to its size, where rounding must not leave it short.
+_PAST = fn.number(1e-13)
+
+
+class Watch(NamedTuple):
+    event: Event
+    boundary: Boundary
+
+
+class Passage(NamedTuple):
+    """`reached` is 1 for the watches whose boundary the path meets, after the `share` of the span.
+
+    `target` is the coordinate's value there.
+    """
+
+    coordinate: Expr
+    reached: dict[Watch, Expr]
+    share: Expr
+    target: Expr
+
+
+def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passage:
+    """Returns the passage through the nearest of these boundaries, which all have one coordinate.
+
+    The chance of reaching a farther one as well falls faster than any power of the step.
+    """
+    coordinate, start = watches[0].boundary.coordinate, span.start
+    first, last = start.of(coordinate), span.end.of(coordinate)
+    is_geometric = coordinate in motion.step.logarithmic
+    rise = fn.sign(first) * log_ratio(last, first) if is_geometric else last - first
+
+    starts, ends, watching = [], [], []
+    for event, boundary in watches:
+        level = start.of(boundary.level)
+        gap = _log_gap(level, first) if is_geometric else level - first
+        starts.append(boundary.side * gap)
+        ends.append(boundary.side * (gap - rise))
+        is_before = (fn.at_most if boundary.is_strict else fn.less)(ZERO, boundary.side * (level - first))
+        watching.append(is_before * start.is_ready(event))
+    nearest = watching
+    if len(watches) > 1:
+        sums = [chosen(flag, a + b, _FAR) for flag, a, b in zip(watching, starts, ends, strict=True)]
+        least = functools.reduce(fn.minimum, sums)
+        nearest = [flag * fn.at_most(total, least) for flag, total in zip(watching, sums, strict=True)]
+
+    def of_nearest(values: Sequence[Expr]) -> Expr:
+        found = values[-1]
+        for flag, value in zip(nearest[-2::-1], values[-2::-1], strict=True):
+            found = chosen(flag, value, found)
+        return found
+
+    a, b = fn.absolute(of_nearest(starts)), of_nearest(ends)
+    variance = fn.absolute(start.of(variance_of(motion.model, motion.step, coordinate))) * span.duration
+    if variance == 0:
+        crosses, share = fn.at_most(b, ZERO), a / fn.maximum(a + fn.absolute(b), TINY)
+    else:
+        is_upper = any_of(flag for flag, (_, each) in zip(nearest, watches, strict=True) if each.side > 0)
+        exponential = _exponential(motion, span, watches, is_upper)
+        excess = exponential - 2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY)
+        # An exponential variable has no memory, so its excess is a new one.
+        uniform = fn.exp(-fn.maximum(excess, ZERO))
+        crosses = fn.at_most(ZERO, excess)
+        share = _share(a, fn.absolute(b), variance, motion.noise.gaussian(), uniform)
+    reached = {watch: flag * crosses for watch, flag in zip(watches, nearest, strict=True)}
+    return Passage(coordinate, reached, share, of_nearest([_target(each, start) for _, each in watches]))
+
+
+def _log_gap(level: Expr, value: Expr) -> Expr:
+    """Returns how far above a geometric state a level is, in logarithms. One across zero is out of reach."""
+    sign = fn.sign(value)
+    return sign * fn.log(fn.maximum(sign * level, TINY) / fn.maximum(fn.absolute(value), TINY))
+
+
+def _exponential(motion: Motion, span: Span, watches: Sequence[Watch], is_upper: Expr) -> Expr:
+    coordinate, sides = watches[0].boundary.coordinate, {boundary.side for _, boundary in watches}
+    if len(sides) == 1:
+        return motion.exponential(coordinate, *sides, span)
+    if motion.has_wall(coordinate) or motion.has_extremum(coordinate):
+        return chosen(is_upper, *(motion.exponential(coordinate, side, span) for side in (1, -1)))
+    return motion.noise.in_corridor(coordinate, is_upper, span.part)
+
+
+def _share(a: Expr, b: Expr, variance: Expr, gaussian: Expr, uniform: Expr) -> Expr:
+    """The two roots are a²/q and q/b², in a form that neither cancels nor divides by a or b."""
+    w = variance * gaussian**2 / 2
+    q = a * b + w + fn.sqrt(w * (w + 2 * a * b)) + TINY
+    is_early = fn.at_most(uniform * (q + a * b), q)
+    return fn.where(is_early, a**2, q) / (q + fn.where(is_early, a**2, b**2))
+
+
+def _target(boundary: Boundary, start: Moment) -> Expr:
+    """A single variable lands exactly on a level that satisfies its comparison."""
+    level = start.of(boundary.level)
+    if boundary.coordinate.is_Symbol and not boundary.is_strict:
+        return level
+    size = fn.absolute(level) + fn.absolute(start.of(boundary.coordinate))
+    return level + boundary.side * (_PAST * size + TINY)
