@@ -181,6 +181,8 @@ class Chain:
         return any(np.count_nonzero(date_numbers(self.times, dates)) < len(dates) for dates in schedules)
 
     def __call__(self, noise: Sequence[Array]) -> Array:
+        if self.problem.is_open_ended:
+            raise ConfigError("`horizon: inf` is not supported")
         if self._misses_a_date:
             raise ConfigError("this method's time grid misses one of the dates", "Use smc, mlmc or auto.")
         return self.value(self.advance(self.start(noise[0].shape[-1], noise), noise))

@@ -14,7 +14,7 @@ from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.quadrature import integrated_in_advance
 from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.draws import Drawn, draws_in
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.functions import ONE, ZERO, internal
 
 
 class Composer:
@@ -35,7 +35,6 @@ class Composer:
         self.orders = self.motion.orders
         self.order = math.inf
         self.jumps: Jumps | None = None
-        self.integrals: dict[Symbol, Expr] = {}
 
         state = (TIME, *model.states, *(each.symbol for each in self.carried), FAULT)
         self.start = Moment(model, self.accounts, {x: x for x in state}, self.faults)
@@ -49,7 +48,7 @@ class Composer:
         """
         for carried in self.carried:
             if carried.rate != 0 and (found := integrated_in_advance(self.model, self.step, carried.rate)):
-                self.step, self.integrals[carried.symbol] = found
+                self.step, self.motion.integrals[carried.symbol] = found
 
     def compose(self) -> None:
         self._begin()

@@ -27,13 +27,15 @@ class Span(NamedTuple):
 class Motion:
     """`orders` has the weak order that each path state's own discretisation allows.
 
-    With `bridge`, extrema are sampled between the ends of a step. Walls always are.
+    With `bridge`, extrema are sampled between the ends of a step. Walls always are. `integrals` has the
+    growth over a whole step of those path states that are integrated in advance.
     """
 
     def __init__(self, model: Model, step: Step, carried: Collection[PathState], bridge: bool) -> None:
         self.model, self.step, self.carried, self.bridge = model, step, carried, bridge
         self.noise = BridgeNoise()
         self.orders: dict[Symbol, float] = {}
+        self.integrals: dict[Symbol, Expr] = {}
 
     def completed(self, free: Span, reflected: Collection[Symbol]) -> Span:
         """Returns the span with these states reflected at their walls, and with the path state carried."""
@@ -47,6 +49,8 @@ class Motion:
         for carried in self.carried:
             if carried.extremum:
                 self._follow_extremum(carried.symbol, carried.extremum, free, span)
+            elif carried.symbol in self.integrals:
+                end.values[carried.symbol] = carried.symbol + self.integrals[carried.symbol]
             elif carried.rate != 0:
                 self._integrate(carried.symbol, carried.rate, span)
         return span
