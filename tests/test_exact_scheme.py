@@ -219,3 +219,16 @@ def test_other_equations_are_refused_with_the_reason(equations, reason):
     problem = sde(equations, {equation[1]: 1 for equation in equations}, "X")
     with pytest.raises(ConfigError, match=reason):
         solve("smc", problem, scheme="exact", paths=100)
+
+
+@pytest.mark.parametrize("keys", [{"payoff": "exp(-integral(r))"}, {"payoff": "1", "discount": "r"}])
+def test_the_integral_of_a_gaussian_state_needs_no_steps(keys):
+    speed, level, sigma, start, horizon = 0.5, 0.04, 0.1, 0.02, 5
+    problem = sde([f"dr = {speed}*({level} - r) dt + {sigma} dW"], {"r": start}, horizon=horizon, **keys)
+    loading = (1 - math.exp(-speed * horizon)) / speed
+    convexity = (level - sigma**2 / (2 * speed**2)) * (loading - horizon) - (sigma * loading) ** 2 / (
+        4 * speed
+    )
+    result = solve("smc", problem, 1e-5, scheme="exact", sampling="sobol")
+    assert result.settings["steps"] == 1
+    assert within(result, math.exp(convexity - loading * start))

@@ -233,7 +233,7 @@ def test_check_shows_the_outputs():
         ("payoff: average(X(0.5), 4)", "not known until t = 0.5"),
         ("payoff: integral(running_min(X, 2))", "not known until t = 0.5"),
         ("exercise: 4\npayoff: X(0.5)", "exercised from t = 0.25"),
-        ("payoff: X\ndiscount: X(0.5)", "only be used in the payoff"),
+        ("payoff: X\ndiscount: X(0.5)", "only outputs and events can use"),
         ("payoff: X == 1 or 2", "acts on comparisons"),
         ("payoff: X and X > 0", "acts on comparisons"),
         ("payoff: var(X)", "under `statistics`"),

@@ -84,7 +84,7 @@ def scalar(equation, horizon=1, **keys):
         (sde(["dX = -1e4*X^3 dt + 10 dW"], {"X": 0}, "X"), "linearly_implicit euler"),
         (STEEP_WELL, "linearly_implicit euler"),
         (TWO_SPEEDS, "exponential euler"),
-        (DUFFING, "baoab euler"),
+        (DUFFING, "baoab quasi_symplectic euler"),
         (sde(["dX[i] = sin(sum(X[j] for j in 1..9)) dW[i] for i in 1..9"], {"X": 1}, "X[1]"), "euler"),
     ],
 )

@@ -198,6 +198,7 @@ class GaussianResidual(Law):
     distribution = "gaussian"
     is_gaussian = True
     root_steps = 2
+    takes_sobol_points = True
 
     def reversed_in_pairs(self, tile: Array) -> Array:
         return _negated(tile)

@@ -1,6 +1,7 @@
 """The composer builds one step of the whole state from a scheme's step, the path state and the events."""
 
 import math
+from dataclasses import replace
 
 from vrcli.problem import TIME, Model
 from vrcli.problem.path_state import STOPPED, date_number
@@ -11,7 +12,7 @@ from vrcli.simulation.crossing import Crossings
 from vrcli.simulation.jumps import Jumps, fire_jumps
 from vrcli.simulation.moment import FAULT, LOG_DISCOUNT, Accounts, Moment
 from vrcli.simulation.motion import Motion, Span
-from vrcli.simulation.quadrature import integrated_in_advance
+from vrcli.simulation.quadrature import follows_time_alone, integrated_in_advance, integrated_with_states
 from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import ONE, ZERO, internal
@@ -42,13 +43,18 @@ class Composer:
         self.initial.drawn = Drawn.PER_PATH
         self.after = self.start.but({TIME: TIME + STEP} | dict(zip(model.states, step.updates, strict=True)))
 
-    def integrate_in_advance(self) -> None:
-        """Replaces the trapezoidal rule where a rate depends on time alone, so that an exact step stays
-        so.
-        """
-        for carried in self.carried:
-            if carried.rate != 0 and (found := integrated_in_advance(self.model, self.step, carried.rate)):
-                self.step, self.motion.integrals[carried.symbol] = found
+    def integrate_exactly(self) -> None:
+        """Replaces the trapezoidal rule wherever that keeps an exact step exact."""
+        model, integrals = self.model, self.motion.integrals
+        moving = [each for each in self.carried if each.watched != 0]
+        shared = [each for each in moving if not each.extremum and follows_time_alone(model, each.rate)]
+        if found := integrated_with_states(model, [each for each in moving if each not in shared]):
+            step, gaussian = found
+            self.step = replace(step, exact_means=self.step.exact_means)
+            self.after.values |= zip(model.states, step.updates, strict=True)
+            integrals |= gaussian
+        for each in shared:
+            self.step, integrals[each.symbol] = integrated_in_advance(model, self.step, each.rate)
 
     def compose(self) -> None:
         self._begin()

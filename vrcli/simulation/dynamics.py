@@ -125,7 +125,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     # An event between the times of the grid needs the integral over a part of a step.
     is_dated = all(event.schedule is not None for event in model.events)
     if is_dated and (step.weak_order or scheme.weak_order) == math.inf:
-        composer.integrate_in_advance()
+        composer.integrate_exactly()
     composer.compose()
     step = composer.step
     accounts, initial, after = composer.accounts, composer.initial.values, composer.after.values
