@@ -90,3 +90,23 @@ def scalar(equation, horizon=1, **keys):
 )
 def test_the_structure_chooses_the_candidates(problem, expected):
     assert [each.scheme.name for each in candidate_schemes(problem)] == expected.split()
+
+
+def test_long_implicit_steps_do_not_agree_on_a_wrong_law():
+    problem = sde(["dX = -400*sinh(X) dt + 20 dW"], {"X": 0}, "integral(X^2)")
+    # The start at 0 is forgotten within 1/800, which takes off less than 0.001.
+    stationary = boltzmann_square(lambda x: 2 * np.cosh(x))
+    assert abs(solve("auto", problem, 0.004).estimate - stationary) < 3 * 0.004
+
+
+def test_a_stiff_double_well_is_crossed():
+    problem = sde(["dX = 200*(X - X^3) dt + 10 dW"], {"X": 1}, {"mean": "X", "square": "X^2"})
+    outputs = solve("auto", problem, 0.01).outputs
+    assert abs(outputs["mean"].estimate) < 3 * 0.01
+    assert abs(outputs["square"].estimate - boltzmann_square(lambda x: x**4 - 2 * x**2)) < 3 * 0.01
+
+
+def test_the_work_in_a_double_well_does_not_depend_on_luck():
+    problem = sde(["dX = (X - X^3) dt + dW"], {"X": 1}, "X", 4)
+    costs = [solve("auto", problem, 0.002, seed).cost for seed in range(20)]
+    assert max(costs) < 5 * np.median(costs)

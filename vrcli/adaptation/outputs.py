@@ -71,6 +71,7 @@ class Outputs:
 
 
 def has_statistics(model: Model) -> bool:
+    """Returns whether the outputs are anything other than the expectations themselves, one for one."""
     return [output.formula for output in model.outputs] != [each.symbol for each in model.expectations]
 
 

@@ -26,7 +26,7 @@ class UnsupportedFeature(ConfigError):
     feature_key: Key = ()
 
 
-def _has_statistics(problem: Problem) -> bool:
+def _has_statistics_key(problem: Problem) -> bool:
     return len(problem.model.outputs) > sum(each.is_payoff for each in problem.model.expectations)
 
 
@@ -39,7 +39,7 @@ _FOR_EXERCISE = "auto, longstaff_schwartz, andersen_broadie, nested_dual, regres
 
 EXERCISE = Feature("`exercise`", ("exercise",), _FOR_EXERCISE, lambda problem: bool(problem.exercise))
 SEVERAL_PAYOFFS = Feature("several payoffs", ("payoff",), _GENERAL, _has_several_payoffs)
-STATISTICS = Feature("`statistics`", ("statistics",), _GENERAL, _has_statistics)
+STATISTICS = Feature("`statistics`", ("statistics",), _GENERAL, _has_statistics_key)
 RANDOM_START = Feature(
     "a random parameter or initial value",
     ("sde", "initial"),

@@ -75,8 +75,9 @@ class Coupled:
 
     @property
     def floats_per_path(self) -> int:
+        """The chains run one at a time, each on coarsened noise of about half the size of the finest's."""
         values = (len(self.chains) + len(self.weights)) * len(self.chains[0].dynamics.values)
-        return self.layout.size + max(chain.floats_per_path for chain in self.chains) // 2 + values - 1
+        return self.layout.size + max(chain.floats_per_path for chain in self.chains) // 2 + values
 
     @cached_property
     def _directions(self) -> Array:

@@ -48,6 +48,10 @@ _CURVED_MOTIONS = 3
 _COEFFICIENTS_PER_MOTION, _MOST_COEFFICIENTS = 8, 300
 """The martingale has as many coefficients as the basis and this many for each motion, up to this limit."""
 
+# A batch's regressors at one node may fill the first number of usual tiles, which still stay in cache. Its
+# whole paths need not stay there, and the second number only bounds their memory.
+_REGRESSOR_TILES, _PATH_TILES = 2, 64
+
 
 def training_floats(grid: ExerciseGrid, paths: int) -> int:
     """Return the memory that holds the training paths and their increments."""
@@ -90,8 +94,8 @@ class _Batch:
 
 def _training(run: Run, policy: Policy) -> Iterator[_Batch]:
     grid, stream = policy.grid, run.stream.child("train")
-    # The regressors of one node should stay in cache. Whole paths need not, and only bound the memory.
-    widest = min(tile_width(policy.rule.expansion.size // 2), tile_width(grid.floats_per_path // 64))
+    by_regressors = tile_width(policy.rule.expansion.size // _REGRESSOR_TILES)
+    widest = min(by_regressors, tile_width(grid.floats_per_path // _PATH_TILES))
     for first, width, wanted in tiles(range(policy.paths), widest):
         noise = grid.chain.draw(stream, first, width)
         path = require_finite(grid.walk(noise)[..., wanted])

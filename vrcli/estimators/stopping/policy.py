@@ -187,6 +187,7 @@ class Rollout:
 
     @property
     def floats_per_path(self) -> int:
+        """Half is declared, since each date has its own kernel calls, which a wider tile shares out."""
         return self.grid.floats_per_path // 2
 
     def __call__(self, noise: Sequence[Array]) -> Array:

@@ -1,4 +1,7 @@
-"""A policy is fitted in ever larger sizes, of basis and of training paths, until its duality gap is small."""
+"""A policy is fitted again and again, each time larger, until its duality gap is small.
+
+A fit of size k = 0, 1, … has 2048·3^k training paths, and 1.5^k times as many basis functions as the first.
+"""
 
 import functools
 import math
