@@ -27,6 +27,7 @@ LAYERS = [
     "kernels",
     "schemes",
     "simulation",
+    "smoothing",
     "adjoint",
     "regression",
     "adaptation",

@@ -105,7 +105,7 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
     is_random = np.array([depends(value, dynamics.state) for value in dynamics.values])
     if not model.is_random or not is_random.any():
         return FEWEST_PATHS
-    has_threshold = np.array([not model.is_smooth(each) for each in model.expectations])
+    has_threshold = np.array([not dynamics.is_smooth(row) for row in range(len(dynamics.values))])
     chain, stream, meter = pilot_chain(run, dynamics, grid), run.stream.child("rarity"), Meter()
     paths, squares, fourths = 0, np.zeros(len(is_random)), np.zeros(len(is_random))
     with np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.estimate import Estimate, OutputEstimate
 from vrcli.adaptation.growth import Term, extend, grow_to_accuracy, means_of
 from vrcli.kernels import LANES, Array
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import VALUE, Sampler
 from vrcli.simulation.sampling import Sampling
 
@@ -74,6 +75,8 @@ class Sample:
         model, tally = run.problem.model, self.terms[0].tally
         rows = run.outputs.expectations_of(output)
         if not model.is_random or all(model.is_smooth(model.expectations[row]) for row in rows):
+            return False
+        if isinstance(tally.sampler, Chain) and all(map(tally.sampler.dynamics.is_smooth, rows)):
             return False
         if not tally.sampling.antithetic:
             return True

@@ -15,11 +15,12 @@ from vrcli.adaptation.weak_error import SLOWEST_ORDER
 from vrcli.errors import ConfigError, RunError, at, did_you_mean
 from vrcli.estimators.features import EXERCISE, Feature, require_exercise, require_supported
 from vrcli.estimators.run import Run
+from vrcli.estimators.smoothing_option import smoothed_dynamics
 from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical, Keys, canonical
 from vrcli.schemes import SCHEMES
-from vrcli.simulation.dynamics import Dynamics, discretise
+from vrcli.simulation.dynamics import Dynamics
 
 
 def _scheme_name(value: Any) -> Any:
@@ -96,7 +97,7 @@ class Estimator(Keys):
     def advice(self, problem: Problem) -> list[str]:
         """Returns the warnings that are known before any simulation."""
         messages, dynamics = list(problem.timeline.warnings), self.dynamics(problem)
-        if problem.model.has_extrema and not dynamics.bridged:
+        if problem.model.has_extrema and not dynamics.watches_between_steps:
             messages.append(
                 "a running minimum or maximum is watched only on the time grid, which leaves a bias of order "
                 "1/√steps; `bridge: true` on a Gaussian scheme samples it between the steps"
@@ -109,7 +110,8 @@ class Estimator(Keys):
         return messages
 
     def dynamics(self, problem: Problem) -> Dynamics:
-        return discretise(problem.model, SCHEMES[self.scheme], getattr(self, "bridge", False))
+        bridge, kinds = getattr(self, "bridge", False), getattr(self, "smoothing", ())
+        return smoothed_dynamics(problem, SCHEMES[self.scheme], bridge, kinds)
 
     def prepared(self, run: Run) -> Run:
         """Returns the run with this method's advice, and with a pilot's scales where the outputs need

@@ -85,7 +85,7 @@ class SingleGrid(Planning):
         if self.steps and grid.steps != self.steps:
             settings["steps_requested"] = self.steps
         if run.problem.model.has_extrema:
-            settings["bridge"] = self.bridge
+            settings["bridge"] = self.dynamics(run.problem).watches_between_steps
         sampling = SAMPLINGS[self.sampling]
         sample = average(
             run, prepared.sampler, sampling, paths=self.paths, fewest=fewest, bias=bias, settings=settings

@@ -17,7 +17,7 @@ from vrcli.simulation.composer import Composer
 from vrcli.simulation.jumps import Jumps
 from vrcli.simulation.moment import FAULT
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, variables
+from vrcli.symbolic.algebra import contains, depends, nodes, variables
 from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 
@@ -52,6 +52,12 @@ class Dynamics:
     """Pairs of the bridge's variables, by position, of which a path uses only one in any step."""
     faults: tuple[str, ...] = ()
     jumps: Jumps | None = None
+    smoothing: tuple[str, ...] = ()
+    """The kinds of smoothing that have been applied."""
+    smoothed_states: frozenset[Symbol] = frozenset()
+    """The states in which smoothing has integrated out every jump of the values."""
+    controls: tuple[Expr, ...] = ()
+    """Expressions at a path's end that have mean zero, and have yet to be fitted as control variates."""
 
     @property
     def value(self) -> Expr:
@@ -91,6 +97,33 @@ class Dynamics:
         """
         first, *others = self.values
         return (first + fn.unless_finite(sp.Add(*self.state)), *others)
+
+    @property
+    def watches_between_steps(self) -> bool:
+        """Whether the extrema are sampled between the steps, or replaced by survival weights."""
+        return bool(self.bridged) or "survival" in self.smoothing
+
+    @cached_property
+    def has_jump(self) -> bool:
+        """Whether some value is a discontinuous function of the path, after any smoothing."""
+        return self._is_left(self.model.rewards, fn.DISCONTINUITIES)
+
+    def is_smooth(self, row: int) -> bool:
+        """Returns whether a value has no threshold, or only ones that are integrated out in closed form."""
+        each = self.model.expectations[row]
+        if self.model.has_extrema or not self.smoothed_states:
+            return self.model.is_smooth(each)
+        return not self._is_left(sp.Tuple(*self.model.rewards_of(each)), fn.DISCONTINUITIES + fn.KINKS)
+
+    def _is_left(self, rewards: Expr, kinds: tuple[type, ...]) -> bool:
+        if not self.smoothed_states:
+            return contains(rewards, kinds, self.model.markov_state)
+        found = (node for node in nodes(rewards) if isinstance(node, kinds))
+        switches = (node.args[0] if isinstance(node, fn.where) else node for node in found)
+        return any(
+            depends(switch, self.model.markov_state) and not depends(switch, self.smoothed_states)
+            for switch in switches
+        )
 
     def to_come(self, total: Expr) -> Expr:
         """Returns the part of a path's total value that is still to be earned, in today's money."""

@@ -26,10 +26,12 @@ from vrcli.estimators.base import Planning, SamplingName, SchemeName
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
+from vrcli.estimators.smoothing_option import Smoothing, recorded
 from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import SAMPLINGS, Sampling, Sobol
+from vrcli.smoothing import with_fitted_controls
 
 # A further scheme gets a pilot only if the run is forecast to cost this many times the pilots so far. Its own
 # pilot then adds at most a sixth.
@@ -59,6 +61,8 @@ class Auto(Planning):
     """Left out, it is chosen."""
     bridge: bool = True
     """Sample running extrema between the steps."""
+    smoothing: Smoothing | None = None
+    """Left out, it is chosen."""
 
     def dynamics(self, problem: Problem) -> Dynamics:
         """Returns the dynamics of the scheme that was asked for, or else of the first that will be tried."""
@@ -68,7 +72,7 @@ class Auto(Planning):
         return ["epsilon"]
 
     def _candidates(self, problem: Problem) -> Candidates:
-        return candidates(problem, self.scheme, self.bridge)
+        return candidates(problem, self.scheme, self.bridge, self.smoothing)
 
     @property
     def _sampling(self) -> Sampling | None:
@@ -107,9 +111,9 @@ class Auto(Planning):
         sample = levels.converge(lambda _: depths_for(pilot.hierarchy), deepen)
 
         dynamics = pilot.hierarchy.dynamics
-        settings = {"scheme": dynamics.scheme.name, **sample.settings, **winner.choice}
+        settings = {"scheme": dynamics.scheme.name, **recorded(dynamics), **sample.settings, **winner.choice}
         if run.problem.model.has_extrema:
-            settings["bridge"] = bool(dynamics.bridged)
+            settings["bridge"] = dynamics.watches_between_steps
         reasons += [*race.verdict(), *explanation.of_levels(levels)]
         return replace(sample, settings=settings, details={"reason": reasons, **sample.details})
 
@@ -127,7 +131,9 @@ class Auto(Planning):
                     continue
                 paths = paths or first_sample_size(run, dynamics, coarsest)
                 own = run.phase(dynamics.scheme.name)
-                pilots.append(Pilot(own, dynamics, coarsest, self._sampling or Sobol(), paths))
+                sampling = self._sampling or Sobol()
+                controlled = with_fitted_controls(run.problem, dynamics, sampling, own.stream)
+                pilots.append(Pilot(own, controlled, coarsest, sampling, paths))
             except RunError as error:
                 failures.append(error)
             if pilots and _cheapest(pilots) < _WORTH_ANOTHER_SCHEME * meter.cost:

@@ -118,7 +118,7 @@ class BaseRace:
         jacobian = self.run.outputs.jacobian
         weights = (np.eye(len(chain.dynamics.values)) if jacobian is None else jacobian)[hardest]
         stream = self.run.stream.child("gradient")
-        if rotation := gradient_rotation(chain, stream, chain.problem.model.has_jump_in_payoff, weights):
+        if rotation := gradient_rotation(chain, stream, chain.dynamics.has_jump, weights):
             self._enter(Sobol(leader.sampling.antithetic, rotation))
 
     def _try_variance_scaling(self) -> None:
@@ -128,7 +128,8 @@ class BaseRace:
                 self._enter(replace(tally.sampling, variance_scaled=True))
 
     def _try_control_variate(self, samplings: list[Sampling]) -> None:
-        if not self._may_fit:
+        # The fit is a function of the model's state, which no longer gives a smoothed value.
+        if not self._may_fit or self.chain.dynamics.smoothing:
             return
         if fitted := fitted_control_variate(self.run, self.pilot.hierarchy, self.level, self._budget):
             for sampling in samplings:

@@ -4,11 +4,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from vrcli.errors import ConfigError
+from vrcli.estimators.smoothing_option import smoothed_dynamics
 from vrcli.meter import derived
 from vrcli.problem import Problem
 from vrcli.schemes import SCHEMES
 from vrcli.schemes.selection import Candidate, candidate_schemes
-from vrcli.simulation.dynamics import Dynamics, discretise
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.smoothing import smoothed_for_speed
+
+_SMOOTHING_REASONS = {
+    "conditioning": "One state is Gaussian given the others, so its own noise is integrated out.",
+    "preintegration": "The payoff is integrated exactly along one direction of the noise.",
+    "survival": "Each barrier is replaced by the chance that the path survives it between the steps.",
+    "known_means": "A state whose mean is known serves as a control variate.",
+}
 
 
 @dataclass(frozen=True)
@@ -18,27 +27,35 @@ class Candidates:
     problem: Problem
     schemes: tuple[Candidate, ...]
     bridge: bool
+    smoothing: tuple[str, ...] | None = None
+    """The kinds that the user has named, or None to have them chosen."""
 
     def __iter__(self) -> Iterator[Dynamics]:
+        refusals = []
         for scheme, _ in self.schemes:
             try:
-                dynamics = discretise(self.problem.model, scheme, self.bridge and scheme.law.is_gaussian)
+                bridge = self.bridge and scheme.law.is_gaussian
+                dynamics = smoothed_dynamics(self.problem, scheme, bridge, self.smoothing or ())
                 _check(self.problem, dynamics)
-            except ConfigError:
-                if len(self.schemes) == 1:
-                    raise
+            except ConfigError as refusal:
+                refusals.append(refusal)
                 continue
-            yield dynamics
+            yield smoothed_for_speed(self.problem, dynamics) if self.smoothing is None else dynamics
+        if len(refusals) == len(self.schemes):
+            raise refusals[0]
 
     def reasons_for(self, dynamics: Dynamics) -> list[str]:
-        return [reason for scheme, reason in self.schemes if scheme is dynamics.scheme and reason]
+        of_scheme = [reason for scheme, reason in self.schemes if scheme is dynamics.scheme and reason]
+        return [*of_scheme, *(_SMOOTHING_REASONS[kind] for kind in dynamics.smoothing)]
 
 
 @derived
-def candidates(problem: Problem, chosen: str | None, bridge: bool) -> Candidates:
+def candidates(
+    problem: Problem, chosen: str | None, bridge: bool, smoothing: tuple[str, ...] | None = None
+) -> Candidates:
     """Returns the scheme that the user has chosen, or else those that the structure suggests."""
     schemes = [Candidate(SCHEMES[chosen], reason="")] if chosen else candidate_schemes(problem)
-    return Candidates(problem, tuple(schemes), bridge)
+    return Candidates(problem, tuple(schemes), bridge, smoothing)
 
 
 @derived

@@ -2,6 +2,7 @@
 ones.
 """
 
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
@@ -17,10 +18,12 @@ from vrcli.estimators.base import Planning, SamplingName
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
+from vrcli.estimators.smoothing_option import Smoothing, recorded
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size, Steps
 from vrcli.simulation.grid import TimeGrid, resolving_times
 from vrcli.simulation.sampling import SAMPLINGS
+from vrcli.smoothing import with_fitted_controls
 
 
 @register("mlmc")
@@ -43,6 +46,8 @@ class Multilevel(Planning):
     max_levels: Size = 20
     sampling: SamplingName = "random"
     bridge: bool = False
+    smoothing: Smoothing = ()
+    """The kinds of smoothing to apply."""
 
     def left_to_choose(self, problem: Problem) -> list[str]:
         return ["epsilon"]
@@ -74,7 +79,8 @@ class Multilevel(Planning):
 
     def _from_grid(self, run: Run, coarsest: TimeGrid, paths: int) -> Sample:
         sampling = SAMPLINGS[self.sampling]
-        hierarchy = GridHierarchy(run.problem, self.dynamics(run.problem), coarsest, self.refinement)
+        dynamics = with_fitted_controls(run.problem, self.dynamics(run.problem), sampling, run.stream)
+        hierarchy = GridHierarchy(run.problem, dynamics, coarsest, self.refinement)
         levels = MultilevelSum(BiasController(run, hierarchy, sampling, paths))
         levels.start_at(0, sampling)
 
@@ -89,4 +95,5 @@ class Multilevel(Planning):
             if not self.steps and has_levels_to_spare and not levels.base_pays():
                 levels.start_at(levels.first + 1, sampling)
 
-        return levels.converge(self.depths, deepen)
+        sample = levels.converge(self.depths, deepen)
+        return replace(sample, settings=sample.settings | recorded(dynamics))

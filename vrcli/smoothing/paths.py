@@ -1,0 +1,73 @@
+"""These helpers read and rewrite the symbolic step of a finished dynamics."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from functools import reduce
+
+import sympy as sp
+
+from vrcli.problem import Problem
+from vrcli.schemes import Noise
+from vrcli.schemes.laws import BRIDGE, GAUSSIAN, RESIDUAL
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.smoothing.exponentials import NotSmoothable
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, substitute_all
+from vrcli.symbolic.functions import ZERO, Expr, Symbol
+
+
+def updates_of(dynamics: Dynamics) -> dict[Symbol, Expr]:
+    return dict(zip(dynamics.state, dynamics.updates, strict=True))
+
+
+def require_diffusion(problem: Problem, dynamics: Dynamics) -> None:
+    """Refuses anything but a diffusion on Gaussian noise whose states only the scheme moves."""
+    if problem.exercise:
+        raise NotSmoothable("an exercise policy must see the whole state")
+    if any(group.law not in (GAUSSIAN, RESIDUAL, BRIDGE) for group in dynamics.noise):
+        raise NotSmoothable(f"the noise of this {dynamics.scheme.name} step is not all Gaussian")
+    if dynamics.updates[: len(dynamics.step.updates)] != dynamics.step.updates:
+        raise NotSmoothable("something besides the equations moves the states")
+
+
+def moved_by(dynamics: Dynamics, sources: Iterable[Symbol]) -> list[Symbol]:
+    """Returns the states that these symbols reach, in any number of steps."""
+    updates, reached = updates_of(dynamics), set(sources)
+    while new := {x for x, update in updates.items() if x not in reached and depends(update, reached)}:
+        reached |= new
+    return [x for x in dynamics.state if x in reached]
+
+
+def positive_states(problem: Problem, dynamics: Dynamics) -> frozenset[Symbol]:
+    """Returns the geometric states that start at a fixed value above zero."""
+    initial = dict(zip(dynamics.state, dynamics.initial, strict=True))
+    return frozenset(x for x in dynamics.step.logarithmic if initial[x] == x and problem.start[x] > 0)
+
+
+def without_floors(dynamics: Dynamics, positive: Collection[Symbol]) -> Dynamics:
+    """Returns the dynamics with x for max(x, 0), wherever x is positive anyway."""
+    updates = updates_of(dynamics)
+    floors = {fn.maximum(x, ZERO): x for state in positive for x in (state, updates[state])}
+    return replace(
+        dynamics,
+        updates=substitute_all(dynamics.updates, floors),
+        values=substitute_all(dynamics.values, floors),
+    )
+
+
+def without_noise(dynamics: Dynamics, dropped: Collection[Symbol]) -> tuple[Noise, ...]:
+    """Returns the groups of noise without these symbols. That of the increments stays even if it is empty."""
+    groups = (Noise(law, tuple(y for y in symbols if y not in dropped)) for law, symbols in dynamics.noise)
+    return tuple(group for group in groups if group.symbols or group.law.is_increment)
+
+
+def guarded(values: Sequence[Expr], margins: Iterable[Expr]) -> tuple[Expr, ...]:
+    """Returns the values, with NaN for the first where a margin is negative.
+
+    A plan may be run at other parameters than those at which its smoothing was proved sound.
+    """
+    varying = [margin for margin in dict.fromkeys(margins) if not sp.sympify(margin).is_Number]
+    if not varying:
+        return tuple(values)
+    first, *others = values
+    return (first + fn.unless_finite(fn.sqrt(reduce(fn.minimum, varying))), *others)
