@@ -24,6 +24,8 @@ def require_diffusion(problem: Problem, dynamics: Dynamics) -> None:
     """Refuses anything but a diffusion on Gaussian noise whose states only the scheme moves."""
     if problem.exercise:
         raise NotSmoothable("an exercise policy must see the whole state")
+    if dynamics.model.has_jumps or dynamics.model.walls or dynamics.model.continuous_events:
+        raise NotSmoothable("jumps, walls and events in continuous time act between the steps")
     if any(group.law not in (GAUSSIAN, RESIDUAL, BRIDGE) for group in dynamics.noise):
         raise NotSmoothable(f"the noise of this {dynamics.scheme.name} step is not all Gaussian")
     if dynamics.updates[: len(dynamics.step.updates)] != dynamics.step.updates:
