@@ -11,7 +11,7 @@ from vrcli.schemes import STEP
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import evaluate, variables
-from vrcli.symbolic.functions import Expr, Symbol
+from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 
 # Any direction is sound, so it is rounded to this many decimals, and nearby problems share their kernels.
 _DECIMALS = 2
@@ -21,7 +21,7 @@ def across_motions(problem: Problem, dynamics: Dynamics, noise: Sequence[Symbol]
     """Returns the unit vector along the sum of the initial volatilities of the states that the payoff
     sees.
     """
-    model, start = dynamics.model, problem.start
+    model, start = dynamics.model, problem.start | {PERIOD_TIME: 0.0}
     factor = np.array([[evaluate(entry, start) for entry in row] for row in model.factor])
     total = np.zeros(model.noises)
     for x, row in zip(model.states, model.diffusion, strict=True):
