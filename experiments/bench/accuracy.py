@@ -4,8 +4,9 @@ import math
 import statistics
 from typing import NamedTuple
 
-from bench.cases import reference
+from bench.cases import config, reference
 from bench.harness import CORES, Pinned, Task, fastest, installed
+from bench.runs import repeat
 
 # At each ε the best peer needs a second or more, unless the true value has too few digits for that.
 _EPSILON = {
@@ -115,24 +116,10 @@ def _rms(values):
 
 
 def _ours(one, two, problem, epsilon):
-    def solve(process, seed):
-        # A new seed may choose a method whose kernels the warm-up did not compile.
-        (estimate, method, not_compiling), seconds, _ = process.time(
-            Task("with_vrmc.solver", (problem,)), epsilon, seed
-        )
-        return estimate - reference(problem), method, seconds * not_compiling
-
-    seeds = min(max(int(_SECONDS_FOR_OUR_SEEDS / solve(one, 0)[-1]), 4), 32)
-    errors, methods, times = zip(*(solve(one, seed + 1) for seed in range(seeds)), strict=True)
-    rmse, seconds = _rms(errors), statistics.fmean(times)
-    # The work varies with the seed, so the gain from a second core is that of a typical one.
-    typical = times.index(statistics.median_low(times))
-    on_two = seconds * min(solve(two, typical + 1)[-1] for _ in range(2)) / times[typical]
-    # Three standard errors of an RMSE that is measured on so few seeds.
-    right = rmse <= epsilon * (1 + 3 / math.sqrt(2 * seeds))
-    return Result(
-        f"vrmc ({statistics.mode(methods)})", seeds, rmse, seconds, seconds if right else None
-    ), on_two
+    source = config(problem) | {"epsilon": epsilon}
+    runs = repeat(one, source, range(32), 60, seconds=_SECONDS_FOR_OUR_SEEDS, fewest=4)
+    seconds = statistics.fmean(runs.times)
+    return Result("vrmc", len(runs.times), runs.rmse, seconds, None if runs.is_wrong else seconds), seconds
 
 
 def _qmcpy(processes, problem, epsilon, steps, size):

@@ -1,12 +1,17 @@
 """vrmc, from a config to an answer, with a worker for each core that it is pinned to."""
 
+import contextlib
 import functools
 import multiprocessing.util
 import re
+import signal
 import time
 from unittest import mock
 
+from bench import runs
 from bench.cases import config
+from vrcli import ConfigError, RunError
+from vrcli.adaptation.sample import Sample
 from vrcli.config import load_request, load_study
 from vrcli.display.watcher import Watcher
 from vrcli.estimators import Run
@@ -42,19 +47,65 @@ def stepper(problem, steps, method="smc", changes=()):
     return run
 
 
-def solver(problem):
-    """Gives the estimate, the method, and the share of the time that was not spent compiling."""
-    source = config(problem)
+class _Late(BaseException):
+    """The run has used its CPU time. No `except Exception` in an estimator must catch this."""
 
-    def run(epsilon, seed):
-        cell = load_request(source | {"seed": seed}, epsilon)
-        start = time.perf_counter()
-        result = answer(cell, _workers(), Watcher())
-        share = result.seconds / (time.perf_counter() - start)
-        chosen = [result.settings.get(name) for name in ("scheme", "sampling", "control_variate")]
-        return result.estimate, ", ".join(filter(None, [result.method, *chosen])), share
 
-    return run
+@contextlib.contextmanager
+def _cpu_limit(seconds):
+    def stop(*_):
+        raise _Late
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+@contextlib.contextmanager
+def _sample_costs():
+    """Yields a list with the cost of each sample that gives an estimate. The last is the answer's."""
+    costs, estimate = [], Sample.estimate
+
+    def noted(sample, *arguments, **options):
+        costs.append(sum(term.tally.cost for term in sample.terms))
+        return estimate(sample, *arguments, **options)
+
+    with mock.patch.object(Sample, "estimate", noted):
+        yield costs
+
+
+def _solve(source, seed, limit, method):
+    try:
+        with _cpu_limit(limit), _sample_costs() as costs:
+            cell = load_request(source | {"seed": seed}, source["epsilon"], method)
+            wall, cpu = time.perf_counter(), time.process_time()
+            result = answer(cell, _workers(), Watcher())
+            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    except _Late:
+        return runs.Run(failure=f"no answer in {limit:g} s")
+    except (ConfigError, RunError) as error:
+        return runs.Run(failure=" ".join(str(error).split())[:120])
+    known = source["reference"]
+    known = known if isinstance(known, dict) else {result.first_output: known}
+    pairs = [(result.outputs[name], cell.problem.scope.number(value)) for name, value in known.items()]
+    chosen = [result.settings.get(name) for name in ("scheme", "sampling", "control_variate")]
+    has_one_sample = costs and not cell.problem.exercise
+    return runs.Run(
+        errors=tuple((output.estimate - truth) / cell.epsilon for output, truth in pairs),
+        covered=tuple(bool(output.low <= truth <= output.high) for output, truth in pairs),
+        # The estimate's own seconds are wall time without compilation.
+        seconds=result.seconds if _workers() else result.seconds * cpu / wall,
+        pilot_share=max(1 - costs[-1] / result.cost, 0) if has_one_sample else None,
+        choice=", ".join(filter(None, [result.method != "auto" and result.method, *chosen])),
+        warning=next(iter(result.warnings), ""),
+    )
+
+
+def solver():
+    return _solve
 
 
 def instructions(problem):
