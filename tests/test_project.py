@@ -37,6 +37,7 @@ LAYERS = [
     "config",
     "study",
     "report",
+    "interface",
     "api",
     "cli",
     "__init__",

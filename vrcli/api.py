@@ -1,15 +1,17 @@
-"""`vrcli.run` and `vrcli.estimate`: the two commands as functions. They import what they need when called."""
+"""These are the public functions: `run`, `estimate` and `load`. They import what they need when called."""
 
 import json
 import os
-import time
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from vrcli.interface.model import Model, several
+
 if TYPE_CHECKING:
     from vrcli.config.document import Source
+    from vrcli.config.request import Request
     from vrcli.estimators import Estimate
     from vrcli.report import Report
 
@@ -40,7 +42,7 @@ def run(
     from vrcli.report import write_report
     from vrcli.study.runner import claim, run_study, select
 
-    selection = select(config, _assignments(set), _several(only), smoke)
+    selection = select(config, _assignments(set), several(only), smoke)
     for message in selection.warnings:
         warnings.warn(message, stacklevel=2)
     folder = Path(out) / selection.study.name
@@ -67,33 +69,32 @@ def estimate(
     with the best answer that fits. Bad input raises ConfigError, and a run that has no honest answer
     RunError. After Ctrl-C, the KeyboardInterrupt's `so_far` is the answer so far, or None.
     """
-    began = time.monotonic()
-    from threadpoolctl import threadpool_limits
-
-    from vrcli.config import load_request
-    from vrcli.config.request import read_max_seconds
-    from vrcli.display.progress import Display
-    from vrcli.execution.opening import open_executor
-    from vrcli.study.single import answer
-
-    max_seconds = read_max_seconds(max_seconds)
-    cell = load_request(config, epsilon, method, _assignments(set))
-    with (
-        open_executor(workers, scheduler) as executor,
-        threadpool_limits(1),
-        Display("estimate", quiet) as display,
-    ):
-        return answer(cell, executor, display, max_seconds, began)
+    model = Model(_request(config, set))
+    return model.estimate(
+        epsilon, max_seconds=max_seconds, method=method, workers=workers, scheduler=scheduler, quiet=quiet
+    )
 
 
-def _several(values: Iterable[str] | str) -> list[str]:
-    return [values] if isinstance(values, str) else list(values)
+def load(config: "Source", *, set: Overrides = ()) -> Model:
+    """Read and check a config once, for any number of answers, plans and sample paths.
+
+    `config` is a path or a mapping, and `set` maps dotted keys to values. Bad input raises ConfigError.
+    """
+    request = _request(config, set)
+    _ = request.any_problem
+    return Model(request)
+
+
+def _request(config: "Source", overrides: Overrides) -> "Request":
+    from vrcli.config.request import Request
+
+    return Request(config, _assignments(overrides))
 
 
 def _assignments(overrides: Overrides) -> list[str]:
     """As `--set` takes them. JSON is also YAML."""
     if not isinstance(overrides, Mapping):
-        return _several(overrides)
+        return several(overrides)
     return [
         f"{key}={json.dumps(value, ensure_ascii=False, default=_from_numpy)}"
         for key, value in overrides.items()

@@ -24,6 +24,14 @@ class ConfigError(Exception):
         return f"{message}. {self.fix}" if self.fix else message
 
 
+class UnfitPlan(ConfigError):
+    """A plan rests on something that does not hold at these values of the parameters."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause, "Make a new plan.")
+        self.args = (cause,)
+
+
 class RunError(Exception):
     """A run that cannot give an honest answer."""
 

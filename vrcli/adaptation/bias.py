@@ -4,6 +4,8 @@ Single-grid methods, multilevel methods and the methods for `exercise` all steer
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -43,6 +45,38 @@ class ChosenLevel(NamedTuple):
     bias: Array
 
 
+@dataclass(frozen=True, eq=False)
+class BiasEvidence:
+    """These are the last corrections behind a bias, so that a plan can measure it again at other values."""
+
+    tallies: tuple[Tally, ...]
+    orders: Array
+    refinement: int
+    first_trusted: int
+    depth: int
+    beyond: float
+    """The levels by which the grid in use is finer than the last correction's."""
+
+    def bias(self, run: RunContext) -> Array:
+        """Returns the bias of the grid in use, by output."""
+        corrections = _corrections(run, self.tallies, self.refinement, self.first_trusted)
+        model = fit_weak_error(corrections, self.orders, self.depth)
+        bias: Array = model.bias / model.factor**self.beyond
+        return bias
+
+
+def _corrections(
+    run: RunContext, tallies: Sequence[Tally], refinement: int, first_trusted: int
+) -> Corrections:
+    means = [run.read(tally, CORRECTION) for tally in tallies]
+    return Corrections(
+        means=np.array([mean.mean for mean in means]),
+        errors=np.array([mean.stderr for mean in means]),
+        refinement=refinement,
+        first_trusted=first_trusted,
+    )
+
+
 class BiasController(Generic[H]):
     """The controller holds the measured corrections of a hierarchy, and judges each level's bias from them.
 
@@ -79,14 +113,19 @@ class BiasController(Generic[H]):
 
     def corrections(self, level: int | None = None) -> Corrections:
         """Returns the measured corrections up to a level, or all of them."""
-        means = [self.run.read(tally, CORRECTION) for tally in self.tallies[:level]]
-        untrusted = sum(not self.hierarchy.is_trusted(k) for k in range(1, len(means) + 1))
-        return Corrections(
-            means=np.array([mean.mean for mean in means]),
-            errors=np.array([mean.stderr for mean in means]),
-            refinement=self.hierarchy.refinement,
-            first_trusted=untrusted,
-        )
+        tallies = self.tallies[:level]
+        untrusted = sum(not self.hierarchy.is_trusted(k) for k in range(1, len(tallies) + 1))
+        return _corrections(self.run, tallies, self.hierarchy.refinement, untrusted)
+
+    def evidence(self, level: float, depth: int = 0) -> BiasEvidence | None:
+        """Returns the fewest corrections that can tell a level's bias, or None where there is no bias."""
+        if self.is_exact:
+            return None
+        last = min(max(math.ceil(level), FEWEST_CORRECTIONS), self.deepest)
+        skipped = max(last - FEWEST_CORRECTIONS - depth, 0)
+        untrusted = sum(not self.hierarchy.is_trusted(k) for k in range(skipped + 1, last + 1))
+        tallies = tuple(self.tallies[skipped:last])
+        return BiasEvidence(tallies, self.orders, self.hierarchy.refinement, untrusted, depth, level - last)
 
     def weak_error(self, level: int, depth: int = 0) -> WeakError:
         """Returns the model of a measured level's bias, after extrapolation that cancels `depth` terms."""

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any, Self
 
+from vrcli.display.answer import answer_html, answer_text, output_text
+
 _Z95 = NormalDist().inv_cdf(0.975)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class OutputEstimate:
     """This is one output's value. `bias` is the size of its discretisation error, or None if not estimated.
 
@@ -38,6 +40,9 @@ class OutputEstimate:
         """Returns the numbers that are written to JSON."""
         return {name: getattr(self, name) for name in ("estimate", "stderr", "bias", "low", "high")}
 
+    def __repr__(self) -> str:
+        return output_text(self)
+
     def _margin(self, side: int) -> float:
         """The side of the long tail also gets the first term of the Cornish–Fisher expansion (Hall, 1992)."""
         quantile = student_95(self.degrees_of_freedom)
@@ -45,7 +50,7 @@ class OutputEstimate:
         return quantile * self.stderr + (self.bias or 0.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
     """This is an answer with its errors. The numbers at the top are the first output's.
 
@@ -78,7 +83,16 @@ class Estimate:
     def outputs(self) -> dict[str, OutputEstimate]:
         """Every output by name, payoffs first and then statistics."""
         first = OutputEstimate(self.estimate, self.stderr, self.bias, self.degrees_of_freedom, self.skewness)
-        if "lower" in self.details:
+        if "upper" in self.details:
+            details = self.details
+            upper = replace(
+                first,
+                estimate=details["upper"],
+                stderr=details["upper_stderr"],
+                skewness=details["upper_skewness"],
+            )
+            first = _LowerBound(**vars(first), upper=upper)
+        elif "lower" in self.details:
             lower = replace(
                 first, estimate=self.details["lower"], stderr=self.details.get("lower_stderr", self.stderr)
             )
@@ -95,8 +109,14 @@ class Estimate:
     def high(self) -> float:
         return self.outputs[self.first_output].high
 
+    def __repr__(self) -> str:
+        return answer_text(self)
 
-@dataclass(frozen=True, kw_only=True)
+    def _repr_html_(self) -> str:
+        return answer_html(self)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class _UpperBound(OutputEstimate):
     """The interval of an optimal stopping problem reaches down to that of its lower bound."""
 
@@ -105,6 +125,17 @@ class _UpperBound(OutputEstimate):
     @property
     def low(self) -> float:
         return self.lower.low
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _LowerBound(OutputEstimate):
+    """The interval of a plan for optimal stopping reaches up to that of its upper bound."""
+
+    upper: OutputEstimate
+
+    @property
+    def high(self) -> float:
+        return self.upper.high
 
 
 def student_95(degrees: float) -> float:

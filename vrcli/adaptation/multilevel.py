@@ -160,6 +160,7 @@ class MultilevelSum:
         return Sample(
             terms,
             bias=self.bias,
+            evidence=self.controller.evidence(self.finest, self.depth),
             settings=settings,
             details=level_table(self.run, terms, steps, hierarchy.refinement),
             warnings=(*self.controller.warnings(), *heavy_tail_warnings(self.run, terms, steps)),

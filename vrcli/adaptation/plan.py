@@ -1,21 +1,32 @@
 """A plan is what the pilots chose: samplers with their schemes and grids, samplings, and numbers of paths.
 
 Running it takes no decision. So at other values of the parameters it uses the same grids and the same random
-numbers, and its answer is as smooth in them as the payoff allows.
+numbers, and its answer is as smooth in them as the payoff allows. Its errors are measured afresh.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self, runtime_checkable
+from functools import cached_property
+from typing import Protocol, Self, cast, runtime_checkable
+
+import numpy as np
 
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.estimate import Estimate
-from vrcli.adaptation.growth import Term
+from vrcli.adaptation.growth import means_of
 from vrcli.adaptation.sample import Sample
-from vrcli.kernels.streams import Stream
+from vrcli.errors import ConfigError, UnfitPlan
+from vrcli.kernels import Array
 from vrcli.problem import Problem
+from vrcli.schemes.base import Condition
+from vrcli.simulation.grid import TimeGrid, moved_times, resolving_times
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.tally import Tally
 from vrcli.simulation.workers import Workers
+
+# An RMSE of more than this many times ε is reported. A plan aims just under ε, and an error from 32
+# scramblings is uncertain by 13%, so chance alone does not reach this.
+_SLACK = 1.5
 
 
 @runtime_checkable
@@ -27,25 +38,114 @@ class Rebindable(Sampler, Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A plan repeats a sample with every choice fixed.
+    """A plan repeats the `sample` of a run with every choice fixed. `conditions` are those of its scheme."""
 
-    `sample` is the one that the plan was found with. Its estimate of the bias stands for every rerun."""
-
-    problem: Problem
+    context: RunContext
     sample: Sample
+    conditions: tuple[Condition, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(tally.sampler, Rebindable) for tally in self._tallies):
+            raise ConfigError("this method's sampler cannot be moved to other values", "Plan with `auto`.")
+
+    @property
+    def problem(self) -> Problem:
+        return self.context.problem
+
+    @property
+    def cost(self) -> float:
+        """The operations that one run takes."""
+        return sum(tally.cost for tally in self._tallies)
 
     def run(self, problem: Problem | None = None, workers: Workers | None = None) -> Estimate:
-        """Returns the plan's estimate for its own problem, or for one from `problem.with_values`."""
+        """Returns the plan's estimate for its own problem, or for one from `problem.with_values`.
+
+        Raises UnfitPlan, or NonFiniteError, where something that the plan rests on has ceased to hold.
+        """
         problem = problem or self.problem
+        self._require_fit(problem)
+        run = RunContext(problem, self.context.epsilon, self.context.stream, relative=self.context.relative)
+        run.outputs.floors = self.context.outputs.floors
+        sample = self.sample
+        repeated = {tally: repeat(tally, problem, workers) for tally in self._tallies}
+        terms = tuple(replace(term, tally=repeated[term.tally]) for term in sample.terms)
+        bias = sample.bias
+        if sample.evidence:
+            run.outputs.revise(means_of(terms))
+            tallies = tuple(repeated[tally] for tally in sample.evidence.tallies)
+            bias = self._bias_from(replace(sample.evidence, tallies=tallies).bias(run))
+        warnings = tuple(dict.fromkeys((*sample.warnings, *problem.timeline.warnings)))
+        return replace(sample, terms=terms, bias=bias, warnings=warnings).estimate(run)
+
+    def shortfall(self, answer: Estimate) -> str | None:
+        """Returns a warning if an answer of this plan has errors well above the accuracy that was planned."""
+        values, errors = np.array(
+            [(each.estimate, self._rmse(answer, name)) for name, each in answer.outputs.items()]
+        ).T
+        context = self.context
+        tolerances = context.tolerances
+        if context.relative is not None:
+            tolerances = context.relative * np.fmax(abs(values), context.outputs.floors)
+        if not (missed := errors > _SLACK * np.maximum(tolerances, self._errors_beyond_epsilon)).any():
+            return None
+        worst = int(
+            np.argmax(np.where(missed, errors / np.maximum(tolerances, np.finfo(float).tiny ** 0.5), 0))
+        )
+        name, output = list(answer.outputs.items())[worst]
+        where = f" in {name}" if len(values) > 1 else ""
+        parts = f"standard error {output.stderr:.2g}, bias {output.bias or 0:.2g}"
+        if (gap := answer.details.get("gap")) is not None:
+            parts += f", duality gap {gap:.2g}"
+        return (
+            f"at these values the plan has an error of about {errors[worst]:.2g}{where} ({parts}), "
+            f"and ε is {tolerances[worst]:.2g}. Make a new plan at them"
+        )
+
+    def _rmse(self, answer: Estimate, output: str) -> float:
+        return answer.outputs[output].rmse
+
+    @cached_property
+    def _errors_beyond_epsilon(self) -> Array:
+        """These are the plan's own errors where sizes that the user gave left them above ε, and else 0."""
+        errors = np.array([each.rmse for each in self.sample.estimate(self.context).outputs.values()])
+        return np.where(errors > self.context.tolerances, errors, 0.0)
+
+    @cached_property
+    def _tallies(self) -> Iterable[Tally]:
+        evidence = self.sample.evidence.tallies if self.sample.evidence else ()
+        return dict.fromkeys((*(term.tally for term in self.sample.terms), *evidence))
+
+    def _bias_from(self, measured: Array) -> Array:
+        """Returns the bias, from what the last corrections alone show of it.
+
+        The planned bias had more corrections to go by. What those added is kept, unless the bias shrinks.
+        """
+        planned, before = np.asarray(self.sample.bias), self._measured_bias
+        ratio = np.divide(measured, before, out=np.ones_like(measured), where=before > 0)
+        return np.where(
+            planned < before, planned * ratio, measured + (planned - before) * np.minimum(ratio, 1)
+        )
+
+    @cached_property
+    def _measured_bias(self) -> Array:
+        assert self.sample.evidence
+        return self.sample.evidence.bias(self.context)
+
+    def _require_fit(self, problem: Problem) -> None:
+        if problem.model.implied_nonnegative != self.problem.model.implied_nonnegative:
+            raise UnfitPlan("the equations keep other states nonnegative")
         if problem.model is not self.problem.model:
             raise ValueError("a plan runs only on the model that it was made for")
-        terms = tuple(_repeated(term, problem, workers) for term in self.sample.terms)
-        return replace(self.sample, terms=terms).estimate(RunContext(problem, None, Stream("plan")))
+        for condition in self.conditions:
+            if not condition.holds(problem):
+                raise UnfitPlan(condition.cause)
+        # Refinements cannot show the bias from a short feature that every grid steps over.
+        if self.sample.evidence and len(problem.timeline.resolving_times):
+            coarsest = TimeGrid.through(resolving_times(self.problem), 1)
+            if problem.timeline.stepped_over(moved_times(coarsest.refined(2).times, self.problem, problem)):
+                raise UnfitPlan("a function of time varies faster than the plan's grid can follow")
 
 
-def _repeated(term: Term, problem: Problem, workers: Workers | None) -> Term:
-    planned = term.tally
-    if not isinstance(planned.sampler, Rebindable):
-        raise TypeError(f"{type(planned.sampler).__name__} cannot run at other values of the parameters")
-    tally = Tally(planned.sampler.at(problem), planned.sampling, planned.stream, planned.pairs)
-    return replace(term, tally=tally.extend(planned.paths, workers))
+def repeat(tally: Tally, problem: Problem, workers: Workers | None) -> Tally:
+    """Returns a tally of the same size on the same noise, at other values of the parameters."""
+    return tally.repeated(cast(Rebindable, tally.sampler).at(problem), workers)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vrcli.adaptation.bias import BiasEvidence
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.estimate import Estimate, OutputEstimate
 from vrcli.adaptation.growth import Term, extend, grow_to_accuracy, means_of
@@ -27,6 +28,8 @@ class Sample:
     settings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    evidence: BiasEvidence | None = None
+    """The corrections that the bias was judged from."""
 
     def estimate(self, run: RunContext) -> Estimate:
         """Returns the estimate. The degrees of freedom of a sum are Welch and Satterthwaite's."""

@@ -13,6 +13,7 @@ from vrcli.cli.catalogue import init, list_, schema
 from vrcli.cli.check import check
 from vrcli.cli.estimate import estimate
 from vrcli.cli.output import BAD_INPUT, FAILED, INTERRUPTED, complain, note, warn
+from vrcli.cli.paths import paths
 from vrcli.cli.run import report, run
 from vrcli.errors import ConfigError, RunError
 
@@ -64,5 +65,5 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _command in (run, estimate, check, report, list_, init, schema):
+for _command in (run, estimate, paths, check, report, list_, init, schema):
     app.command(_command.__name__.rstrip("_"))(_with_plain_errors(_command))

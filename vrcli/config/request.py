@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from vrcli import limits
@@ -46,6 +47,17 @@ class Request:
         with self.document.locating():
             sweep, _ = _one_point(self.spec, self.document, _block(self.document, "auto"))
             return Point.of(self.spec.model_copy(update=keys), self.spec.seed, sweep).problem
+
+    def problem_of_paths(self, horizon: float | None = None) -> Problem:
+        """Returns the problem with only the keys that move a path, and perhaps with another horizon."""
+        sde = self.spec.sde if horizon is None else self.spec.sde.model_copy(update={"horizon": horizon})
+        return self.problem(sde=sde, payoff=0, statistics={}, discount=0, source=0, exercise=None)
+
+    @cached_property
+    def any_problem(self) -> Problem:
+        """The problem, with a payoff of 0 if it has no output: it then still has paths."""
+        spec = self.spec
+        return self.problem(payoff=0) if spec.payoff is None and not spec.statistics else self.problem()
 
     def cell(self, epsilon: float | str, method: str = "auto", free: Collection[str] = ()) -> Cell:
         """Returns the cell of one answer. Its model makes no use of the values of the `free` parameters."""

@@ -168,4 +168,7 @@ class Planning(Estimator):
         """Returns the choices that meet ε, which can then be run without pilots."""
         run = self.prepared(run)
         sample = self.sample(run)
-        return Plan(run.problem, replace(sample, warnings=(*run.warnings, *sample.warnings)))
+        settings = {"scheme": self.scheme, **sample.settings}
+        sample = replace(sample, settings=settings, warnings=(*run.warnings, *sample.warnings))
+        step = SCHEMES[settings["scheme"]].step(run.problem.model)
+        return Plan(run, sample, step.conditions)

@@ -75,7 +75,8 @@ class SingleGrid(Planning):
             hierarchy = self.hierarchy(problem, stable.refined(refinement))
             controller = BiasController(run.phase("bias"), hierarchy, Sobol(), fewest)
             chosen = controller.choose_level(self.bias_share(problem))
-            return self._on_grid(run, hierarchy.grid(chosen.level), chosen.bias, fewest)
+            sample = self._on_grid(run, hierarchy.grid(chosen.level), chosen.bias, fewest)
+            return replace(sample, evidence=controller.evidence(chosen.level))
 
         return retrying_on_finer_grids(attempt)
 

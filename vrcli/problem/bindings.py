@@ -3,7 +3,7 @@ values.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -35,7 +35,15 @@ class Bindings:
     @cached_property
     def structural(self) -> frozenset[Symbol]:
         """The parameters that reach a count, an index, a date or another fold, directly or through others."""
-        found = set().union(*(variables(fold.expr) for fold in self.folds))
+        return self._behind(self.folds)
+
+    @cached_property
+    def never_free(self) -> frozenset[Symbol]:
+        """The structural parameters that would decide the structure even if they were built free."""
+        return self._behind([fold for fold in self.folds if not fold.is_optional])
+
+    def _behind(self, folds: Sequence[Fold]) -> frozenset[Symbol]:
+        found = set().union(*(variables(fold.expr) for fold in folds))
         for symbol, formula in reversed(list(self.formulas.items())):
             if symbol in found:
                 found |= variables(formula)

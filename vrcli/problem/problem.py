@@ -7,7 +7,9 @@ from typing import Any
 
 from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
+from vrcli.problem.boundaries import with_boundaries
 from vrcli.problem.model import HORIZON, TIME, Model
+from vrcli.problem.random_starts import extremes
 from vrcli.problem.tables import changes_to_tables, entry_named, tables_in
 from vrcli.problem.timeline import Timeline, timeline_of
 from vrcli.problem.walls import require_inside
@@ -59,6 +61,16 @@ class Problem:
         initial = tuple(values.pop(x) for x in self.model.states)
         scope = replace(self.scope, values=values)
         return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
+
+    def with_own_boundaries(self) -> "Problem":
+        """Return the problem after `with_values`, with a new model if other states now stay nonnegative."""
+        random = dict(self.model.random_starts)
+        lowest = tuple(
+            extremes(random[x], self.scope)[0] if x in random else value
+            for x, value in zip(self.model.states, self.initial, strict=True)
+        )
+        model = with_boundaries(self.model, dict(self.scope.values), lowest)
+        return self if model is self.model else replace(self, model=model)
 
     def slopes(self, name: str | Symbol) -> dict[Symbol, float]:
         """Return the derivative of `with_values` in one name, for each parameter and initial value it

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -109,14 +110,27 @@ def entry_named(name: str | Symbol, tables: Mapping[str, Table]) -> tuple[Table,
 def changes_to_tables(
     changes: Mapping[str | Symbol, float], values: Mapping[Symbol, Any]
 ) -> tuple[dict[Symbol, Any], dict[str | Symbol, float]]:
-    """Return each table that has a changed entry, by symbol, and the changes that are not to tables."""
-    tables, changed, others = tables_in(values), {}, {}
+    """Return each table that has a changed entry, by symbol, and the changes that are not to tables.
+
+    A table's own name takes an array of all its values.
+    """
+    if not (tables := tables_in(values)):
+        return {}, dict(changes)
+    arrays: dict[str, Array] = {}
+    others = {}
     for name, value in changes.items():
-        if (found := entry_named(name, tables)) is None:
+        if name in tables and np.shape(value) == tables[name].values.shape:
+            arrays[name] = np.array(value, float)
+        elif found := entry_named(name, tables):
+            table, entry = found
+            if table.name not in arrays:
+                arrays[table.name] = table.values.copy()
+            arrays[table.name][table.entries[entry]] = value
+        else:
             others[name] = value
             continue
-        if not math.isfinite(value):
+        if not np.isfinite(value).all():
             raise ConfigError(f"{name} is not a finite real number at these values")
-        table, entry = found
-        tables[table.name] = changed[table.symbol] = table.with_entry(entry, value)
-    return changed, others
+    return {
+        tables[name].symbol: replace(tables[name], values=array) for name, array in arrays.items()
+    }, others

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vrcli import limits
-from vrcli.errors import ConfigError
+from vrcli.errors import ConfigError, UnfitPlan
 from vrcli.kernels import Array
 from vrcli.problem import Problem
 
@@ -90,10 +90,7 @@ def moved_times(times: Array, old: Problem, new: Problem) -> Array:
     before, after = mandatory_times(old), mandatory_times(new)
     dates_before, dates_after = (date_numbers(nodes, old.dates) for nodes in (before, after))
     if len(before) != len(after) or (dates_before != dates_after).any():
-        raise ConfigError(
-            "at these values the equations switch at other times than the plan's grid can be moved to",
-            "Make a new plan.",
-        )
+        raise UnfitPlan("the equations switch at other times than the plan's grid can be moved to")
     return np.interp(times, before, after)
 
 

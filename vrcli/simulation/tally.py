@@ -75,6 +75,13 @@ class Tally:
                 after_block()
         return self
 
+    def repeated(self, sampler: Sampler, workers: Workers | None = None) -> "Tally":
+        """Returns the same sample of another sampler: on the same noise, and grown in the same stages."""
+        tally = Tally(sampler, self.sampling, self.stream, self.pairs)
+        if self._earlier and self.sampling.is_low_discrepancy:
+            tally.extend(self._earlier.samples * self.sampling.paths_per_sample, workers).remember()
+        return tally.extend(self.paths, workers)
+
     def remember(self) -> None:
         """Marks the size from which the sample is about to grow until its error looks small."""
         self._earlier = self._sums

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from vrcli.adaptation.context import Progress
+from vrcli.adaptation.plan import Plan
 from vrcli.config import Cell
 from vrcli.display.watcher import Watcher
-from vrcli.errors import RateError
+from vrcli.errors import ConfigError, RateError
 from vrcli.estimators import Estimate, Run
+from vrcli.estimators.base import Planning
 from vrcli.execution.executor import Executor
 from vrcli.meter import Meter
 from vrcli.study.forecast import Forecast
@@ -49,21 +51,22 @@ def answer(
     def observe(progress: Progress) -> None:
         nonlocal so_far
         so_far = progress.so_far or so_far
-        note = f"{so_far.estimate:.8g} ± {so_far.stderr:.2g}" if so_far else "pilot runs"
         remaining = forecast.remaining(progress.remaining_cost)
-        watcher.progress(note, remaining if deadline is None else max(deadline - time.monotonic(), 0))
+        watcher.progress(
+            _note(so_far), remaining if deadline is None else max(deadline - time.monotonic(), 0)
+        )
 
     run = replace(run_of(cell, executor), observer=observe)
     if deadline is None:
         try:
-            with _locating(cell):
+            with locating(cell):
                 return cell.estimator.execute(run)
         except KeyboardInterrupt:
             raise Interrupted(so_far and _unfinished(so_far, cell, run, meter, "interrupted")) from None
 
     limited = TimeLimited(cell.estimator, run, deadline)
     try:
-        with _locating(cell):
+        with locating(cell):
             best = limited.best_answer()
     except KeyboardInterrupt:
         raise Interrupted(
@@ -76,8 +79,27 @@ def answer(
     )
 
 
+def plan(cell: Cell, executor: Executor | None, watcher: Watcher) -> Plan:
+    """Returns the choices behind the cell's answer, so that they can be run again at other values."""
+    if not isinstance(estimator := cell.estimator, Planning):
+        fix = "Plan with `auto`, `mlmc` or `smc`."
+        raise ConfigError(f"{estimator.method} makes choices as it samples, so it has no plan", fix)
+    forecast = Forecast()
+
+    def observe(progress: Progress) -> None:
+        watcher.progress(_note(progress.so_far), forecast.remaining(progress.remaining_cost))
+
+    with locating(cell):
+        made = estimator.plan(replace(run_of(cell, executor), observer=observe))
+    return replace(made, context=replace(made.context, workers=None, observer=None))
+
+
+def _note(so_far: Estimate | None) -> str:
+    return f"{so_far.estimate:.8g} ± {so_far.stderr:.2g}" if so_far else "pilot runs"
+
+
 @contextmanager
-def _locating(cell: Cell) -> Iterator[None]:
+def locating(cell: Cell) -> Iterator[None]:
     """Adds its file and line to the error of a rate."""
     try:
         yield

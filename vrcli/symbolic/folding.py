@@ -12,6 +12,8 @@ from vrcli.symbolic.functions import Expr
 # A value within this share of a whole number is taken to be it, but never from further than the widest snap.
 _ROUNDING, _WIDEST_SNAP = 1e-12, 1e-7
 
+MULTIPLIED_OUT = "an exponent that is multiplied out"
+
 Rule = Literal["value", "truth", "floor"]
 
 
@@ -23,6 +25,11 @@ class Fold(NamedTuple):
     expr: Expr
     rule: Rule
     role: str
+
+    @property
+    def is_optional(self) -> bool:
+        """Whether the fold only simplifies an expression, and is not made if its parameters are free."""
+        return self.rule == "truth" or self.role == MULTIPLIED_OUT
 
     def outcome(self, value: float) -> float:
         """Return what the structure depends on, given the value of the expression."""

@@ -12,7 +12,7 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic import operations
 from vrcli.symbolic.algebra import depends, evaluate, extent, has_functional, variables
 from vrcli.symbolic.draws import Drawn
-from vrcli.symbolic.folding import Fold, Rule, snapped
+from vrcli.symbolic.folding import MULTIPLIED_OUT, Fold, Rule, snapped
 from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.printing import show
 from vrcli.symbolic.tables import TableSymbol
@@ -101,6 +101,6 @@ class Namespace:
         if not exponent.is_Number and self.can_fold(exponent):
             value = fn.number(self.value(exponent))
             if operations.is_multiplied_out(value):
-                self.fixed(exponent, "an exponent that is multiplied out")
+                self.fixed(exponent, MULTIPLIED_OUT)
                 exponent = value
         return operations.raised(base, exponent)

@@ -15,8 +15,9 @@ from dataclasses import replace
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.multilevel import MultilevelSum
 from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.plan import Plan
 from vrcli.adaptation.sample import Sample
-from vrcli.errors import ConfigError, RunError
+from vrcli.errors import RunError
 from vrcli.estimators.auto import explanation
 from vrcli.estimators.auto.base_race import BaseRace
 from vrcli.estimators.auto.candidates import Candidates, candidates
@@ -86,9 +87,14 @@ class Auto(Planning):
 
         return bracket_price(run, self._candidates(run.problem), self._sampling)
 
+    def plan(self, run: Run) -> Plan:
+        if not run.problem.exercise:
+            return super().plan(run)
+        from vrcli.estimators.auto.exercise import plan_price
+
+        return plan_price(self.prepared(run), self._candidates(run.problem), self._sampling)
+
     def sample(self, run: Run) -> Sample:
-        if run.problem.exercise:
-            raise ConfigError("a problem with `exercise` has no plan of fixed sizes", key=("exercise",))
         return retrying_on_finer_grids(lambda refinement: self._attempt(run, refinement))
 
     def _attempt(self, run: Run, refinement: int) -> Sample:

@@ -5,10 +5,13 @@ is small. The policy's value is the lower bound, and its gap is added for the up
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from vrcli.adaptation.context import FEWEST_PATHS
 from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.growth import Term
 from vrcli.adaptation.race import Race
+from vrcli.adaptation.sample import Sample
 from vrcli.errors import RunError
 from vrcli.estimators.auto.candidates import Candidates
 from vrcli.estimators.auto.explanation import counted
@@ -17,6 +20,7 @@ from vrcli.estimators.stopping.andersen_broadie import AndersenBroadie
 from vrcli.estimators.stopping.base import Setting
 from vrcli.estimators.stopping.bracket import Bracket
 from vrcli.estimators.stopping.gap import fewest_outer
+from vrcli.estimators.stopping.plan import PolicyPlan
 from vrcli.estimators.stopping.policy import Policy, Rollout
 from vrcli.estimators.stopping.stepping import with_small_bias
 from vrcli.estimators.stopping.training import first_outer_paths, train_to_gap
@@ -39,6 +43,30 @@ _FEW_STEPS = 2
 
 def bracket_price(run: Run, schemes: Candidates, sampling: Sampling | None) -> Estimate:
     """Returns the bounds, with the lower one on the sampling that the user has required, if any."""
+    return _bracketed(run, schemes, sampling).estimate
+
+
+def plan_price(run: Run, schemes: Candidates, sampling: Sampling | None) -> PolicyPlan:
+    """Returns the plan that repeats both bounds with the same policy."""
+    result, bracket, setting = _bracketed(run, schemes, sampling)
+    sample = Sample(
+        (Term(bracket.lower),),
+        bias=setting.bias,
+        settings={**result.settings, "outer_paths": bracket.gap.paths},
+        details={"reason": result.details["reason"]},
+        warnings=tuple(run.warnings),
+        evidence=setting.evidence,
+    )
+    return PolicyPlan(run, sample, setting.grid.dynamics.step.conditions, gap=bracket.gap)
+
+
+class _Bracketed(NamedTuple):
+    estimate: Estimate
+    bracket: Bracket
+    setting: Setting
+
+
+def _bracketed(run: Run, schemes: Candidates, sampling: Sampling | None) -> _Bracketed:
     method, setting = _cheapest_discretisation(run, schemes)
     for message in method.advice(run.problem):
         run.warn(message)
@@ -70,7 +98,8 @@ def bracket_price(run: Run, schemes: Candidates, sampling: Sampling | None) -> E
             f"the duality gap of {gap:.2g} stops the interval at a half-width of {half_width:.2g}, and the "
             f"estimate is its upper bound{why}. `andersen_broadie` takes a `value_basis` of your own"
         )
-    return replace(result, method=method.method, details={**result.details, "reason": reasons})
+    result = replace(result, method=method.method, details={**result.details, "reason": reasons})
+    return _Bracketed(result, bracket, setting)
 
 
 def _cheapest_discretisation(run: Run, schemes: Candidates) -> tuple[AndersenBroadie, Setting]:
@@ -83,11 +112,11 @@ def _cheapest_discretisation(run: Run, schemes: Candidates) -> tuple[AndersenBro
         )
         method.check(run.problem, run.epsilon)
         try:
-            grid, bias = with_small_bias(run.phase("steps"), method.grid(run.problem), _BIAS_SHARE)
+            grid, bias, evidence = with_small_bias(run.phase("steps"), method.grid(run.problem), _BIAS_SHARE)
         except RunError as error:
             failures.append(error)
             continue
-        tried.append((method, Setting(grid, bias, first_outer_paths(run, grid))))
+        tried.append((method, Setting(grid, bias, first_outer_paths(run, grid), evidence)))
         if grid.steps <= _FEW_STEPS:
             break
     if not tried:

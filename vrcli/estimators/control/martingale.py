@@ -9,11 +9,13 @@ mean is that of the value whatever the a_jk are (Belomestny, Häfner, Nagapetyan
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from vrcli.kernels import Array
 from vrcli.meter import derived
+from vrcli.problem import Problem
 from vrcli.regression.design import Design
 from vrcli.regression.functions import combination
 from vrcli.regression.noise_terms import term_orders
@@ -66,6 +68,10 @@ class Controlled:
     @property
     def floats_per_path(self) -> int:
         return self.layout.size + self.chain.steps * (len(self.chain.origin) + len(self.terms))
+
+    def at(self, problem: Problem) -> Self:
+        """Return the same fit for other values of the parameters, where its mean is still zero."""
+        return replace(self, design=replace(self.design, chain=self.chain.at(problem)))
 
     def on_finer(self, chain: Chain) -> "Controlled":
         """Return the same fit on a grid that divides each step into p equal parts.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from vrcli import limits
+from vrcli.adaptation.bias import BiasEvidence
 from vrcli.adaptation.context import BIAS_SHARE
 from vrcli.adaptation.estimate import Estimate
 from vrcli.errors import ConfigError, at
@@ -36,6 +37,7 @@ class Setting:
     grid: ExerciseGrid
     bias: float | None
     outer: int
+    evidence: BiasEvidence | None = None
 
     @property
     def lower_paths(self) -> int:
@@ -100,7 +102,7 @@ class Stopping(Estimator):
         grid = self.grid(run.problem)
         bias = 0.0 if grid.dynamics.is_exact else None
         if bias is None and not self.steps:
-            grid, bias = with_small_bias(run.phase("steps"), grid, BIAS_SHARE)
+            grid, bias, _ = with_small_bias(run.phase("steps"), grid, BIAS_SHARE)
         outer = first_outer_paths(run, grid) if self.left_to_choose(run.problem) else FEWEST_OUTER
         return self.bound(run, Setting(grid, bias, outer))
 

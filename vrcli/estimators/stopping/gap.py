@@ -22,6 +22,7 @@ from vrcli.estimators.stopping.policy import MUST_CONTINUE, Decisions, Policy
 from vrcli.kernels import Array, empty, padded
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
+from vrcli.problem import Problem
 from vrcli.simulation.sampler import Layout, tile_width
 
 Counts = NDArray[np.int64]
@@ -65,6 +66,9 @@ class Gap:
     inner: int
 
     quantities = ("gap", "inner_bias")
+
+    def at(self, problem: Problem) -> "Gap":
+        return Gap(self.policy.at(problem), self.inner)
 
     @cached_property
     def layout(self) -> Layout:

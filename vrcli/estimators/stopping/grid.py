@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from vrcli.estimators.stopping.symmetry import Classes, ordering
+from vrcli.errors import UnfitPlan
+from vrcli.estimators.stopping.symmetry import Classes, interchangeable, ordering
 from vrcli.kernels import Array, empty
 from vrcli.meter import charge
 from vrcli.problem import Problem
@@ -38,6 +39,17 @@ class ExerciseGrid:
     @cached_property
     def chain(self) -> Chain:
         return Chain(self.problem, self.dynamics, self.time_grid.times)
+
+    def at(self, problem: Problem) -> "ExerciseGrid":
+        """Returns the same grid for other values of the parameters."""
+        moved = replace(self, problem=problem)
+        if not np.array_equal(moved.is_date, self.is_date):
+            raise UnfitPlan("the equations switch at other times")
+        if self.classes:
+            alike = [set(group) for group in interchangeable(problem.model, problem.values)]
+            if not all(any(group.issuperset(old) for group in alike) for old in self.classes):
+                raise UnfitPlan("the policy sorts states that are no longer interchangeable")
+        return moved
 
     @property
     def nodes(self) -> Array:

@@ -5,12 +5,13 @@ source that has accrued.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import sympy as sp
 
+from vrcli.errors import UnfitPlan
 from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import LANES, Array, filled
@@ -49,6 +50,11 @@ def never_negative(expr: Expr, problem: Problem) -> bool:
     if expr.is_Add or expr.is_Mul or isinstance(expr, fn.minimum):
         return all(never_negative(operand, problem) for operand in expr.args)
     return False
+
+
+def is_waiting_free(problem: Problem) -> bool:
+    """Say whether nothing can be lost by waiting."""
+    return all(never_negative(x, problem) for x in (problem.model.payoff, problem.model.source))
 
 
 @dataclass(frozen=True)
@@ -130,6 +136,12 @@ class Policy:
     def grid(self) -> ExerciseGrid:
         return self.features.grid
 
+    def at(self, problem: Problem) -> "Policy":
+        """Return the same policy for other values of the parameters, where its bounds are wider but hold."""
+        if is_waiting_free(self.grid.problem) and not is_waiting_free(problem):
+            raise UnfitPlan("the policy takes the payoff and the source to be nonnegative")
+        return replace(self, features=replace(self.features, grid=self.grid.at(problem)))
+
     def kernel(self, outputs: Sequence[Expr], *, tiles: Mapping[str, Sequence[Symbol]]) -> NamedKernel:
         """Compile outputs that may use the rule's expressions. The kernel's times are nodes."""
         return self.features.kernel(
@@ -180,6 +192,9 @@ class Rollout:
 
     policy: Policy
     grid: ExerciseGrid
+
+    def at(self, problem: Problem) -> "Rollout":
+        return Rollout(self.policy.at(problem), self.grid.at(problem))
 
     @property
     def layout(self) -> Layout:

@@ -7,10 +7,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.bias import BiasController, BiasEvidence
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS, require_reachable
 from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
 from vrcli.estimators.run import Run
@@ -18,27 +19,37 @@ from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.policy import Policy, Rollout
 from vrcli.estimators.stopping.training import FIRST_PATHS, LOWER_PER_OUTER, first_outer_paths, train
 from vrcli.kernels import Array
+from vrcli.problem import Problem
 from vrcli.regression.basis import Basis
 from vrcli.simulation.coupling import Coupled
 from vrcli.simulation.sampler import Layout
 from vrcli.simulation.sampling import Sampling
 
 
-def with_small_bias(run: Run, grid: ExerciseGrid, share: float) -> tuple[ExerciseGrid, float]:
+class ChosenGrid(NamedTuple):
+    """A grid comes with its bias, and with the corrections that showed it."""
+
+    grid: ExerciseGrid
+    bias: float
+    evidence: BiasEvidence | None = None
+
+
+def with_small_bias(run: Run, grid: ExerciseGrid, share: float) -> ChosenGrid:
     """Returns the coarsest refinement of the grid whose bias is at most share·ε, and that bias."""
     if grid.dynamics.is_exact:
-        return grid, 0.0
+        return ChosenGrid(grid, 0.0)
     longest_period = float(np.diff(grid.nodes).max())
     stable = _steps_no_longer_than(stable_grid(run, grid.dynamics).longest_step, longest_period)
     trusted = _steps_no_longer_than(run.problem.horizon / TRUSTED_STEPS, longest_period)
 
-    def attempt(refinement: int) -> tuple[ExerciseGrid, float]:
+    def attempt(refinement: int) -> ChosenGrid:
         coarsest = replace(grid, steps=stable * refinement)
         policy = train(run, replace(grid, steps=max(coarsest.steps, trusted)), Basis(), 2 * FIRST_PATHS)
         hierarchy = _PolicyHierarchy(policy, coarsest, trusted)
         paths = LOWER_PER_OUTER * first_outer_paths(run, coarsest)
-        chosen = BiasController(run, hierarchy, Sampling(), paths).choose_level(share)
-        return hierarchy.grid(chosen.level), float(chosen.bias[0])
+        controller = BiasController(run, hierarchy, Sampling(), paths)
+        level, bias = controller.choose_level(share)
+        return ChosenGrid(hierarchy.grid(level), float(bias[0]), controller.evidence(level))
 
     return retrying_on_finer_grids(attempt)
 
@@ -79,6 +90,9 @@ class _Correction:
     coarse: Rollout
     fine: Rollout
     quantities = (CORRECTION, FINE)
+
+    def at(self, problem: Problem) -> "_Correction":
+        return _Correction(self.coarse.at(problem), self.fine.at(problem))
 
     @cached_property
     def _coupled(self) -> Coupled:

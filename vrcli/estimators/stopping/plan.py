@@ -1,0 +1,61 @@
+"""A plan for optimal stopping keeps its policy. Both bounds hold at any values, and the gap between them
+shows how well the policy still suits.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.plan import Plan, repeat
+from vrcli.estimators.stopping.policy import Rollout
+from vrcli.kernels import Array
+from vrcli.problem import Problem
+from vrcli.simulation.tally import Tally
+from vrcli.simulation.workers import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyPlan(Plan):
+    """`sample` is that of the lower bound, and `gap` that of the duality gap.
+
+    The estimate is the lower bound, since the inner paths of the upper one change with every decision.
+    """
+
+    gap: Tally = field(kw_only=True)
+
+    @property
+    def cost(self) -> float:
+        return super().cost + self.gap.cost
+
+    def run(self, problem: Problem | None = None, workers: Workers | None = None) -> Estimate:
+        problem = problem or self.problem
+        lower = super().run(problem, workers)
+        rollout = self.sample.terms[0].tally.sampler
+        assert isinstance(rollout, Rollout)
+        if rollout.policy.at(problem).stops_at_once:
+            lower = replace(lower, stderr=0.0, warnings=self.sample.warnings)
+        gap = repeat(self.gap, problem, workers)["gap"]
+        upper_stderr = math.hypot(lower.stderr, gap.stderr[0])
+        third_moment = lower.skewness * lower.stderr**3 + float(gap.skewness[0] * gap.stderr[0] ** 3)
+        bounds = {
+            "bound": "lower",
+            "lower": lower.estimate,
+            "lower_stderr": lower.stderr,
+            "upper": lower.estimate + float(gap.mean[0]),
+            "upper_stderr": upper_stderr,
+            "upper_skewness": third_moment / upper_stderr**3 if upper_stderr**3 else 0.0,
+            "gap": float(gap.mean[0]),
+            "gap_stderr": float(gap.stderr[0]),
+        }
+        return replace(lower, details={**lower.details, **bounds})
+
+    def _rmse(self, answer: Estimate, output: str) -> float:
+        """The gap counts as a bias of the lower bound."""
+        return math.hypot(answer.stderr, (answer.bias or 0.0) + answer.details["gap"])
+
+    @property
+    def _errors_beyond_epsilon(self) -> Array:
+        own = self.sample.estimate(self.context)
+        return np.array([math.hypot(own.stderr, (own.bias or 0.0) + self.gap["gap"].mean[0])])
