@@ -1,7 +1,10 @@
 """These are the laws of the noise behind random draws and jumps."""
 
-from vrcli.kernels import Array
+import numpy as np
+
+from vrcli.kernels import Array, empty
 from vrcli.kernels.streams import Stream
+from vrcli.meter import charge
 from vrcli.schemes import coarsening
 from vrcli.schemes.coarsening import Coarsening
 from vrcli.schemes.laws import GAUSSIAN, Law
@@ -49,6 +52,17 @@ class JumpSeed(Law):
     """
 
     distribution = "exponential"
+
+    @property
+    def cost(self) -> float:
+        return 1.0
+
+    def draw(self, stream: Stream, steps: int, count: int, first_path: int, width: int) -> Array:
+        """Later steps take the following integers, which serve as well because a seed is hashed."""
+        first, tile = super().draw(stream, 1, count, first_path, width), empty(steps, count, width)
+        np.add(first.view(np.int64), np.arange(steps)[:, None, None], out=tile.view(np.int64))
+        charge(tile.size)
+        return tile
 
     def reversed_in_pairs(self, tile: Array) -> Array:
         return tile

@@ -3,6 +3,8 @@
 Let u be x or log x, with the step u′ = M·u + A + B·y, where nothing else sees x or y before T. Given the
 other states, u(T) is Gaussian with the variance V′ = M²V + |B|². So y is never drawn, the step carries V, and
 the payoff is integrated in closed form. Under stochastic volatility that is the formula of Black and Scholes.
+
+A jump that is affine in u, and whose rate does not depend on it, is part of M and A.
 """
 
 from dataclasses import replace
@@ -46,7 +48,8 @@ def conditioned(problem: Problem, dynamics: Dynamics) -> Dynamics:
 
 
 def _own_noise(dynamics: Dynamics, x: Symbol) -> list[Symbol]:
-    if moved_by(dynamics, [x]) != [x]:
+    rates = (event.rate for event in dynamics.model.events if event.rate is not None)
+    if moved_by(dynamics, [x]) != [x] or depends(sp.Tuple(*rates), [x]):
         return []
     updates = updates_of(dynamics)
     own = variables(updates.pop(x)) - variables(sp.Tuple(*updates.values()))

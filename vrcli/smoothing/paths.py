@@ -10,9 +10,9 @@ from vrcli.problem import Problem
 from vrcli.schemes import Noise
 from vrcli.schemes.laws import BRIDGE, GAUSSIAN, RESIDUAL
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.smoothing.exponentials import NotSmoothable
+from vrcli.smoothing.exponentials import NotSmoothable, split_positive
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, substitute_all
+from vrcli.symbolic.algebra import depends, substitute, substitute_all
 from vrcli.symbolic.functions import ZERO, Expr, Symbol
 
 
@@ -20,12 +20,19 @@ def updates_of(dynamics: Dynamics) -> dict[Symbol, Expr]:
     return dict(zip(dynamics.state, dynamics.updates, strict=True))
 
 
-def require_diffusion(problem: Problem, dynamics: Dynamics) -> None:
-    """Refuses anything but a diffusion on Gaussian noise whose states only the scheme moves."""
+def require_unwatched(problem: Problem, dynamics: Dynamics) -> None:
+    """Refuses a problem in which more than the step's own expressions look at the states."""
     if problem.exercise:
         raise NotSmoothable("an exercise policy must see the whole state")
-    if dynamics.model.has_jumps or dynamics.model.walls or dynamics.model.continuous_events:
-        raise NotSmoothable("jumps, walls and events in continuous time act between the steps")
+    if dynamics.model.walls or dynamics.model.continuous_events:
+        raise NotSmoothable("walls and events in continuous time act between the steps")
+
+
+def require_diffusion(problem: Problem, dynamics: Dynamics) -> None:
+    """Refuses anything but a diffusion on Gaussian noise whose states only the scheme moves."""
+    require_unwatched(problem, dynamics)
+    if dynamics.jumps:
+        raise NotSmoothable("jumps act between the steps")
     if any(group.law not in (GAUSSIAN, RESIDUAL, BRIDGE) for group in dynamics.noise):
         raise NotSmoothable(f"the noise of this {dynamics.scheme.name} step is not all Gaussian")
     if dynamics.updates[: len(dynamics.step.updates)] != dynamics.step.updates:
@@ -41,9 +48,14 @@ def moved_by(dynamics: Dynamics, sources: Iterable[Symbol]) -> list[Symbol]:
 
 
 def positive_states(problem: Problem, dynamics: Dynamics) -> frozenset[Symbol]:
-    """Returns the geometric states that start at a fixed value above zero."""
+    """Returns the geometric states that start at a fixed value above zero, and that events keep there."""
     initial = dict(zip(dynamics.state, dynamics.initial, strict=True))
-    return frozenset(x for x in dynamics.step.logarithmic if initial[x] == x and problem.start[x] > 0)
+    positive = {x for x in dynamics.step.logarithmic if initial[x] == x and problem.start[x] > 0}
+    for x, value in (assignment for event in dynamics.model.own_events for assignment in event.assignments):
+        factor, _ = split_positive(substitute(value, {fn.maximum(x, ZERO): x}), [x])
+        if not (factor.is_Number and factor > 0):
+            positive.discard(x)
+    return frozenset(positive)
 
 
 def without_floors(dynamics: Dynamics, positive: Collection[Symbol]) -> Dynamics:

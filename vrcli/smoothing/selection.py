@@ -14,7 +14,7 @@ from vrcli.simulation.grid import mandatory_times
 from vrcli.smoothing.conditioning import conditioned
 from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.smoothing.known_means import KNOWN_MEANS, known_means
-from vrcli.smoothing.paths import require_diffusion
+from vrcli.smoothing.paths import require_diffusion, require_unwatched
 from vrcli.smoothing.preintegration import preintegrated
 from vrcli.smoothing.survival import with_survival_weights
 from vrcli.symbolic.algebra import variables
@@ -78,7 +78,9 @@ def _where_possible(problem: Problem, dynamics: Dynamics, kinds: Collection[str]
 
 def _applied(problem: Problem, dynamics: Dynamics, kind: str) -> Dynamics:
     """The controls go through a transform as further values, so that they keep their mean of zero."""
-    if not dynamics.smoothing:
+    if kind == CONDITIONING and dynamics.jumps:
+        require_unwatched(problem, dynamics)
+    elif not dynamics.smoothing:
         require_diffusion(problem, dynamics)
     names, count = (*dynamics.smoothing, kind), len(dynamics.values)
     if kind == KNOWN_MEANS:
