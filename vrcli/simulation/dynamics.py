@@ -152,8 +152,6 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         raise ConfigError(cause, "Use euler.")
     model = scheme.seen(_with_switches_held(model))
     step = scheme.step(model)
-    if not model.is_pure_diffusion:
-        step = replace(step, exact_means=())
     composer = Composer(model, step, bridge)
     # An event between the times of the grid needs the integral over a part of a step.
     is_dated = all(event.schedule is not None for event in model.events)

@@ -2,7 +2,7 @@
 
 A value f becomes f − β·(x − E x). The coefficient β comes from a pilot on paths of its own, so the mean is
 unchanged on every grid. Only a state that the scheme has proved to keep its mean is used: a driftless state
-may be a strict local martingale.
+may be a strict local martingale. Jumps at constant rates add their compensator to the drift.
 """
 
 import functools
@@ -22,10 +22,13 @@ from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, resolving_times
 from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.sampling import Sampling
-from vrcli.smoothing.exponentials import NotSmoothable
+from vrcli.smoothing.exponentials import NotSmoothable, affine, split_positive
+from vrcli.smoothing.integration import Integral
+from vrcli.smoothing.roots import Roots
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import derivative, simplified, substitute, variables
-from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal, internals
+from vrcli.symbolic.draws import Drawn, draws_in
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
 
 KNOWN_MEANS = "known_means"
 
@@ -38,15 +41,17 @@ _MOST_CONTROLS = 4
 _CLEAR_GAIN = 0.7
 
 
-def known_means(dynamics: Dynamics) -> tuple[Dynamics, tuple[Expr, ...]]:
+def known_means(problem: Problem, dynamics: Dynamics) -> tuple[Dynamics, tuple[Expr, ...]]:
     """Returns the dynamics with the initial values kept as state, and x − E x for each usable state."""
     model, kept, controls = dynamics.model, {}, []
     for x, drift in zip(model.states, model.drift, strict=True):
+        if x not in dynamics.step.exact_means or x not in variables(model.rewards):
+            continue
+        drift += _compensator(problem, x)
         drift = substitute(drift, {fn.maximum(x, ZERO): x}) if x in dynamics.step.logarithmic else drift
         growth = derivative(drift, x)
         inflow = simplified(drift - growth * x)
-        is_linear = variables(sp.Tuple(growth, inflow)) <= set(model.parameters)
-        if x in dynamics.step.exact_means and x in variables(model.rewards) and is_linear:
+        if variables(sp.Tuple(growth, inflow)) <= set(model.parameters):
             start = internal("initial", len(kept))
             kept[start] = (dynamics.initial[dynamics.state.index(x)], start)
             mean = start * fn.exp(growth * TIME) + inflow * decayed_time(-growth, TIME)
@@ -57,6 +62,28 @@ def known_means(dynamics: Dynamics) -> tuple[Dynamics, tuple[Expr, ...]]:
             f"the {dynamics.scheme.name} step is proved to keep"
         )
     return dynamics.carrying(kept), tuple(controls)
+
+
+def _compensator(problem: Problem, x: Symbol) -> Expr:
+    """Returns Σ rate·E[x after the event − x], which the jumps add to the drift of the mean.
+
+    Only at constant rates are the times of jumps exact on every grid.
+    """
+    model, terms = problem.model, []
+    for event in (event for event in model.own_events if event.stops or event.assignments):
+        rates = sp.Tuple(*(other.rate for other in model.own_events if other.rate is not None))
+        if event.rate is None or event.stops or not variables(rates) <= set(model.parameters):
+            raise NotSmoothable("an event that is not a jump at a constant rate moves the states")
+        if x not in event.targets:
+            continue
+        after = substitute(dict(event.assignments)[x], {fn.maximum(x, ZERO): x})
+        factor, _ = split_positive(after, [x])
+        if event.condition != 1 or not (factor.is_Number and factor >= 0):
+            raise NotSmoothable(f"a jump may take {x} out of its domain, or may not happen")
+        for z in draws_in(after, drawn=Drawn.PER_FIRING):
+            after = Integral(Roots(problem, ZERO, ONE, frozenset()), {z: affine(ZERO, ONE)})(after)
+        terms.append(event.rate * (after - x))
+    return sp.Add(*terms)
 
 
 def with_fitted_controls(

@@ -9,6 +9,7 @@ import sympy as sp
 from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.problem import Problem
+from vrcli.schemes.draw_laws import JUMP_SEED
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import mandatory_times
 from vrcli.smoothing.conditioning import conditioned
@@ -56,7 +57,8 @@ def smoothed_for_speed(problem: Problem, dynamics: Dynamics) -> Dynamics:
     """Returns the dynamics under each kind of smoothing that applies and should repay its cost."""
     kinds = [SURVIVAL]
     # Sobol points already integrate a function of one coordinate at a high order.
-    coordinates = sum(map(len, dynamics.noise_symbols)) * (len(mandatory_times(problem)) - 1)
+    by_step = sum(len(symbols) for law, symbols in dynamics.noise if law != JUMP_SEED)
+    coordinates = by_step * (len(mandatory_times(problem)) - 1)
     if not dynamics.is_exact or coordinates > 1:
         # The own noise of one among many states is too small a part of the whole.
         if len(variables(sp.Tuple(*dynamics.values)).intersection(problem.model.states)) <= 2:
@@ -78,13 +80,13 @@ def _where_possible(problem: Problem, dynamics: Dynamics, kinds: Collection[str]
 
 def _applied(problem: Problem, dynamics: Dynamics, kind: str) -> Dynamics:
     """The controls go through a transform as further values, so that they keep their mean of zero."""
-    if kind == CONDITIONING and dynamics.jumps:
+    if dynamics.jumps and kind in (KNOWN_MEANS, CONDITIONING):
         require_unwatched(problem, dynamics)
-    elif not dynamics.smoothing:
+    elif dynamics.jumps or not dynamics.smoothing:
         require_diffusion(problem, dynamics)
     names, count = (*dynamics.smoothing, kind), len(dynamics.values)
     if kind == KNOWN_MEANS:
-        dynamics, controls = known_means(dynamics)
+        dynamics, controls = known_means(problem, dynamics)
         return replace(dynamics, controls=controls, smoothing=names)
     result = _TRANSFORMS[kind](problem, replace(dynamics, values=(*dynamics.values, *dynamics.controls)))
     return replace(result, values=result.values[:count], controls=result.values[count:], smoothing=names)
