@@ -73,10 +73,13 @@ class Kernel:
     cost: int
     with_tables: tuple[int, ...] = ()
     """These are the positions of the arrays from which the kernel reads tables."""
+    special_cost: int = 0
+    """The operations of a branch that few paths need are counted here, and the caller charges for them."""
 
     @cached_property
     def _function(self) -> Callable[[bytes], None]:
-        return native.load(self.source, self.cost)
+        # All the paths of a vector take a branch that one needs, so a kernel with one has the fewest lanes.
+        return native.load(self.source, limits.KERNEL_OPERATIONS if self.special_cost else self.cost)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_function"}
@@ -242,7 +245,8 @@ def trace_kernel(
         declarations="\n".join(program.declarations),
     )
     with_tables = tuple(k for k, name in enumerate(names) if name in program.arrays_with_tables)
-    return Kernel(source, tuple(rows), tuple(scalars), outputs, section.cost + outputs, with_tables)
+    cost = section.cost + outputs
+    return Kernel(source, tuple(rows), tuple(scalars), outputs, cost, with_tables, section.special_cost)
 
 
 def _stride(position: Position, section: Section) -> str:

@@ -81,6 +81,11 @@ def seeded(law: str, seed: Vec, number: Vec) -> Vec:
     return next(_LAWS[law](split_mix(seed + number * _GOLDEN_GAMMA)))
 
 
+def skipped(seed: Vec, blocks: Vec, length: int) -> Vec:
+    """Returns the seed whose sequence starts that many blocks further on. There are fewer than 2³² blocks."""
+    return seed + (blocks & _WORD) * (length * _GOLDEN_GAMMA)
+
+
 def _fraction(bits: Vec, count: int) -> Vec:
     """The midpoint in (1, 2) of the cell that the top `count` bits choose."""
     cell = 1 << (52 - count)

@@ -28,6 +28,7 @@ class Section:
         self.lines: list[str] = []
         self.known: dict[str, str] = {}
         self.cost = 0
+        self.special_cost = 0
 
     def emit(self, instruction: str, cost: int = 0) -> str:
         if instruction not in self.known:
@@ -221,3 +222,32 @@ def rarely(needed: Vec, special: Callable[[], Vec], usual: Vec) -> Vec:
         # What the branch computed does not exist outside it.
         section.label, section.known, section.cost = after, known, cost
     return Vec(usual.program, section.known[key], usual.kind, needed.varies)
+
+
+def branched(needed: Vec, special: Callable[[], list[Vec]], usual: Callable[[], list[Vec]]) -> list[Vec]:
+    """Returns special() for a vector in which any path needs it, and otherwise usual().
+
+    The two must agree on the paths that do not need it. Only the usual branch is in the section's `cost`.
+    """
+    section = needed.program.per_path
+    is_needed, name = in_any_lane(needed, section), section.new_name()[1:]
+    section.lines.append(f"br i1 {is_needed}, label %{name}.special, label %{name}.usual")
+    known, before = section.known, section.cost
+
+    def traced(label: str, body: Callable[[], list[Vec]]) -> list[tuple[str, str]]:
+        """Returns each result's kind, and its entry in a phi instruction."""
+        section.lines.append(f"{label}:")
+        section.label, section.known, section.cost = label, dict(known), before
+        results = [(result.kind, result.register(section)) for result in body()]
+        section.lines.append(f"br label %{name}.after")
+        return [(kind, f"[{register}, %{section.label}]") for kind, register in results]
+
+    specials = traced(f"{name}.special", special)
+    section.special_cost += section.cost - before
+    usuals = traced(f"{name}.usual", usual)
+    section.lines.append(f"{name}.after:")
+    section.label, section.known = f"{name}.after", known
+    return [
+        Vec(needed.program, section.emit(f"phi {vector_type(kind)} {first}, {second}"), kind, varies=True)
+        for (kind, first), (_, second) in zip(specials, usuals, strict=True)
+    ]

@@ -18,14 +18,15 @@ from vrcli import limits
 from vrcli.kernels import Kernel, maths, trace_kernel
 from vrcli.kernels.kernel import Position
 from vrcli.kernels.lowering import lowered
-from vrcli.kernels.vectors import Vec, muladd, rarely, select, sqrt
+from vrcli.kernels.streams import split_mix
+from vrcli.kernels.vectors import Vec, branched, muladd, rarely, select, sqrt
 from vrcli.meter import derived
 from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.draw_laws import JUMP_SEED
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.jump_noise import JumpNoise
-from vrcli.symbolic.algebra import depends
-from vrcli.symbolic.functions import TIME, Expr, Symbol
+from vrcli.symbolic.algebra import depends, substitute_all
+from vrcli.symbolic.functions import TIME, ZERO, Expr, Symbol
 
 # No piece is shorter than this share of its step, since schemes divide by its length. A rate that would need
 # shorter ones has exploded, and one that is negative by less than this over a step is a rounded zero.
@@ -52,12 +53,18 @@ _WAIT, _CHOICE = 0, 1
 
 
 @derived
-def first_hazard_kernel(per_jump: int, leading: int) -> Kernel:
-    """Returns the kernel that takes a seed and the first jumps' variables, and gives the first hazard."""
+def starting_kernel(per_jump: int, leading: int) -> Kernel:
+    """Returns the kernel that takes a drawn seed and the first jumps' variables.
 
-    def body(_: Position, seed: list[Vec], gaussians: list[Vec]) -> list[Vec]:
-        noise = JumpNoise(gaussians, per_jump, seed[0])
-        return [noise.variable("exponential", seed[0].bits() & 0, _WAIT)]
+    It gives the hashed seed and the first hazard.
+    """
+
+    def body(_: Position, drawn: list[Vec], gaussians: list[Vec]) -> list[Vec]:
+        seed = split_mix(drawn[0].bits())
+        return [
+            seed.as_float(),
+            JumpNoise(gaussians, per_jump, seed, seed & 0).variable("exponential", _WAIT),
+        ]
 
     return trace_kernel(body, [1, leading])
 
@@ -79,82 +86,102 @@ def jump_kernel(dynamics: Dynamics, parameters: tuple[Symbol, ...], leading: int
             *dynamics.table,
         )
         inputs = dict(zip(symbols, itertools.chain(carried[:rows], *noise, values, table), strict=True))
+        clock, increments = Clock(*carried[rows : rows + CLOCK_ROWS]), carried[rows + CLOCK_ROWS :]
         assert dynamics.jumps
-        piece = _Piece(dynamics, inputs, JumpNoise(gaussians, dynamics.jumps.variables, seed), position)
-        return piece.taken(Clock(*carried[rows : rows + CLOCK_ROWS]), carried[rows + CLOCK_ROWS :])
+        variables = JumpNoise(gaussians, dynamics.jumps.variables, seed.bits(), clock.jumps.bits())
+        return _Piece(dynamics, inputs, variables, clock, increments).taken(position)
 
     sizes = [rows + CLOCK_ROWS + motions, *(len(group.symbols) for group in groups), 1, leading]
     return trace_kernel(body, sizes, [len(parameters), len(dynamics.table)])
 
 
 class _Piece:
-    """This traces the move of each path to its next jump, or to the end of the step if that comes first."""
+    """This traces the move of each path to its next jump, or to the end of the step if that comes first.
+
+    `on_grid` has the inputs of a whole step, and `inputs` those of the piece.
+    """
 
     def __init__(
-        self, dynamics: Dynamics, inputs: dict[Symbol, Vec], noise: JumpNoise, position: Position
+        self, dynamics: Dynamics, on_grid: dict[Symbol, Vec], noise: JumpNoise, clock: Clock, kept: list[Vec]
     ) -> None:
         assert dynamics.jumps
-        self.dynamics, self.events, self.inputs = dynamics, dynamics.jumps, inputs
-        self.noise, self.position = noise, position
+        self.dynamics, self.events, self.noise = dynamics, dynamics.jumps, noise
+        self.on_grid, self.clock, self.kept = on_grid, clock, kept
+        self.inputs = on_grid | {TIME: on_grid[TIME] + clock.elapsed}
         self.places = itertools.count(_CHOICE + 1 if len(self.events.rates) > 1 else _CHOICE)
+        self.rates = _lowered(self.events.rates, self.inputs)
+        self.total = sum(self.rates[1:], self.rates[0])
+        self.shortest = on_grid[STEP] * RESOLUTION
+        self.left = maths.at_least(on_grid[STEP] - clock.elapsed, self.shortest)
 
-    def taken(self, clock: Clock, increments: list[Vec]) -> list[Vec]:
+    def taken(self, position: Position) -> list[Vec]:
         """Returns the rows after the move. A path that has finished the step, or has a fault, is kept."""
-        inputs, step = self.inputs, self.inputs[STEP]
-        inputs[TIME] = inputs[TIME] + clock.elapsed
-        rates = self._lowered(self.events.rates)
-        total, self.number = sum(rates[1:], rates[0]), clock.jumps.bits()
-        is_due = clock.steps.bits().compare("sle", self.position.step)
-        is_faulty = is_due & self._is_faulty(rates, total, step)
-        moves = is_due ^ is_faulty
+        clock, total = self.clock, self.total
+        is_due = clock.steps.bits().compare("sle", position.step)
+        is_faulty = is_due & self._is_faulty()
+        self.moves = is_due ^ is_faulty
+        self.jumps = self.moves & (total > 0.0) & (clock.hazard < total * self.left)
+        position.repeat_while(self.jumps, unless=is_faulty)
+        if self.dynamics.is_exact:
+            # An exact scheme takes long steps, so most vectors have a jump in each.
+            return self._cut_step()
+        return branched(self.jumps | is_faulty | (clock.elapsed > 0.0), self._cut_step, self._whole_step)
 
-        shortest = step * RESOLUTION
-        left = maths.at_least(step - clock.elapsed, shortest)
-        self.jumps = jumps = moves & (total > 0.0) & (clock.hazard < total * left)
-        inputs[STEP] = length = select(jumps, maths.at_least(clock.hazard / total, shortest), left)
+    def _whole_step(self) -> list[Vec]:
+        """With no jump in it, a step has one length for all paths, and its coefficients are found once."""
+        clock, inputs = self.clock, self.on_grid
+        updates = substitute_all(self.dynamics.updates, dict.fromkeys(self.events.fires, ZERO))
+        marks = dict.fromkeys(self.events.marks, self.total.like(0.0))
+        mean_rate, _ = self._rates_over(inputs)
+        after = clock._replace(
+            steps=(clock.steps.bits() + 1).as_float(), hazard=clock.hazard - mean_rate * inputs[STEP]
+        )
+        return [*_lowered(updates, inputs | marks), *after, *self.kept]
+
+    def _cut_step(self) -> list[Vec]:
+        clock, inputs, jumps, moves = self.clock, self.inputs, self.jumps, self.moves
+        wait = maths.at_least(clock.hazard / self.total, self.shortest)
+        inputs[STEP] = length = select(jumps, wait, self.left)
         if depends(sp.Tuple(*self.dynamics.updates), [ROOT_STEP]):
             inputs[ROOT_STEP] = sqrt(length)
         for date in self.events.dates:
             inputs[date] = select(jumps, 0.0, inputs[date])
         for mark in self.events.marks:
             inputs[mark] = self._variable("gaussian", next(self.places))
-        increments = self._split_noise(increments, clock.elapsed, length, left)
-
-        mean_rate = total
-        if self.events.rates_at_end:
-            rates = [maths.at_least(rate, 0.0) for rate in self._lowered(self.events.rates_at_end)]
-            mean_rate = 0.5 * sum(rates, total)
+        increments = self._split_noise(self.kept, clock.elapsed, length, self.left)
+        mean_rate, rates = self._rates_over(inputs)
         self._choose(rates)
-        updates = self._lowered(self.dynamics.updates)
+        updates = _lowered(self.dynamics.updates, inputs)
 
-        following = self.number + jumps.cast("zext", "i64")
-        hazard = select(
-            jumps, self._variable("exponential", _WAIT, following), clock.hazard - mean_rate * length
-        )
+        fresh = self._variable("exponential", _WAIT, later=1)
         after = Clock(
             steps=(clock.steps.bits() + (moves ^ jumps).cast("zext", "i64")).as_float(),
-            jumps=following.as_float(),
-            elapsed=select(moves, select(jumps, clock.elapsed + length, 0.0), clock.elapsed),
-            hazard=select(moves, hazard, clock.hazard),
+            jumps=(clock.jumps.bits() + jumps.cast("zext", "i64")).as_float(),
+            elapsed=select(jumps, clock.elapsed + length, select(moves, 0.0, clock.elapsed)),
+            hazard=select(jumps, fresh, select(moves, clock.hazard - mean_rate * length, clock.hazard)),
         )
-        self.position.repeat_while(jumps, unless=is_faulty)
         state = [select(moves, new, inputs[x]) for x, new in zip(self.dynamics.state, updates, strict=True)]
         return [*state, *after, *increments]
 
-    def _lowered(self, exprs: Sequence[Expr]) -> list[Vec]:
-        return list(lowered(dict(enumerate(exprs)), self.inputs).values())
+    def _rates_over(self, inputs: dict[Symbol, Vec]) -> tuple[Vec, list[Vec]]:
+        """Returns the mean of the total rate over a piece, and each event's rate at its end."""
+        if not self.events.rates_at_end:
+            return self.total, self.rates
+        rates = [maths.at_least(rate, 0.0) for rate in _lowered(self.events.rates_at_end, inputs)]
+        return 0.5 * sum(rates, self.total), rates
 
-    def _is_faulty(self, rates: list[Vec], total: Vec, step: Vec) -> Vec:
-        is_faulty = (self.number > limits.JUMPS) | (total > 1 / RESOLUTION / step)
-        for rate in rates:
+    def _is_faulty(self) -> Vec:
+        step = self.on_grid[STEP]
+        is_faulty = (self.clock.jumps.bits() > limits.JUMPS) | (self.total > 1 / RESOLUTION / step)
+        for rate in self.rates:
             is_faulty = is_faulty | rate.compare("ult", -RESOLUTION / step)
         return is_faulty
 
-    def _variable(self, distribution: str, place: int, jump: Vec | None = None) -> Vec:
+    def _variable(self, distribution: str, place: int, later: int = 0) -> Vec:
         """Returns a variable of the jump, which is arbitrary but finite on a path that does not jump."""
 
         def drawn() -> Vec:
-            return self.noise.variable(distribution, jump or self.number, place)
+            return self.noise.variable(distribution, place, later)
 
         if not self.dynamics.increments.symbols:
             return drawn()
@@ -190,3 +217,7 @@ class _Piece:
             so_far = self.jumps & (point < reach)
             self.inputs[fires] = select(so_far if earlier is None else (so_far | earlier) ^ earlier, 1.0, 0.0)
             earlier = so_far if earlier is None else so_far | earlier
+
+
+def _lowered(exprs: Sequence[Expr], inputs: dict[Symbol, Vec]) -> list[Vec]:
+    return list(lowered(dict(enumerate(exprs)), inputs).values())

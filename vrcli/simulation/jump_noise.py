@@ -7,7 +7,7 @@ others follow from the path's seed and the jump's number, so nothing bounds the 
 from dataclasses import dataclass
 
 from vrcli.kernels import maths
-from vrcli.kernels.streams import seeded, split_mix
+from vrcli.kernels.streams import seeded, skipped
 from vrcli.kernels.vectors import Vec, rarely, select
 
 # The variables of the first jumps take at most this many coordinates, which come before the increments'.
@@ -28,16 +28,18 @@ class JumpNoise:
     """This gives the variables of jumps inside a kernel.
 
     `leading` holds Gaussian variables, `per_jump` of them for each of the first jumps. They serve the places
-    below `per_jump`. `seed` is the variable whose bits seed the rest.
+    below `per_jump`. The 64 bits of `seed` give the rest, and `completed` counts the jumps so far.
     """
 
     leading: list[Vec]
     per_jump: int
     seed: Vec
+    completed: Vec
 
-    def variable(self, distribution: str, jump: Vec, place: int) -> Vec:
-        """Returns the variable at that place of the jump with that number, counted from 0."""
-        generated = seeded(distribution, split_mix(self.seed.bits()), jump * _PLACES + place)
+    def variable(self, distribution: str, place: int, later: int = 0) -> Vec:
+        """Returns the variable at that place of the next jump, or of the one that many `later`."""
+        jump, start = self.completed + later, skipped(self.seed, self.completed, _PLACES)
+        generated = seeded(distribution, start, start.like(later * _PLACES + place))
         gaussians = self.leading[place :: self.per_jump] if place < self.per_jump else []
         if not gaussians:
             return generated

@@ -7,7 +7,7 @@ import numpy as np
 
 from vrcli import limits
 from vrcli.errors import NonFiniteError, RateError, UnstableRateError
-from vrcli.kernels import LANES, Array, empty
+from vrcli.kernels import Array, empty
 from vrcli.meter import charge
 from vrcli.problem import TIME
 from vrcli.schemes import STEP
@@ -17,6 +17,9 @@ from vrcli.symbolic.algebra import evaluate
 
 if TYPE_CHECKING:
     from vrcli.simulation.chain import Chain
+
+# The counted cost takes a vector to have this many paths, so that it is the same on every processor.
+_SHARING = 8
 
 
 class JumpSteps:
@@ -32,7 +35,7 @@ class JumpSteps:
         self.table = chain.table[first_step : first_step + len(noise[0])]
         by_step = list(zip(dynamics.noise, noise, strict=False))
         self.noise = [tile for group, tile in by_step if group.law != JUMP_SEED]
-        (self.seed,) = (tile[0] for group, tile in by_step if group.law == JUMP_SEED)
+        (drawn,) = (tile[0] for group, tile in by_step if group.law == JUMP_SEED)
         self.leading = empty(0, width)
         if first_step == 0 and len(noise) > len(by_step):
             self.leading = noise[-1][0, len(dynamics.start_draws) :]
@@ -41,8 +44,8 @@ class JumpSteps:
         self.carried = empty(self.kernel.outputs, width)
         self.state, self.clock = self.carried[:rows], self.carried[rows:]
         self.state[:], self.clock[:] = state, 0.0
-        first_hazard = clock.first_hazard_kernel(self.events.variables, len(self.leading))
-        first_hazard(self.seed, self.leading, out=self.clock[clock.HAZARD_ROW][None])
+        started = clock.starting_kernel(self.events.variables, len(self.leading))(drawn, self.leading)
+        self.seed, self.clock[clock.HAZARD_ROW] = started[:1], started[1]
 
     def take(self, steps: slice = slice(None)) -> Array:
         """Returns the state after these steps of the run, which must follow those already taken."""
@@ -64,11 +67,12 @@ class JumpSteps:
     def _charge(self, jumps: np.ndarray, steps: int) -> None:
         """Paths that share a vector repeat a step as often as the one with the most jumps in it.
 
-        The largest of LANES Poisson counts is about their mean plus two standard deviations.
+        The largest of their Poisson counts is about the mean plus two standard deviations. The kernel's
+        special branch takes each repeat, and the first piece of each step that has any.
         """
-        mean = float(jumps.mean())
-        repeats = min(LANES * mean, mean + 2 * np.sqrt(steps * mean))
-        charge(self.kernel.cost * repeats * len(jumps))
+        mean, kernel = float(jumps.mean()), self.kernel
+        repeats = min(_SHARING * mean, mean + 2 * np.sqrt(steps * mean))
+        charge((kernel.cost * repeats + kernel.special_cost * (repeats + min(repeats, steps))) * len(jumps))
 
     def _fault(self, table: Array) -> Exception:
         """Finds the path at which the kernel stopped, and what is wrong with its rates."""
