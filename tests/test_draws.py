@@ -16,7 +16,7 @@ from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampling import Sobol
 from vrcli.study.single import run_of
 
-CASES = Path(__file__).parent / "cases" / "jumps"
+CASES = Path(__file__).parent / "cases" / "events"
 
 
 def still(payoff, initial=0, **keys):

@@ -2,26 +2,24 @@
 
 import math
 import pickle
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pytest
-import yaml
+from known_answers import assert_promise_kept, outcomes
 from scipy import stats
 from scipy.linalg import expm
 from support import chain_of, reference, solve, within
 
 from vrcli import limits
 from vrcli.adaptation.hierarchy import GridHierarchy
-from vrcli.config import load_request
 from vrcli.errors import ConfigError, RunError
 from vrcli.kernels.streams import Stream
 from vrcli.meter import Meter
 from vrcli.problem import ProblemSpec, build_problem
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.grid import TimeGrid
-from vrcli.study.single import run_of
-
-CASES = Path(__file__).parent / "cases" / "jumps"
+from vrcli.smoothing import smoothed_for_speed
 
 
 def jumping(events, initial, payoff=None, equations=None, horizon=1, **keys):
@@ -48,17 +46,11 @@ def merton_series(r, sigma, rate, mean, sd):
     return math.exp(-r) * float(stats.poisson.pmf(counts, rate) @ prices)
 
 
-@pytest.mark.parametrize(
-    ("name", "epsilon"),
-    [("merton", 0.002), ("bates", 0.05), ("kou_barrier", 0.03), ("birth_death", 0.4)],
-)
-def test_published_cases(name, epsilon):
-    path = CASES / f"{name}.yaml"
-    cell, known = load_request(path, epsilon), yaml.safe_load(path.read_text(encoding="utf-8"))["reference"]
-    result = cell.estimator.execute(run_of(cell))
-    assert_right(result, epsilon, **(known if isinstance(known, dict) else {"value": known}))
-    if name != "bates":
-        assert (result.bias, result.settings["steps"]) == (0, 1)
+def test_the_cases_meet_their_epsilon():
+    loosened = {"merton": 3, "bates": 5, "kou_barrier": 3, "birth_death": 8}
+    assert_promise_kept(
+        [each for name, by in loosened.items() for each in outcomes(f"events/{name}", 3, loosened=by)]
+    )
 
 
 def test_the_shipped_reference_is_mertons_series():
@@ -68,7 +60,7 @@ def test_the_shipped_reference_is_mertons_series():
 @pytest.mark.parametrize("rate", [0.5, 6, 300])
 def test_counts_are_poisson_however_many_fall_in_a_step(rate):
     chain = chain_of(counter(rate), "exact", 2)
-    (counts,) = chain(chain.draw(Stream("counts"), 0, 8192))
+    (counts,) = chain(chain.draw(Stream("counts"), 0, 32768))
     edges = np.unique(stats.poisson.ppf(np.linspace(0.05, 0.95, 10), rate))
     expected = np.diff([0, *stats.poisson.cdf(edges, rate), 1]) * len(counts)
     assert stats.chisquare(np.bincount(np.searchsorted(edges, counts)), expected).pvalue > 1e-3
@@ -171,6 +163,38 @@ def test_mean_reversion_with_jumps():
     events = [{"rate": 2, "set": {"X": "X + normal(1, 1)"}}]
     problem = jumping(events, {"X": 0}, None, ["dX = -X dt + dW"], statistics={"m": "mean(X)", "v": "var(X)"})
     assert_right(solve("auto", problem, 0.01), 0.01, m=-2 * math.expm1(-1), v=-2.5 * math.expm1(-2))
+
+
+def bates(after, rate=1.5, **keys):
+    equations = ["dS = 0.1*S dt + sqrt(v)*S dW1", "dv = 2*(0.09 - v) dt + 0.3*sqrt(v) dW2"]
+    sde = {"equations": equations, "initial": {"S": 1, "v": 0.04}, "horizon": 1, "correlation": -0.5}
+    events = [{"rate": rate, "set": after}]
+    return build_problem(ProblemSpec(sde=sde, events=events, payoff="max(S - 1, 0)", **keys))
+
+
+@pytest.mark.parametrize(
+    ("after", "rate", "kinds"),
+    [
+        ({"S": "S*exp(normal(-0.1, 0.2))"}, 1.5, ("known_means", "conditioning")),
+        ({"S": "0.8*S", "v": "v + exponential(0.05)"}, 1.5, ("known_means", "conditioning")),
+        ({"S": "S*exp(normal(-0.1, 0.2))"}, "20*v", ("conditioning",)),
+        ({"S": "S*uniform(-1, 2)"}, 1.5, ("conditioning",)),
+        ({"S": "1.1"}, 1.5, ("known_means", "conditioning")),
+        ({"S": "0.8*S"}, "2/(1 + S)", ()),
+        ({"S": "S + 0.2"}, 1.5, ()),
+    ],
+)
+def test_smoothing_under_jumps_keeps_the_mean_of_the_grid(after, rate, kinds):
+    problem = bates(after, rate)
+    plain = chain_of(problem, "squared_gaussian", 4)
+    dynamics = smoothed_for_speed(problem, plain.dynamics)
+    assert dynamics.smoothing == kinds
+    if kinds:
+        smooth = Chain(problem, replace(dynamics, values=(*dynamics.values, *dynamics.controls)), plain.times)
+        (before,), (after, *controls) = (c(c.draw(Stream("smooth"), 0, 1 << 17)) for c in (plain, smooth))
+        assert after.var() < before.var()
+        assert abs(after.mean() - before.mean()) < 3.5 * math.sqrt((after.var() + before.var()) / len(after))
+        assert all(abs(control.mean()) < 3.5 * stats.sem(control) for control in controls)
 
 
 def test_grids_share_their_jumps():
