@@ -71,7 +71,7 @@ def main():
     options.add_argument("--workers", type=int, help="default: the usable cores")
     given = parsed(options)
     failed = False
-    for name in given.study or STUDIES:
+    for name in given.study or (["paper1_1d"] if given.tiny else STUDIES):
         report = vrcli.run(
             CONFIGS / f"{name}.yaml",
             out=given.out / "smoke" if given.tiny else given.runs,

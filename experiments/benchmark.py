@@ -10,6 +10,12 @@ import sys
 from common import Page, parsed, parser
 
 SECTIONS = {
+    "hard": "Hard problems",
+    "heston": "Heston calls against peers",
+    "coverage": "Errors and coverage over many seeds",
+    "generated": "Errors and coverage on random instances",
+    "strip": "A strip of strikes",
+    "estimate": "`auto` against `smc` on Sobol points",
     "steps": "Path-steps per second",
     "accuracy": "Time to a given RMSE",
     "start": "Start-up",
@@ -27,7 +33,15 @@ def arguments():
         choices=sorted(os.sched_getaffinity(0)),
         help="use this core alone, and leave out the figures for two",
     )
-    return parsed(options)
+    options.add_argument("--case", action="append", help="only this problem or family; repeatable")
+    options.add_argument("--seeds", type=int, help="the most seeds for a problem")
+    options.add_argument(
+        "--seconds", type=float, help="a problem gets no more seeds after this much CPU time"
+    )
+    options.add_argument("--limit", type=float, help="CPU seconds after which one run is stopped")
+    options.add_argument("--each", type=int, default=1, help="instances of each family, in `generated`")
+    options.add_argument("--release", action="store_true", help="in `hard`, also time release 0.1.0")
+    return parsed(options, partial=["case"])
 
 
 def main():

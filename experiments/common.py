@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import sys
 from pathlib import Path
 
 import yaml
@@ -68,6 +69,11 @@ class Page:
         self.parts.append(text)
         self.path.write_text("\n\n".join(self.parts) + "\n", encoding="utf-8")
 
+    def progress(self, row):
+        """Prints a row whose table is still to come, and returns it."""
+        print(*map(_cell, row), sep=" | ", file=sys.stderr, flush=True)
+        return row
+
     def table(self, title, header, rows, note=""):
         lines = [header, ["---"] * len(header), *rows]
         body = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
@@ -77,4 +83,4 @@ class Page:
 def _cell(value):
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
-    return "" if value is None else str(value)
+    return "" if value is None else str(value).replace("|", "\\|")

@@ -59,7 +59,7 @@ def test_the_formulas_give_the_hard_cases_references(name):
 def test_the_arithmetic_asian_is_the_shipped_one():
     known = yaml.safe_load((ROOT / "configs" / "asian.yaml").read_text("utf-8"))["reference"]
     call = answers.arithmetic_asian(120, 120, 0.02, 0.5, 0.25, 13)[1]
-    assert math.exp(-0.005) * call == pytest.approx(known, abs=5e-6)
+    assert math.exp(-0.005) * call == pytest.approx(known, abs=1e-7)
 
 
 def test_uncorrelated_sabr_is_cev_on_the_clock_of_its_variance():

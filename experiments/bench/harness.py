@@ -6,9 +6,11 @@ On one core the clock is the process's CPU time, which other programs disturb li
 import functools
 import importlib.metadata
 import importlib.util
+import math
 import multiprocessing
 import os
 import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -79,8 +81,23 @@ def side_by_side(copies, task, *arguments):
     return time.perf_counter() - start
 
 
-def whole_process(command, cores=ONE_CORE, **environment):
-    """A command's output, its time from start to exit, and the peak memory of its largest process."""
+class ProcessFailed(RuntimeError):
+    def __init__(self, process, errors):
+        super().__init__(f"{' '.join(process.args)} failed:\n{errors}")
+        self.was_stopped = process.returncode == -signal.SIGKILL
+
+
+def whole_process(command, cores=ONE_CORE, limit=None, folder=None, **environment):
+    """Returns a command's output, its time from start to exit, and the peak memory of its largest process.
+
+    It runs in `folder`, and is killed after `limit` CPU seconds.
+    """
+
+    def confine():
+        os.sched_setaffinity(0, cores)
+        if limit:
+            resource.setrlimit(resource.RLIMIT_CPU, (math.ceil(limit), math.ceil(limit)))
+
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
         process = subprocess.Popen(
@@ -88,7 +105,8 @@ def whole_process(command, cores=ONE_CORE, **environment):
             stdout=output,
             stderr=errors,
             env=os.environ | _THREADS | environment,
-            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+            cwd=folder,
+            preexec_fn=confine,
         )
         _, status, usage = os.wait4(process.pid, 0)
         seconds = usage.ru_utime + usage.ru_stime if len(cores) == 1 else time.perf_counter() - start
@@ -96,7 +114,7 @@ def whole_process(command, cores=ONE_CORE, **environment):
         output.seek(0)
         errors.seek(0)
         if process.returncode:
-            raise RuntimeError(f"{' '.join(process.args)} failed:\n{errors.read()}")
+            raise ProcessFailed(process, errors.read())
         return Timing(output.read(), seconds, usage.ru_maxrss / 1024)
 
 

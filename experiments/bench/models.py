@@ -107,6 +107,13 @@ def barrier_payoff(xp, end, uniform):
     return call(xp, 100 * xp.exp(end), 100, 0.15) * (highest <= math.log(3))
 
 
+def principal_increments(steps):
+    """Returns the matrix from a Brownian path's principal components to its increments, of unit variance."""
+    times = np.arange(1, steps + 1)
+    variances, directions = np.linalg.eigh(np.minimum.outer(times, times))
+    return np.diff((directions * np.sqrt(variances))[:, ::-1], axis=0, prepend=0)
+
+
 def mean_and_stderr(sums, paths):
     """From each batch's sum and sum of squares."""
     mean, square = np.sum(sums, axis=0) / paths

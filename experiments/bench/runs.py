@@ -7,6 +7,8 @@ from typing import NamedTuple
 from bench.harness import Task
 
 _SOLVER = Task("with_vrmc.solver")
+# A first run that is shorter than this is done again, since imports and cold caches would show in its time.
+_SHORT = 0.3
 
 
 class Run(NamedTuple):
@@ -22,6 +24,7 @@ class Run(NamedTuple):
     choice: str = ""
     warning: str = ""
     failure: str = ""
+    is_refused: bool = False
 
 
 class Runs(NamedTuple):
@@ -91,6 +94,8 @@ def repeat(process, config, seeds, limit, method="auto", seconds=math.inf, fewes
         if len(answered) >= fewest and sum(run.seconds for run in answered) >= seconds:
             break
         run = solve(process, config, seed, limit, method)
+        if not answered and run.seconds < _SHORT:
+            run = solve(process, config, seed, limit, method)
         if run.failure:
             return Runs(answered, f"seed {seed}: {run.failure}")
         answered.append(run)

@@ -6,7 +6,7 @@ import numpy as np
 import qmcpy
 from scipy.special import ndtri
 
-from bench.models import BASKET_CORRELATION, LOG_HESTON, MODELS, barrier_payoff, call
+from bench.models import BASKET_CORRELATION, LOG_HESTON, MODELS, barrier_payoff, call, principal_increments
 
 _BATCH = 4096
 
@@ -41,9 +41,7 @@ def _barrier(points, steps):
 
 def _stepped(model, points, steps):
     """The first coordinates drive the first principal component of each Brownian motion, and so on."""
-    times = np.arange(1, steps + 1)
-    variances, directions = np.linalg.eigh(np.minimum.outer(times, times))
-    to_increments = np.diff((directions * np.sqrt(variances))[:, ::-1], axis=0, prepend=0)
+    to_increments = principal_increments(steps)
 
     def batch(u):
         state = model.state(np, len(u))

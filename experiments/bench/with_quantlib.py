@@ -1,8 +1,10 @@
 """QuantLib's Monte Carlo engines. They step the logarithm of a price, so exactly under Black–Scholes."""
 
+import functools
+
 import QuantLib as ql
 
-from bench.cases import reference
+from bench.cases import heston_call, reference
 
 _TODAY = ql.Date(1, 1, 2025)
 ql.Settings.instance().evaluationDate = _TODAY
@@ -95,6 +97,28 @@ def _bermudan(steps, **sampling):
     fit = {"nCalibrationSamples": sampling["requiredSamples"] // 4, "polynomOrder": 3}
     return _priced(option, ql.MCAmericanEngine(_black_scholes(36, 0.06, 0.2), "ld", steps, **fit, **sampling))
 
+
+def _heston_blocks(scheme, problem, steps):
+    """Its points are not scrambled, so repetition k is the mean over the k-th block of them."""
+    call = heston_call(problem)
+    variance = call.v0, call.kappa, call.theta, call.xi, call.rho
+    process = ql.HestonProcess(_flat(call.rate), _flat(0), ql.makeQuoteHandle(call.spot), *variance, scheme)
+    exercise = ql.EuropeanExercise(_TODAY + round(364 * call.horizon))
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, call.strike), exercise)
+    sums = {}
+
+    def run(paths, block):
+        """The blocks must be asked for in order. The first lacks the origin."""
+        count = (block + 1) * paths - 1
+        engine = ql.MCEuropeanHestonEngine(process, "ld", steps, requiredSamples=count, seed=1)
+        sums[count] = count * _priced(option, engine)
+        return (sums[count] - sums[count - paths]) / paths if block else sums[count] / count
+
+    return run
+
+
+quadratic_exponential = functools.partial(_heston_blocks, ql.HestonProcess.QuadraticExponentialMartingale)
+full_truncation = functools.partial(_heston_blocks, ql.HestonProcess.FullTruncation)
 
 _ON_SOBOL_POINTS = {
     "pages_call": _european,

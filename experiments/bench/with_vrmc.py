@@ -19,6 +19,7 @@ from vrcli.execution.cores import usable_cores
 from vrcli.execution.processes import Processes
 from vrcli.kernels import native
 from vrcli.kernels.streams import Stream
+from vrcli.schemes import SCHEMES
 from vrcli.study.single import answer
 
 
@@ -87,7 +88,7 @@ def _solve(source, seed, limit, method):
     except _Late:
         return runs.Run(failure=f"no answer in {limit:g} s")
     except (ConfigError, RunError) as error:
-        return runs.Run(failure=" ".join(str(error).split())[:120])
+        return runs.Run(failure=" ".join(str(error).split())[:120], is_refused=isinstance(error, ConfigError))
     known = source["reference"]
     known = known if isinstance(known, dict) else {result.first_output: known}
     pairs = [(result.outputs[name], cell.problem.scope.number(value)) for name, value in known.items()]
@@ -106,6 +107,10 @@ def _solve(source, seed, limit, method):
 
 def solver():
     return _solve
+
+
+def scheme_laws():
+    return lambda: {name: scheme.law for name, scheme in SCHEMES.items()}
 
 
 def instructions(problem):
