@@ -4,7 +4,7 @@ Running it takes no decision. So at other values of the parameters it uses the s
 numbers, and its answer is as smooth in them as the payoff allows. Its errors are measured afresh.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, Self, cast, runtime_checkable
@@ -54,7 +54,7 @@ class Plan:
 
     @property
     def cost(self) -> float:
-        """The operations that one run takes."""
+        """The operations that the samples of one run take."""
         return sum(tally.cost for tally in self._tallies)
 
     def run(self, problem: Problem | None = None, workers: Workers | None = None) -> Estimate:
@@ -64,10 +64,19 @@ class Plan:
         """
         problem = problem or self.problem
         self._require_fit(problem)
+        return self._estimate(problem, workers, {})
+
+    def _estimate(
+        self, problem: Problem, workers: Workers | None, samplers: Mapping[Tally, Sampler]
+    ) -> Estimate:
+        """`samplers` stand in for those of some tallies. The others are moved to the problem."""
         run = RunContext(problem, self.context.epsilon, self.context.stream, relative=self.context.relative)
         run.outputs.floors = self.context.outputs.floors
         sample = self.sample
-        repeated = {tally: repeat(tally, problem, workers) for tally in self._tallies}
+        repeated = {
+            tally: tally.repeated(samplers.get(tally) or cast(Rebindable, tally.sampler).at(problem), workers)
+            for tally in self._tallies
+        }
         terms = tuple(replace(term, tally=repeated[term.tally]) for term in sample.terms)
         bias = sample.bias
         if sample.evidence:
@@ -144,8 +153,3 @@ class Plan:
             coarsest = TimeGrid.through(resolving_times(self.problem), 1)
             if problem.timeline.stepped_over(moved_times(coarsest.refined(2).times, self.problem, problem)):
                 raise UnfitPlan("a function of time varies faster than the plan's grid can follow")
-
-
-def repeat(tally: Tally, problem: Problem, workers: Workers | None) -> Tally:
-    """Returns a tally of the same size on the same noise, at other values of the parameters."""
-    return tally.repeated(cast(Rebindable, tally.sampler).at(problem), workers)

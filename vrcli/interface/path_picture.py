@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from vrcli.display.output import inert
 from vrcli.kernels import Array
@@ -27,18 +28,24 @@ def picture(title: str, times: Array, arrays: Mapping[str, Array], kind: str, pa
     rows, count = math.ceil(len(names) / columns), len(arrays[names[0]])
     height = 3.6 if len(names) == 1 else 2.3
     with matplotlib.rc_context({**SETTINGS, "svg.hashsalt": "vrmc"}), np.errstate(all="ignore"):
-        figure = Figure((_WIDTH, _HEADER + rows * height), _DPI, layout="constrained")
+        figure = Figure((_WIDTH, _HEADER + rows * height), _DPI, layout=ConstrainedLayoutEngine(w_pad=0.12))
         for number, name in enumerate(names, 1):
             axes = figure.add_subplot(rows, columns, number)
-            _draw(axes, times, arrays[name])
-            axes.set_title(shortened(name, 30), loc="left")
+            if name == "stopped" and len(names) > 1:
+                axes.plot(times, arrays[name].mean(axis=0), color=INK, linewidth=1.8)
+                axes.set_title("stopped (share of the paths)", loc="left")
+            else:
+                _draw(axes, times, arrays[name])
+                axes.set_title(shortened(name, 30), loc="left")
+                legend = axes.get_legend_handles_labels()
+            axes.margins(x=0)
             if number > len(names) - columns:
                 axes.set_xlabel("t")
         remark = first_of(len(names), len(arrays), "variables")
         heading = f"{shortened(inert(title), 50)}: {count:,} path{'s' if count != 1 else ''}"
         figure.suptitle(", ".join(filter(None, [heading, remark])), x=0.01, ha="left", size=11, weight="bold")
         figure.legend(
-            *axes.get_legend_handles_labels(),
+            *legend,
             loc="outside lower center",
             ncols=4,
             labelcolor=FAINT,
@@ -59,4 +66,3 @@ def _draw(axes: Axes, times: Array, values: Array) -> None:
     for number, (path, colour) in enumerate(zip(drawn, _PATHS, strict=False)):
         label = None if number else f"{len(drawn)} of the paths"
         axes.plot(times, path, color=colour, linewidth=0.7, alpha=0.85, marker=marker, label=label)
-    axes.margins(x=0)

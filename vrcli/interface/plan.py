@@ -111,7 +111,7 @@ class Plan:
             ("Outputs", ", ".join(names if len(names) <= 8 else [*names[:6], "…", names[-1]])),
             ("Method", cell.estimator.method),
             ("Settings", settings_text(answer.settings)),
-            ("Each run", f"{choices.cost:.2g} operations"),
+            ("Sampling", f"{choices.cost:.2g} operations for each run"),
             *(("Warning", message) for message in answer.warnings),
         ]
         return plain_text(headed_lines((heading, text, "") for heading, text in rows))

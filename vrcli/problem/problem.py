@@ -103,7 +103,7 @@ class Problem:
     def _values_with_initial(self) -> dict[Symbol, Any]:
         return {**self.scope.values, **dict(zip(self.model.states, self.initial, strict=True))}
 
-    @property
+    @cached_property
     def values(self) -> tuple[float, ...]:
         """The values of `model.parameters`. That of a table is the `Table`, so kernels take them `packed`."""
         return tuple(self.scope.values[parameter] for parameter in self.model.parameters)

@@ -5,6 +5,7 @@ period is the step looks the same on many grids in a row. So jumps and kinks are
 short smooth features are found from interval bounds (`features`), before any path is drawn.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -14,7 +15,7 @@ from vrcli import limits
 from vrcli.problem import features, windows
 from vrcli.problem.periods import SHORTEST, Cells, interval_of, middles
 from vrcli.problem.switches import hold_all, hold_switches, instants, switching_of
-from vrcli.symbolic.algebra import depends, substitute_all
+from vrcli.symbolic.algebra import depends, substitute_all, variables
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol
 from vrcli.symbolic.pointwise import Array
 
@@ -88,7 +89,26 @@ def timeline_of(
     """
     timed = [expr for expr in dict.fromkeys(exprs) if depends(expr, [TIME, PERIOD_TIME])]
     if not timed:
-        return Timeline(horizon)
+        return _timeline_of_constants(horizon)
+    used = frozenset().union(*map(variables, timed))
+    parameters, states = (
+        {x: value for x, value in each.items() if x in used} for each in (parameters, states)
+    )
+    return _analysed(tuple(timed), tuple(parameters.items()), tuple(states.items()), horizon)
+
+
+_timeline_of_constants = functools.lru_cache(maxsize=16)(Timeline)
+
+
+# A plan's runs mostly differ in values that no function of time has.
+@functools.lru_cache(maxsize=16)
+def _analysed(
+    timed: tuple[Expr, ...],
+    parameter_values: tuple[tuple[Symbol, float], ...],
+    state_values: tuple[tuple[Symbol, float], ...],
+    horizon: float,
+) -> Timeline:
+    parameters, states = dict(parameter_values), dict(state_values)
     written, names = substitute_all(timed, {PERIOD_TIME: TIME}), frozenset(parameters)
     held = [hold_all(expr, names) for expr in written]
     # A state that starts at zero would hide the windows that it multiplies.

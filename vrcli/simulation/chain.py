@@ -20,7 +20,7 @@ from vrcli.simulation.jump_kernel import jump_kernel
 from vrcli.simulation.jump_noise import leading_variables
 from vrcli.simulation.jump_steps import JumpSteps
 from vrcli.simulation.moment import FAULT
-from vrcli.simulation.sampler import Group, Layout
+from vrcli.simulation.sampler import Group, Layout, keep_cached
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 
@@ -52,7 +52,18 @@ class Chain:
 
     def at(self, problem: Problem) -> "Chain":
         """Returns the same chain for a problem that differs only in the values of its parameters."""
-        return replace(self, problem=problem, times=moved_times(self.times, self.problem, problem))
+        moved = replace(self, problem=problem, times=moved_times(self.times, self.problem, problem))
+        keep_cached(self, moved, "step_kernel", "_value_kernel")
+        if moved.times is self.times:
+            keep_cached(self, moved, "layout", "_misses_a_date")
+            if self._table_is_of_times_alone:
+                keep_cached(self, moved, "table")
+        return moved
+
+    @cached_property
+    def _table_is_of_times_alone(self) -> bool:
+        dynamics = self.dynamics
+        return not dynamics.step.tabulate and not any(event.constants for event in dynamics.model.events)
 
     @property
     def steps(self) -> int:

@@ -18,7 +18,7 @@ from vrcli.problem import Problem
 from vrcli.schemes.coarsening import Coarsening, Partition, Piece
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.sampler import VALUE, Group, Layout
+from vrcli.simulation.sampler import VALUE, Group, Layout, keep_cached
 from vrcli.symbolic.algebra import evaluate
 
 # What is left of a unit vector, after those before it are projected out, is rounding error below this.
@@ -50,7 +50,13 @@ class Coupled:
     quantities: tuple[str, ...] = (VALUE,)
 
     def at(self, problem: Problem) -> "Coupled":
-        return replace(self, chains=tuple(chain.at(problem) for chain in self.chains))
+        moved = replace(self, chains=tuple(chain.at(problem) for chain in self.chains))
+        keep_cached(self, moved, "_common_steps", "_points", "_partitions")
+        if moved.chains[0].times is self.chains[0].times:
+            keep_cached(self, moved, "layout")
+        if not self.chains[0].dynamics.bridged:
+            keep_cached(self, moved, "_directions")
+        return moved
 
     @cached_property
     def _common_steps(self) -> int:

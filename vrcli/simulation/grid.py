@@ -83,8 +83,9 @@ def mandatory_times(problem: Problem) -> Array:
 
 def moved_times(times: Array, old: Problem, new: Problem) -> Array:
     """Returns a grid of one problem, stretched period by period to the mandatory times of the other."""
-    if old.horizon == new.horizon and not (
-        len(old.timeline.switching_times) or len(new.timeline.switching_times)
+    if old.horizon == new.horizon and (
+        old.timeline is new.timeline
+        or np.array_equal(old.timeline.switching_times, new.timeline.switching_times)
     ):
         return times
     before, after = mandatory_times(old), mandatory_times(new)

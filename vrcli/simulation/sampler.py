@@ -76,6 +76,12 @@ class Sampler(Protocol):
     def __call__(self, noise: Sequence[Array]) -> Array: ...
 
 
+def keep_cached(old: object, new: object, *names: str) -> None:
+    """Hands on those of these cached properties that are known, to a sampler for which they are the same."""
+    known = vars(old)
+    vars(new).update((name, known[name]) for name in names if name in known)
+
+
 def tile_width(floats_per_path: int) -> int:
     """Returns a power of two that hides the cost of calling kernels, and whose tile stays in cache."""
     fitting = _TILE_FLOATS // max(floats_per_path, 1)

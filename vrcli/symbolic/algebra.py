@@ -109,13 +109,20 @@ def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
 
 def evaluate(expr: Expr, values: Mapping[Symbol, float]) -> float:
     """The value at one point; NaN where there is none."""
+    if expr.is_Symbol:
+        return values[expr]
     known: dict[Expr, float] = {}
-    for node in nodes(expr):
+    for node in _in_order(expr):
         try:
             known[node] = values[node] if node.is_Symbol else _apply(node, [known[a] for a in node.args])
         except (ArithmeticError, ValueError):
             known[node] = math.nan
     return known[expr]
+
+
+@functools.lru_cache(maxsize=1024)
+def _in_order(expr: Expr) -> tuple[Expr, ...]:
+    return tuple(nodes(expr))
 
 
 def _apply(node: Expr, args: list[float]) -> float:

@@ -28,7 +28,7 @@ from vrcli.estimators.stopping.expansion import (
     fitted_coefficients,
 )
 from vrcli.estimators.stopping.grid import ExerciseGrid
-from vrcli.estimators.stopping.policy import CASH_FLOW, Policy, Rule, is_waiting_free, rule_for
+from vrcli.estimators.stopping.policy import CASH_FLOW, Policy, Rule, never_negative, rule_for
 from vrcli.kernels import Array, empty
 from vrcli.meter import derived
 from vrcli.regression.functions import Family, Functions
@@ -62,10 +62,12 @@ def fit_policy(run: Run, grid: ExerciseGrid, family: Family, paths: int) -> Poli
     """Fit a policy on that many paths of the run's stream."""
     problem, nodes = run.problem, len(grid.nodes)
     features = Features.from_pilot(grid, family, run.stream.child("place"))
-    waiting_is_free = is_waiting_free(problem)
+    waiting_is_free = all(never_negative(x, problem) for x in (problem.model.payoff, problem.model.source))
     rule = rule_for(grid.dynamics, _expansion(grid.dynamics, family, paths), waiting_is_free=waiting_is_free)
     coefficients, residual_std = np.zeros((nodes, len(rule.symbols))), np.zeros(nodes)
-    policy = Policy(features, rule, coefficients=coefficients, residual_std=residual_std, paths=paths)
+    policy = Policy(
+        features, rule, coefficients=coefficients, residual_std=residual_std, paths=paths, stream=run.stream
+    )
     with np.errstate(all="ignore"):
         induction = _Induction(policy, list(_training(run, policy)))
         for node in reversed(range(grid.periods)):

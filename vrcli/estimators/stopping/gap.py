@@ -22,7 +22,6 @@ from vrcli.estimators.stopping.policy import MUST_CONTINUE, Decisions, Policy
 from vrcli.kernels import Array, empty, padded
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
-from vrcli.problem import Problem
 from vrcli.simulation.sampler import Layout, tile_width
 
 Counts = NDArray[np.int64]
@@ -66,9 +65,6 @@ class Gap:
     inner: int
 
     quantities = ("gap", "inner_bias")
-
-    def at(self, problem: Problem) -> "Gap":
-        return Gap(self.policy.at(problem), self.inner)
 
     @cached_property
     def layout(self) -> Layout:

@@ -1,14 +1,19 @@
-"""A plan for optimal stopping keeps its policy. Both bounds hold at any values, and the gap between them
-shows how well the policy still suits.
+"""A plan for optimal stopping fits its policy again at each run, with the same basis on the same noise.
+
+A policy that was kept would compare a new payoff with an old continuation value, and soon lose much.
 """
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
 from vrcli.adaptation.estimate import Estimate
-from vrcli.adaptation.plan import Plan, repeat
+from vrcli.adaptation.plan import Plan
+from vrcli.estimators.run import Run
+from vrcli.estimators.stopping.fit import fit_policy
+from vrcli.estimators.stopping.gap import Gap
 from vrcli.estimators.stopping.policy import Rollout
 from vrcli.kernels import Array
 from vrcli.problem import Problem
@@ -31,12 +36,16 @@ class PolicyPlan(Plan):
 
     def run(self, problem: Problem | None = None, workers: Workers | None = None) -> Estimate:
         problem = problem or self.problem
-        lower = super().run(problem, workers)
-        rollout = self.sample.terms[0].tally.sampler
-        assert isinstance(rollout, Rollout)
-        if rollout.policy.at(problem).stops_at_once:
+        self._require_fit(problem)
+        planned = cast(Gap, self.gap.sampler)
+        old = planned.policy
+        policy = fit_policy(
+            Run(problem, None, old.stream), old.grid.at(problem), old.features.family, old.paths
+        )
+        lower = self._estimate(problem, workers, {self.sample.terms[0].tally: Rollout(policy, policy.grid)})
+        if policy.stops_at_once:
             lower = replace(lower, stderr=0.0, warnings=self.sample.warnings)
-        gap = repeat(self.gap, problem, workers)["gap"]
+        gap = self.gap.repeated(Gap(policy, planned.inner), workers)["gap"]
         upper_stderr = math.hypot(lower.stderr, gap.stderr[0])
         third_moment = lower.skewness * lower.stderr**3 + float(gap.skewness[0] * gap.stderr[0] ** 3)
         bounds = {

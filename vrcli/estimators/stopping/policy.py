@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from vrcli.errors import UnfitPlan
 from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import LANES, Array, filled
+from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
 from vrcli.problem import Problem
 from vrcli.regression.functions import combination
@@ -50,11 +50,6 @@ def never_negative(expr: Expr, problem: Problem) -> bool:
     if expr.is_Add or expr.is_Mul or isinstance(expr, fn.minimum):
         return all(never_negative(operand, problem) for operand in expr.args)
     return False
-
-
-def is_waiting_free(problem: Problem) -> bool:
-    """Say whether nothing can be lost by waiting."""
-    return all(never_negative(x, problem) for x in (problem.model.payoff, problem.model.source))
 
 
 @dataclass(frozen=True)
@@ -121,7 +116,7 @@ class Decisions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """A rule with a row of `coefficients` for each node, fitted on that many `paths`.
+    """A rule with a row of `coefficients` for each node, fitted on that many `paths` of the `stream`.
 
     `residual_std` is the standard deviation that the control variate leaves in the period after each node.
     """
@@ -131,15 +126,14 @@ class Policy:
     coefficients: Array
     residual_std: Array
     paths: int
+    stream: Stream
 
     @property
     def grid(self) -> ExerciseGrid:
         return self.features.grid
 
     def at(self, problem: Problem) -> "Policy":
-        """Return the same policy for other values of the parameters, where its bounds are wider but hold."""
-        if is_waiting_free(self.grid.problem) and not is_waiting_free(problem):
-            raise UnfitPlan("the policy takes the payoff and the source to be nonnegative")
+        """Return the same coefficients at other values of the parameters, where they give a lower bound."""
         return replace(self, features=replace(self.features, grid=self.grid.at(problem)))
 
     def kernel(self, outputs: Sequence[Expr], *, tiles: Mapping[str, Sequence[Symbol]]) -> NamedKernel:
