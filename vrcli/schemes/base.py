@@ -39,8 +39,10 @@ class Condition(NamedTuple):
     fix: str = "Use euler."
 
     def holds(self, problem: Problem) -> bool:
-        start, varies = problem.start, depends(self.margin, [TIME, PERIOD_TIME])
-        times = np.linspace(0, problem.horizon, _TESTED_TIMES if varies else 1).tolist()
+        start = problem.start
+        if not depends(self.margin, [TIME, PERIOD_TIME]):
+            return evaluate(self.margin, start) >= 0
+        times = np.linspace(0, problem.horizon, _TESTED_TIMES).tolist()
         return all(evaluate(self.margin, start | {TIME: t, PERIOD_TIME: t}) >= 0 for t in times)
 
 

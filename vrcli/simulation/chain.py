@@ -55,15 +55,8 @@ class Chain:
         moved = replace(self, problem=problem, times=moved_times(self.times, self.problem, problem))
         keep_cached(self, moved, "step_kernel", "_value_kernel")
         if moved.times is self.times:
-            keep_cached(self, moved, "layout", "_misses_a_date")
-            if self._table_is_of_times_alone:
-                keep_cached(self, moved, "table")
+            keep_cached(self, moved, "layout", "_misses_a_date", "_table_of_times")
         return moved
-
-    @cached_property
-    def _table_is_of_times_alone(self) -> bool:
-        dynamics = self.dynamics
-        return not dynamics.step.tabulate and not any(event.constants for event in dynamics.model.events)
 
     @property
     def steps(self) -> int:
@@ -91,21 +84,31 @@ class Chain:
     @cached_property
     def table(self) -> Array:
         """The values of `dynamics.table` at each time. No step starts from the last, which repeats a row."""
-        step, lengths = self.dynamics.step, np.diff(self.times)
-        columns = {TIME: self.times[:-1], STEP: lengths, ROOT_STEP: np.sqrt(lengths)}
+        step, column = self.dynamics.step, self.dynamics.table.index
+        table = self._table_of_times.copy()
+        for event in self.dynamics.model.events:
+            for constant in event.constants:
+                entries = [0.0, *(evaluate(entry, self.problem.scope.values) for entry in constant.entries)]
+                numbers = table[:, column(date_number(event.schedule or 0))]
+                table[:, column(constant.symbol)] = np.take(entries, numbers.astype(int))
+        if step.tabulate:
+            tabulated, columns = step.tabulate(self.problem, self.times), self.dynamics.columns_of_step
+            table[:-1, columns], table[-1, columns] = tabulated, tabulated[-1]
+        return table
+
+    @cached_property
+    def _table_of_times(self) -> Array:
+        """The table with only the columns that no parameter enters."""
+        lengths = np.diff(self.times)
+        columns = {STEP: lengths, ROOT_STEP: np.sqrt(lengths)}
         if PERIOD_TIME in self.dynamics.table:
             columns[PERIOD_TIME] = self.problem.timeline.period_times(self.times)
         for schedule, dates in enumerate(self.problem.schedules):
             columns[date_number(schedule)] = date_numbers(self.times, dates)[1:]
-        for event in self.dynamics.model.events:
-            for constant in event.constants:
-                entries = [0.0, *(evaluate(entry, self.problem.scope.values) for entry in constant.entries)]
-                numbers = columns[date_number(event.schedule or 0)]
-                columns[constant.symbol] = np.take(entries, numbers.astype(int))
-        if step.tabulate:
-            columns |= zip(step.table, step.tabulate(self.problem, self.times).T, strict=True)
-        by_step = np.column_stack([columns[symbol] for symbol in self.dynamics.table])
-        table = np.vstack([by_step, by_step[-1]])
+        table = np.full((len(self.times), len(self.dynamics.table)), np.nan)
+        for k, symbol in enumerate(self.dynamics.table):
+            if symbol in columns:
+                table[:-1, k], table[-1, k] = columns[symbol], columns[symbol][-1]
         table[:, self.dynamics.table.index(TIME)] = self.times
         return table
 

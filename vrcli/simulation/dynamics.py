@@ -85,6 +85,12 @@ class Dynamics:
         return tuple(group.symbols for group in self.noise)
 
     @cached_property
+    def columns_of_step(self) -> list[int]:
+        """The position in `table` of each symbol that the step tabulates."""
+        position = {symbol: k for k, symbol in enumerate(self.table)}
+        return [position[symbol] for symbol in self.step.table]
+
+    @cached_property
     def start_draws(self) -> tuple[Symbol, ...]:
         """The Gaussian variables in `initial`, which are drawn once for each path."""
         return draws_in(*self.initial, drawn=Drawn.PER_PATH)

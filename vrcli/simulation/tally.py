@@ -159,7 +159,7 @@ class _Measure:
                 values = self.sampling.values(self.sampler, self.stream, first, width)
                 if sums is None:
                     if origin is None:
-                        origin = np.nan_to_num(values[:, wanted.start], posinf=0, neginf=0)
+                        origin = np.where(np.isfinite(values[:, wanted.start]), values[:, wanted.start], 0.0)
                     size = len(values) // self.quantities
                     sums = LaneSums(origin, _in_every_quantity(self.pairs, self.quantities, size))
                 sums.add(values, wanted)
