@@ -32,6 +32,7 @@ LAYERS = [
     "regression",
     "adaptation",
     "adaptation",
+    "sensitivities",
     "estimators",
     "execution",
     "config",

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vrcli.interface.model import Model, several
+from vrcli.interface.model import Model, Wrt, several
 
 if TYPE_CHECKING:
     from vrcli.config.document import Source
@@ -56,6 +56,7 @@ def estimate(
     config: "Source",
     epsilon: float | str = "0.1%",
     *,
+    wrt: Wrt | None = None,
     max_seconds: float | None = None,
     method: str = "auto",
     set: Overrides = (),
@@ -65,13 +66,20 @@ def estimate(
 ) -> "Estimate":
     """One answer with an RMSE of at most `epsilon`; its `warnings` say if that cannot be vouched for.
 
-    An `epsilon` such as "0.1%" is relative to each output. With `max_seconds`, the call ends near that time
-    with the best answer that fits. Bad input raises ConfigError, and a run that has no honest answer
-    RunError. After Ctrl-C, the KeyboardInterrupt's `so_far` is the answer so far, or None.
+    An `epsilon` such as "0.1%" is relative to each output. `wrt` names the derivatives to take, in place of
+    the config's own. With `max_seconds`, the call ends near that time with the best answer that fits. Bad
+    input raises ConfigError, and a run that has no honest answer RunError. After Ctrl-C, the
+    KeyboardInterrupt's `so_far` is the answer so far, or None.
     """
     model = Model(_request(config, set))
     return model.estimate(
-        epsilon, max_seconds=max_seconds, method=method, workers=workers, scheduler=scheduler, quiet=quiet
+        epsilon,
+        wrt=wrt,
+        max_seconds=max_seconds,
+        method=method,
+        workers=workers,
+        scheduler=scheduler,
+        quiet=quiet,
     )
 
 

@@ -14,7 +14,8 @@ _Z95 = NormalDist().inv_cdf(0.975)
 class OutputEstimate:
     """This is one output's value. `bias` is the size of its discretisation error, or None if not estimated.
 
-    `skewness` is that of the estimate's own distribution.
+    `skewness` is that of the estimate's own distribution. `gradient` has the derivatives that `wrt` asks for,
+    by names such as `sigma` and `S,S`.
     """
 
     estimate: float
@@ -22,6 +23,7 @@ class OutputEstimate:
     bias: float | None = None
     degrees_of_freedom: float = math.inf
     skewness: float = 0.0
+    gradient: dict[str, "OutputEstimate"] = field(default_factory=dict)
 
     @property
     def low(self) -> float:
@@ -36,9 +38,12 @@ class OutputEstimate:
     def rmse(self) -> float:
         return math.hypot(self.stderr, self.bias or 0.0)
 
-    def as_dict(self) -> dict[str, float | None]:
+    def as_dict(self) -> dict[str, Any]:
         """Returns the numbers that are written to JSON."""
-        return {name: getattr(self, name) for name in ("estimate", "stderr", "bias", "low", "high")}
+        numbers = {name: getattr(self, name) for name in ("estimate", "stderr", "bias", "low", "high")}
+        if self.gradient:
+            numbers["gradient"] = {name: each.as_dict() for name, each in self.gradient.items()}
+        return numbers
 
     def __repr__(self) -> str:
         return output_text(self)
@@ -73,6 +78,7 @@ class Estimate:
     cost: int = 0
     first_output: str = "value"
     other_outputs: dict[str, OutputEstimate] = field(default_factory=dict)
+    gradient: dict[str, OutputEstimate] = field(default_factory=dict)
 
     @classmethod
     def of_outputs(cls, outputs: dict[str, OutputEstimate], **fields: Any) -> Self:
@@ -82,7 +88,9 @@ class Estimate:
     @property
     def outputs(self) -> dict[str, OutputEstimate]:
         """Every output by name, payoffs first and then statistics."""
-        first = OutputEstimate(self.estimate, self.stderr, self.bias, self.degrees_of_freedom, self.skewness)
+        first = OutputEstimate(
+            self.estimate, self.stderr, self.bias, self.degrees_of_freedom, self.skewness, self.gradient
+        )
         if "upper" in self.details:
             details = self.details
             upper = replace(

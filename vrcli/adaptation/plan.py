@@ -36,6 +36,11 @@ class Rebindable(Sampler, Protocol):
     def at(self, problem: Problem) -> Self: ...
 
 
+class Derivatives(Protocol):
+    def added_to(self, result: Estimate, problem: Problem, workers: Workers | None) -> Estimate:
+        """Returns the answer to the problem with the derivatives of its outputs."""
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A plan repeats the `sample` of a run with every choice fixed. `conditions` are those of its scheme."""
@@ -43,6 +48,7 @@ class Plan:
     context: RunContext
     sample: Sample
     conditions: tuple[Condition, ...] = ()
+    derivatives: Derivatives | None = None
 
     def __post_init__(self) -> None:
         if not all(isinstance(tally.sampler, Rebindable) for tally in self._tallies):
@@ -84,7 +90,8 @@ class Plan:
             tallies = tuple(repeated[tally] for tally in sample.evidence.tallies)
             bias = self._bias_from(replace(sample.evidence, tallies=tallies).bias(run))
         warnings = tuple(dict.fromkeys((*sample.warnings, *problem.timeline.warnings)))
-        return replace(sample, terms=terms, bias=bias, warnings=warnings).estimate(run)
+        result = replace(sample, terms=terms, bias=bias, warnings=warnings).estimate(run)
+        return self.derivatives.added_to(result, problem, workers) if self.derivatives else result
 
     def shortfall(self, answer: Estimate) -> str | None:
         """Returns a warning if an answer of this plan has errors well above the accuracy that was planned."""

@@ -40,19 +40,20 @@ def jacobian_vector_product(
 
 
 def vector_jacobian_product(
-    cotangents: Iterable[tuple[Expr, Expr]], inputs: Sequence[Symbol], *, nonnegative: tuple[Symbol, ...] = ()
+    cotangents: Iterable[tuple[Expr, Expr]], inputs: Sequence[Expr], *, nonnegative: tuple[Symbol, ...] = ()
 ) -> tuple[Expr, ...]:
     """Returns Σ λ·∂e/∂x over the pairs (λ, e) for each input x, by reverse mode. The λ are held fixed.
 
-    An input is any symbol: a state, a parameter or a column of the table.
+    An input is any symbol (a state, a parameter or a column of the table), or a `table_entry`.
     """
-    wanted = frozenset(inputs)
+    wanted = frozenset(x if x.is_Symbol else x.args[0] for x in inputs)
+    entries = frozenset(x for x in inputs if not x.is_Symbol)
     terms: defaultdict[Expr, list[Expr]] = defaultdict(list)
     for cotangent, expr in cotangents:
         terms[expr].append(cotangent)
     in_a_branch: set[Expr] = set()
     for node in reversed(list(nodes(*terms))):
-        if node.is_Symbol or (adjoint := sp.Add(*terms[node])) == 0:
+        if node.is_Symbol or node in entries or (adjoint := sp.Add(*terms[node])) == 0:
             continue
         if isinstance(node, fn.where):
             condition, if_true, if_false = node.args

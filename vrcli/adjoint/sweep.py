@@ -34,6 +34,15 @@ class Segment(NamedTuple):
     path_value: Array
 
 
+class Recording(NamedTuple):
+    """`states` and `taped` are (time, variable, path), from the start of `steps` to their end."""
+
+    steps: slice
+    states: Array
+    taped: Array
+    noise: list[Array]
+
+
 def segment_length(floats: int, *, width: int, floats_per_step: float) -> int:
     """Returns the number of steps for which a tile of that width takes about that many floats."""
     return max(int(floats / (width * floats_per_step)), _SHORTEST_SEGMENT)
@@ -82,49 +91,52 @@ class BackwardSweep:
         return NamedKernel(self.chain, self._tape.exprs, tiles=tiles, uses_noise=True)
 
     def __call__(self, noise: Sequence[Array], segment_steps: int) -> Iterator[Segment]:
-        chain = self.chain
-        slices = segments(0, chain.steps, segment_steps)
-        for steps, checkpoint in zip(slices[::-1], self._checkpoints(noise, slices)[::-1], strict=True):
-            drawn = noise_of(noise, steps)
-            recorded = self._taping_chain.record(drawn, checkpoint, steps.start)
-            states = recorded[:, : len(chain.origin)]
-            if steps.stop == chain.steps:
-                final = self._at_horizon(state=states[-1], at=-1)
+        for recording in self.recordings(noise, segment_steps):
+            if recording.steps.stop == self.chain.steps:
+                final = self._at_horizon(state=recording.states[-1], at=-1)
                 path_value, at_end = final[:1], final[1:]
-            adjoints = self._carried_back(
-                at_end, steps, recorded=recorded, noise=drawn, path_value=path_value
-            )
-            yield Segment(steps, states, adjoints, path_value)
+            adjoints = self.carried_back(recording, at_end, path_value)
+            yield Segment(recording.steps, recording.states, adjoints, path_value)
             at_end = adjoints[0]
+
+    def recordings(self, noise: Sequence[Array], segment_steps: int) -> Iterator[Recording]:
+        """Yields the forward pass of each segment, the last one first."""
+        rows, slices = len(self.chain.origin), segments(0, self.chain.steps, segment_steps)
+        for steps, checkpoint in zip(slices[::-1], self._checkpoints(noise, slices)[::-1], strict=True):
+            drawn = noise_of(noise[: len(self.chain.dynamics.noise)], steps)
+            recorded = self._taping_chain.record(drawn, checkpoint, steps.start)
+            yield Recording(steps, recorded[:, :rows], recorded[:, rows:], drawn)
 
     def _checkpoints(self, noise: Sequence[Array], slices: Sequence[slice]) -> Array:
         """Returns the state at the start of each segment, with room for the rows of the tape."""
-        origin, rows = self._taping_chain.origin, len(self.chain.origin)
-        checkpoints = empty(len(slices), len(origin), noise[0].shape[-1])
-        checkpoints[0] = origin[:, None]
+        rows, width = len(self.chain.origin), noise[0].shape[-1]
+        checkpoints = empty(len(slices), len(self._tape.dynamics.state), width)
+        checkpoints[0, :rows], checkpoints[0, rows:] = self.chain.start(width, noise), 0.0
         for k, steps in enumerate(slices[:-1], start=1):
             checkpoints[k] = checkpoints[k - 1]
             self.chain.advance(checkpoints[k, :rows], noise_of(noise, steps), steps.start)
         return checkpoints
 
-    def _carried_back(
-        self, at_end: Array, steps: slice, *, recorded: Array, noise: Sequence[Array], path_value: Array
-    ) -> Array:
-        adjoints = empty(len(recorded) if self.records_adjoints else 1, *at_end.shape)
+    def carried_back(self, recording: Recording, at_end: Array, path_value: Array | None = None) -> Array:
+        """Returns the adjoints as in `Segment`, from the leading rows of those at the segment's end.
+
+        `path_value` may be left out if the recursion does not use it.
+        """
+        steps, times = recording.steps, len(recording.states) if self.records_adjoints else 1
+        adjoints = empty(times, len(self.recursion.symbols), at_end.shape[-1])
         if not self.recursion.symbols:
             return adjoints
-        adjoints[-1] = at_end
+        adjoints[-1, : len(at_end)] = at_end
         if self.records_adjoints:
             later, earlier = adjoints[1:][::-1], adjoints[:-1][::-1]
         else:
             later = earlier = adjoints[0]
-        rows = len(self.chain.origin)
         self._step_back(
             adjoints=later,
-            path_value=path_value,
-            state=recorded[:-1, :rows][::-1],
-            taped=recorded[1:, rows:][::-1],
-            noise=[tile[::-1] for tile in noise],
+            path_value=recording.states[-1, :1] if path_value is None else path_value,
+            state=recording.states[:-1][::-1],
+            taped=recording.taped[1:][::-1],
+            noise=[tile[::-1] for tile in recording.noise],
             at=slice(steps.stop - 1, steps.start - 1 if steps.start else None, -1),
             out=earlier,
         )

@@ -26,7 +26,10 @@ def as_object(result: "Estimate | None", method: str) -> dict[str, Any]:
             "warnings": [NO_ANSWER],
         }
     outputs = {name: plain(each.as_dict()) for name, each in result.outputs.items()}
-    return {name: plain(getattr(result, name)) for name in _FIELDS} | {"outputs": outputs}
+    found = {name: plain(getattr(result, name)) for name in _FIELDS} | {"outputs": outputs}
+    if result.gradient:
+        found["gradient"] = outputs[result.first_output]["gradient"]
+    return found
 
 
 def print_answer(result: "Estimate") -> None:

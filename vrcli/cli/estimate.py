@@ -27,6 +27,12 @@ def estimate(
     max_seconds: Annotated[
         float | None, typer.Option(metavar="S", help="End near this time with the best answer that fits.")
     ] = None,
+    wrt: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="Also the derivative in this input: sigma, S,S or all. Repeatable."
+        ),
+    ] = None,
     method: Annotated[str, typer.Option(metavar="M", help="One of those that `vrmc list` shows.")] = "auto",
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     overrides: Overrides = None,
@@ -38,14 +44,13 @@ def estimate(
     began = time.monotonic()
     with importing():
         from vrcli.cli.answer import NO_ANSWER, as_object, print_answer
-        from vrcli.config import load_request
-        from vrcli.config.request import read_max_seconds
+        from vrcli.config.request import Request, read_max_seconds
         from vrcli.execution.opening import open_executor
         from vrcli.study.runs import describe
         from vrcli.study.single import Interrupted, answer
 
     max_seconds = read_max_seconds(max_seconds)
-    cell = load_request(config, epsilon, method, overrides or ())
+    cell = Request(config, overrides or ()).with_wrt(wrt or None).cell(epsilon, method)
     result, interrupted = None, False
     with open_executor(workers, scheduler) as executor:
         try:

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vrcli.config import smoke
@@ -142,6 +142,8 @@ class Point:
         self, block: Block, epsilon: float | None, repetitions: int = 1, reference: float | Cell | None = None
     ) -> Cell:
         problem = self.problem
+        if block.role == "reference" and problem.wrt:
+            problem = replace(problem, wrt=())
         context = {"scope": self.scope(epsilon), "most_paths": smoke.MOST_PATHS if self.is_smoke else None}
         with block.keyed():
             if epsilon and "eps" in problem.scope.names and "eps" in names_used(block.inherited | block.own):
@@ -157,7 +159,7 @@ class Point:
         options = estimator.model_dump(mode="json", exclude_none=True)
         is_eased = self.is_smoke and epsilon is not None and bool(estimator.left_to_choose(problem))
         deciding = (problem.fingerprint, estimator.method, options, epsilon, self.seed, block.role, is_eased)
-        text = json.dumps([*deciding, _parameters_named(options, problem)], sort_keys=True)
+        text = json.dumps([*deciding, _parameters_named(options, problem), *problem.wrt], sort_keys=True)
         return Cell(
             block.label,
             smoke.Eased.around(estimator) if is_eased else estimator,

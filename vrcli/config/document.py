@@ -13,6 +13,9 @@ from vrcli.errors import ConfigError, Key
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
+WRT = "--wrt"
+"""This stands in `overridden` for derivatives that were not asked for in the config."""
+
 _TEXT_KEYS = (("name",), ("description",))
 
 
@@ -74,7 +77,7 @@ class Document:
     def place(self, key: Key, line: int = 0) -> str:
         inside = [text for changed, text in self.overridden.items() if changed[: len(key)] == key]
         if text := self.override_of(key) or (inside and key not in self.lines and inside[-1]):
-            return f"--set {text}"
+            return text if text == WRT else f"--set {text}"
         if not self.path:
             return ""
         while key and key not in self.lines:

@@ -1,21 +1,22 @@
 """A config and an accuracy → the one cell that `vrmc estimate` runs."""
 
-from collections.abc import Collection, Sequence
+import copy
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from vrcli import limits
 from vrcli.config.cells import DEFAULT_KEYS, Block, Cell, Point, read_epsilons
-from vrcli.config.document import Document, Source
+from vrcli.config.document import WRT, Document, Source
 from vrcli.config.overrides import by_label
 from vrcli.config.spec import RequestSpec, StudySpec, names_used, open_config
 from vrcli.config.sweeps import swept_values
 from vrcli.config.validation import validated
-from vrcli.errors import ConfigError, did_you_mean
+from vrcli.errors import ConfigError, at, did_you_mean
 from vrcli.estimators.registry import find_method, methods
 from vrcli.problem import Problem, ProblemSpec
-from vrcli.problem.spec import canonical
+from vrcli.problem.spec import canonical, inputs_listed
 from vrcli.symbolic.scope import Text
 from vrcli.symbolic.syntax import normalise
 
@@ -42,6 +43,22 @@ class Request:
             data = {key: value for key, value in document.data.items() if key not in study_keys}
             self.spec = validated(RequestSpec, data, also=study_keys)
 
+    def with_wrt(self, wrt: Any) -> "Request":
+        """Returns the request with these derivatives in place of the config's own, unless they are None."""
+        if wrt is None:
+            return self
+        request = copy.copy(self)
+        request.document = document = copy.copy(self.document)
+        document.lines = {key: line for key, line in document.lines.items() if key[:1] != ("wrt",)}
+        document.overridden = {**document.overridden, ("wrt",): WRT}
+        with document.locating(), at("wrt"):
+            items = list(wrt) if isinstance(wrt, Iterable) and not isinstance(wrt, str) else wrt
+            try:
+                request.spec = self.spec.model_copy(update={"wrt": inputs_listed(items)})
+            except ValueError as error:
+                raise ConfigError(str(error)) from None
+        return request
+
     def problem(self, **keys: Any) -> Problem:
         """Returns the problem, with these values in place of some of the config's keys."""
         with self.document.locating():
@@ -51,7 +68,7 @@ class Request:
     def problem_of_paths(self, horizon: float | None = None) -> Problem:
         """Returns the problem with only the keys that move a path, and perhaps with another horizon."""
         sde = self.spec.sde if horizon is None else self.spec.sde.model_copy(update={"horizon": horizon})
-        return self.problem(sde=sde, payoff=0, statistics={}, discount=0, source=0, exercise=None)
+        return self.problem(sde=sde, payoff=0, statistics={}, discount=0, source=0, exercise=None, wrt=[])
 
     @cached_property
     def any_problem(self) -> Problem:

@@ -101,7 +101,7 @@ def _tables(result: Answer, most: int | None) -> Iterator[list[list[str]]]:
     derivatives = {
         name if len(outputs) == 1 else f"{output} by {name}": derivative
         for output, each in outputs.items()
-        for name, derivative in getattr(each, "gradient", {}).items()
+        for name, derivative in each.gradient.items()
     }
     if derivatives:
         yield _table("Derivative", derivatives, most)

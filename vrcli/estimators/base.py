@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, WithJsonSchema
 
@@ -16,11 +16,14 @@ from vrcli.errors import ConfigError, RunError, at, did_you_mean
 from vrcli.estimators.features import EXERCISE, Feature, require_exercise, require_supported
 from vrcli.estimators.run import Run
 from vrcli.estimators.smoothing_option import smoothed_dynamics
-from vrcli.meter import Meter
+from vrcli.meter import Meter, compiling
 from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical, Keys, canonical
 from vrcli.schemes import SCHEMES
 from vrcli.simulation.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from vrcli.sensitivities.gradient import GradientSample
 
 
 def _scheme_name(value: Any) -> Any:
@@ -129,7 +132,22 @@ class Estimator(Keys):
         self.advice(run.problem)  # its derivations stay off the clock
         meter = Meter()
         run = self.prepared(run)
-        return self.completed(run, self.run(run), meter)
+        result = self.completed(run, self.run(run), meter)
+        if not run.problem.wrt:
+            return result
+        return self.completed(run, self.differentiated(run, result).answer(), meter)
+
+    @property
+    def fixed_steps(self) -> int | None:
+        """The `steps` of a method whose answer is that of one grid which the user has given."""
+        return None
+
+    def differentiated(self, run: Run, result: Estimate, deadline: float = math.inf) -> "GradientSample":
+        """Returns the sample of the derivatives of a completed answer to a prepared run."""
+        with compiling():
+            from vrcli.estimators.derivatives import sample_derivatives
+
+        return sample_derivatives(self, run, result, deadline)
 
     def completed(self, run: Run, result: Estimate, meter: Meter) -> Estimate:
         """Returns the result with the method's name, the run's warnings and what the meter has read."""
@@ -172,3 +190,12 @@ class Planning(Estimator):
         sample = replace(sample, settings=settings, warnings=(*run.warnings, *sample.warnings))
         step = SCHEMES[settings["scheme"]].step(run.problem.model)
         return Plan(run, sample, step.conditions)
+
+    def plan_with_derivatives(self, run: Run) -> Plan:
+        """Returns the plan, which also gives any derivatives that the problem asks for."""
+        plan = self.plan(run)
+        if not run.problem.wrt:
+            return plan
+        assert isinstance(plan.context, Run)
+        result = replace(plan.sample.estimate(plan.context), cost=int(plan.cost))
+        return replace(plan, derivatives=self.differentiated(plan.context, result).plan())

@@ -47,6 +47,10 @@ class SingleGrid(Planning):
         """Returns the refinements of a grid, with the bias that this method has on each."""
         return GridHierarchy(problem, self.dynamics(problem), coarsest)
 
+    @property
+    def fixed_steps(self) -> int | None:
+        return self.steps
+
     def bias_share(self, problem: Problem) -> float:
         return BIAS_SHARE
 

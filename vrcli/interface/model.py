@@ -54,7 +54,7 @@ class Model:
         from vrcli.study.single import answer
 
         max_seconds = read_max_seconds(max_seconds)
-        cell = self._request.cell(epsilon, method)
+        cell = self._request.with_wrt(wrt).cell(epsilon, method)
         with (
             open_executor(workers, scheduler) as executor,
             threadpool_limits(1),
@@ -81,12 +81,13 @@ class Model:
         from vrcli.display.progress import Display
         from vrcli.execution.opening import open_executor
 
-        cell = self._cell_to_vary(epsilon, method, vary)
+        cell = self._cell_to_vary(self._request.with_wrt(wrt), epsilon, method, vary)
         with open_executor(workers, scheduler) as executor, Display("plan", quiet) as display:
             return Plan(self._name, cell, executor, display)
 
-    def _cell_to_vary(self, epsilon: float | str, method: str, vary: Iterable[str] | str | None) -> "Cell":
-        request = self._request
+    def _cell_to_vary(
+        self, request: "Request", epsilon: float | str, method: str, vary: Iterable[str] | str | None
+    ) -> "Cell":
         if vary is not None:
             return request.cell(epsilon, method, free=several(vary))
         problem = request.problem()

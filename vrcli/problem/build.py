@@ -13,6 +13,7 @@ from vrcli.problem.conditions import with_event_boundaries
 from vrcli.problem.correlation import read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
 from vrcli.problem.functionals import PathMemory, refuse_functionals
+from vrcli.problem.inputs import with_wrt
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.names import bare_name, is_derived, read_constants, read_definitions
 from vrcli.problem.open_ended import is_infinite, open_ended_constants, require_an_end
@@ -35,7 +36,6 @@ from vrcli.symbolic.scope import Entry, Meaning, Scope, Text
 from vrcli.symbolic.syntax import normalise
 
 
-@one_budget()
 def build_problem(
     spec: ProblemSpec, sweep: Mapping[str, Text] | None = None, free: Collection[str] = ()
 ) -> Problem:
@@ -43,8 +43,15 @@ def build_problem(
 
     The model makes no use of the values of the parameters named in `free`: an exponent of 1 stays a symbol,
     and so does a correlation of 0. `Problem.with_values` can then give them any value. A count, an index or a
-    date cannot be free.
+    date cannot be free. The inputs in `wrt` always are.
     """
+    if not spec.wrt:
+        return _built(spec, sweep, free)
+    return with_wrt(lambda inputs: _built(spec, sweep, [*free, *inputs]), spec.wrt, spec.parameters)
+
+
+@one_budget()
+def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection[str]) -> Problem:
     sde, free = spec.sde, [normalise(name).replace(" ", "") for name in free]
     parameters = {**spec.parameters, **(sweep or {})}
     is_open_ended = is_infinite(sde.horizon, parameters)

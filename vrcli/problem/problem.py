@@ -41,6 +41,8 @@ class Problem:
     bindings: Bindings = field(default_factory=Bindings)
     is_open_ended: bool = False
     repeating: tuple[int, ...] = ()
+    wrt: tuple[tuple[str, ...], ...] = ()
+    """The derivatives that are asked for, each as the names of its one or two inputs."""
 
     def with_values(self, changes: Mapping[str | Symbol, float]) -> "Problem":
         """Return the problem with the same model at other values of some parameters or initial values.

@@ -41,12 +41,20 @@ def _matrix(value: Any) -> Any:
     return [_formulas(row) for row in value] if isinstance(value, list | tuple) else _formula(value)
 
 
+def inputs_listed(value: Any) -> Any:
+    items = listed(value)
+    if not all(isinstance(name, str) for item in items for name in listed(item)):
+        raise ValueError("expected names, or pairs of names such as [S, S]")
+    return [item if isinstance(item, str) else list(item) for item in items]
+
+
 _Text = str | int | float
 Formula = Annotated[Any, PlainValidator(_formula, json_schema_input_type=_Text)]
 Formulas = Annotated[Any, PlainValidator(_formulas, json_schema_input_type=_Text | list[_Text])]
 Matrix = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=_Text | list[list[_Text] | str])]
 Grid = Annotated[Any, PlainValidator(_matrix, json_schema_input_type=str | list[list[_Text] | _Text])]
 Payoffs = Annotated[Any, PlainValidator(_payoffs, json_schema_input_type=_Text | dict[str, _Text])]
+_Wrt = Annotated[Any, PlainValidator(inputs_listed, json_schema_input_type=str | list[str | list[str]])]
 _Lines = Annotated[list[str], BeforeValidator(listed, json_schema_input_type=str | list[str])]
 Canonical = BeforeValidator(canonical)
 
@@ -121,3 +129,5 @@ class ProblemSpec(Keys):
     """A running reward, an expression of time and state."""
     exercise: Formulas | None = None
     """A count of equally spaced exercise dates ending at T, or a list of times."""
+    wrt: _Wrt = []
+    """The inputs to differentiate in: names, pairs of names for second derivatives, or `all`."""

@@ -95,15 +95,17 @@ class Sobol(Sampling):
 
     def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
         layout = sampler.layout
-        taken = _path_coordinates(layout)
-        coordinates = range(taken, taken + leading_coordinates(layout))
-        leading = draw_sobol("gaussian", stream, coordinates, first, width)
+        leading = _leading(layout, stream, first, width)
         if not (self.variance_scaled and len(leading)):
             return self._sampled(sampler, self._noise(layout, leading, stream, first))
         leading[:1] *= _SCALED_DEVIATION
         weight = elementwise(_SCALING_WEIGHT, {_Y: leading[:1]})
         values: Array = weight * self._sampled(sampler, self._noise(layout, leading, stream, first))
         return values
+
+    def draw(self, layout: Layout, stream: Stream, first: int, width: int) -> list[Array]:
+        """Returns the noise of `width` paths, with neither antithetic twins nor variance scaling."""
+        return self._noise(layout, _leading(layout, stream, first, width), stream, first)
 
     def _noise(self, layout: Layout, leading: Array, stream: Stream, first: int) -> list[Array]:
         width, reserved = leading.shape[-1], range(_path_coordinates(layout))
@@ -127,6 +129,11 @@ class Sobol(Sampling):
             else:
                 noise.append(law.draw(stream.child(k), steps, variables, first, width))
         return noise
+
+
+def _leading(layout: Layout, stream: Stream, first: int, width: int) -> Array:
+    taken = _path_coordinates(layout)
+    return draw_sobol("gaussian", stream, range(taken, taken + leading_coordinates(layout)), first, width)
 
 
 def _path_coordinates(layout: Layout) -> int:

@@ -33,6 +33,7 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     outputs: dict[str, Any] = field(default_factory=dict)
+    gradient: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
     key: str = ""
@@ -53,7 +54,7 @@ _NUMBER = (int, float)
 _KINDS: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("epsilon", "estimate", "stderr", "variance", "bias", "low", "high"), _NUMBER),
     **dict.fromkeys(("seconds", "cost"), _NUMBER),
-    **dict.fromkeys(("sweep", "settings", "details", "outputs"), dict),
+    **dict.fromkeys(("sweep", "settings", "details", "outputs", "gradient"), dict),
     "repetition": int,
     "warnings": list,
 }

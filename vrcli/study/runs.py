@@ -71,7 +71,8 @@ def perform(
         numbers = ("estimate", "stderr", "variance", "bias", "low", "high", "seconds", "cost")
         found = {name: plain(getattr(result, name)) for name in (*numbers, "settings", "details", "warnings")}
         outputs = {name: plain(output.as_dict()) for name, output in result.other_outputs.items()}
-        return replace(recipe.blank, repetition=repetition, outputs=outputs, **found)
+        gradient = {name: plain(each.as_dict()) for name, each in result.gradient.items()}
+        return replace(recipe.blank, repetition=repetition, outputs=outputs, gradient=gradient, **found)
     except ClusterLost:
         raise
     except (Exception, SystemExit) as error:

@@ -90,7 +90,7 @@ def plan(cell: Cell, executor: Executor | None, watcher: Watcher) -> Plan:
         watcher.progress(_note(progress.so_far), forecast.remaining(progress.remaining_cost))
 
     with locating(cell):
-        made = estimator.plan(replace(run_of(cell, executor), observer=observe))
+        made = estimator.plan_with_derivatives(replace(run_of(cell, executor), observer=observe))
     return replace(made, context=replace(made.context, workers=None, observer=None))
 
 

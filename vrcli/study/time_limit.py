@@ -30,6 +30,8 @@ _LAST_SHARE = 1.2
 _LOWEST_EXPONENT, _USUAL_EXPONENT, _HIGHEST_EXPONENT = 1.0, 2.0, 4.0
 # Past the limit, a first answer is waited for this many seconds more. Compiling alone can take some of them.
 _GRACE_SECONDS = 10.0
+# With `wrt`, this share of the time is kept for the derivatives.
+_DERIVATIVES_SHARE = 0.4
 
 
 class TimeLimited:
@@ -37,6 +39,10 @@ class TimeLimited:
 
     def __init__(self, estimator: Estimator, run: Run, deadline: float) -> None:
         self.estimator, self.run, self.deadline = estimator, run, deadline
+        self._asked, self._final_deadline = run, deadline
+        if run.problem.wrt:
+            self.run = replace(run, problem=replace(run.problem, wrt=()))
+            self.deadline -= _DERIVATIVES_SHARE * max(deadline - time.monotonic(), 0)
         self.best: Estimate | None = None
         self.has_met_epsilon = False
         self._floors: Array = np.zeros(1)
@@ -55,7 +61,21 @@ class TimeLimited:
                 raise
             self.run.warn(f"a run at a finer accuracy failed: {error}")
         assert self.best is not None
+        if self._asked.problem.wrt:
+            self.best = self._differentiated(self.best)
         return self.best
+
+    def _differentiated(self, best: Estimate) -> Estimate:
+        """Returns the answer with the derivatives that the rest of the time gives."""
+        run = self.estimator.prepared(self._asked)
+        best = replace(best, first_output=run.outputs.names[0])
+        try:
+            with time_limit(lambda: time.monotonic() > self._final_deadline + _GRACE_SECONDS):
+                return self.estimator.differentiated(run, best, self._final_deadline).answer()
+        except OutOfTime:
+            raise RunError(
+                "the derivatives had no first sample within the time limit. Allow more time."
+            ) from None
 
     def _is_over(self) -> bool:
         return time.monotonic() > self.deadline + (0 if self.best else _GRACE_SECONDS)

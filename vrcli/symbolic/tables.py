@@ -133,8 +133,12 @@ class Table:
         return np.stack([y[:-1] - slopes * (x[:-1] - x[0]), slopes])
 
     def gradient(self, by_data: Array) -> Array:
-        """Turn a gradient in `data` into one in `values`. The coefficients are linear in the values."""
-        result: Any = by_data[self.symbol.coefficients_at :].reshape(self.coefficients.shape)
+        """Turn a gradient in `data` into one in `values`. The coefficients are linear in the values.
+
+        Any further axes of the argument come first in the result.
+        """
+        shape = (*self.coefficients.shape, *by_data.shape[1:])
+        result: Any = by_data[self.symbol.coefficients_at :].reshape(shape)
         for k, points in enumerate(self.points):
             result = np.tensordot(result, self._pieces(k, np.eye(len(points))), axes=([0, 1], [0, 1]))
         return np.asarray(result)

@@ -83,7 +83,9 @@ def _bracketed(run: Run, schemes: Candidates, sampling: Sampling | None) -> _Bra
         return max(_STDERR_SHARE * run.accuracy, _USEFUL_SHARE_OF_GAP * trained.gap)
 
     sampling = sampling or _raced_sampling(run.phase("sampling"), policy, stderr(), reasons)
-    bracket = Bracket(run, policy, inner, sampling, **method.described(setting, policy, scheme=method.scheme))
+    bracket = Bracket(
+        run, policy, inner, sampling, **method.described(run, setting, policy, scheme=method.scheme)
+    )
     bracket.start(setting.lower_paths, gap_paths=2 * fewest_outer(policy, setting.outer))
     bracket.narrow(stderr)
     result = bracket.estimate()

@@ -47,6 +47,9 @@ class Delta(SingleGrid):
     via: Annotated[Literal["pathwise", "malliavin"], Canonical] = "pathwise"
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
+        if problem.wrt:
+            cause = "delta estimates a derivative, and cannot take the config's `wrt` as well"
+            raise ConfigError(cause, "Leave one of them out.")
         if not problem.exercise:
             with at("wrt"):
                 self._state(problem)

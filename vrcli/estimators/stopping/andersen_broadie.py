@@ -40,7 +40,9 @@ class AndersenBroadie(Dual):
         if inner is None:
             sampler, target = functools.partial(Gap, policy), BIAS_SHARE * run.accuracy
             inner = enough_inner(run, sampler, outer, lambda _: target, order=1).inner
-        bracket = Bracket(run, policy, inner, SAMPLINGS[self.sampling], **self.described(setting, policy))
+        bracket = Bracket(
+            run, policy, inner, SAMPLINGS[self.sampling], **self.described(run, setting, policy)
+        )
         bracket.start(setting.lower_paths, gap_paths=self.paths or 2 * outer)
         if self.paths is None:
             bracket.narrow(lambda: STDERR_SHARE * run.accuracy)

@@ -106,8 +106,9 @@ class Stopping(Estimator):
         outer = first_outer_paths(run, grid) if self.left_to_choose(run.problem) else FEWEST_OUTER
         return self.bound(run, Setting(grid, bias, outer))
 
-    def described(self, setting: Setting, policy: Policy, **sizes: Any) -> dict[str, Any]:
-        """Returns the fields of an estimate that are known before it is sampled."""
+    def described(self, run: Run, setting: Setting, policy: Policy, **sizes: Any) -> dict[str, Any]:
+        """Returns the fields of an estimate that are known before it is sampled. The run keeps its policy."""
+        run.policies[:] = [policy]
         grid = setting.grid
         settings = {"steps": grid.steps, self.paths_option: policy.paths, **sizes}
         settings[f"{self.basis_option}_size"] = len(policy.features.functions)

@@ -47,7 +47,7 @@ class LongstaffSchwartz(Stopping):
         tally = run.tally(Rollout(policy, setting.grid), SAMPLINGS[self.sampling], "test")
 
         def so_far() -> Estimate:
-            return lower_bound(run, policy, tally, **self.described(setting, policy))
+            return lower_bound(run, policy, tally, **self.described(run, setting, policy))
 
         extend(run, tally, self.paths or setting.lower_paths, so_far)
         if self.paths is None:

@@ -59,7 +59,7 @@ class MultilevelDual(ValueDual):
             extend(run, tally, paths)
 
         def so_far() -> Estimate:
-            known = self.described(setting, policy, inner_paths=coarsest << (len(terms) - 1))
+            known = self.described(run, setting, policy, inner_paths=coarsest << (len(terms) - 1))
             upper, base = Sample(tuple(terms), **known).estimate(run), terms[0].tally
             settings = {**upper.settings, "paths": base.paths}
             table = [

@@ -78,7 +78,7 @@ class ValueDual(Dual):
         term = Term(tally, "upper")
 
         def so_far() -> Estimate:
-            known, lower = self.described(setting, policy, inner_paths=inner, **sizes), tally["lower"]
+            known, lower = self.described(run, setting, policy, inner_paths=inner, **sizes), tally["lower"]
             upper = Sample((term,), **known).estimate(run)
             return as_upper(upper, lower=float(lower.mean[0]), lower_stderr=float(lower.stderr[0]), **details)
 

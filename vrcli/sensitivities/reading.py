@@ -1,0 +1,164 @@
+"""A reading is what the terms of a multilevel sum say about each derivative: its value and its errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vrcli.adaptation.estimate import OutputEstimate
+from vrcli.adaptation.hierarchy import TRUSTED_STEPS
+from vrcli.adaptation.weak_error import Corrections, fit_weak_error
+from vrcli.kernels import LANES, Array
+from vrcli.sensitivities.chain_rule import ChainRule
+from vrcli.sensitivities.pathwise import SHORT_STEP
+from vrcli.sensitivities.terms import Term
+
+# A difference changes by 3 times its bias when its step doubles. This share allows for orders down to 1.6.
+_SHARE_OF_CHANGE = 1 / 2
+# Short differences, of paths or of a scheme's tables, leave about this share of a derivative,
+_TRUNCATION = 10 * SHORT_STEP
+# and rounding leaves this share of the output for each unit of an input's scale.
+_ROUNDING = 1e-15 / SHORT_STEP
+# No derivative is credited with a higher weak order than this.
+_HIGHEST_ORDER = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Arrays are by (derivative, output), after any axis for the terms. Derivative 0 is the output itself.
+
+    `scales` is the product of the sizes of each derivative's inputs, and `steps` that of its steps, if it is
+    a difference. `may_move` says whether its inputs reach the outputs at all.
+    """
+
+    terms: Sequence[Term]
+    chain_rule: ChainRule
+    scales: Array
+    steps: Array
+    may_move: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], may_move: np.ndarray) -> "Reading":
+        sampler = terms[0].sampler
+        return cls(terms, sampler.chain_rule, sampler.scales, sampler.recipe.steps, may_move)
+
+    @cached_property
+    def _total(self) -> Array:
+        return sum((term.means.mean(axis=-1, keepdims=True) for term in self.terms), np.zeros(1))
+
+    @cached_property
+    def _by_widening(self) -> Array:
+        return self.chain_rule(self._total)
+
+    def _linearised(self, change: Array) -> Array:
+        """Returns the effect of a change in the expectations. On a scrambling's, this is the jackknife."""
+        if self.chain_rule.is_identity:
+            return change
+        return (self.chain_rule(self._total + change / LANES) - self._by_widening) * LANES
+
+    def _spread(self, means: Array) -> Array:
+        """Returns each scrambling's deviation, scaled so that their squares add up to the mean's variance."""
+        changes = self._linearised(means - means.mean(axis=-1, keepdims=True))
+        spread: Array = (changes - changes.mean(axis=-1, keepdims=True)) / np.sqrt(LANES * (LANES - 1))
+        return spread
+
+    @cached_property
+    def _deviations(self) -> Array:
+        return np.array([self._spread(term.means) for term in self.terms])
+
+    @property
+    def estimate(self) -> Array:
+        return self._by_widening[0, ..., 0]
+
+    @cached_property
+    def variances(self) -> Array:
+        """The variance of each term's mean, which is not believed to fall faster than paths⁻²."""
+        variances: Array = (self._deviations[:, 0] ** 2).sum(axis=-1)
+        for variance, term in zip(variances, self.terms, strict=True):
+            if term.earlier is not None:
+                np.maximum(variance, (self._spread(term.earlier)[0] ** 2).sum(axis=-1) / 4, out=variance)
+        variances[0] = np.where(self._is_unseen(variances[0]), self._one_path**2, variances[0])
+        return variances
+
+    @cached_property
+    def _one_path(self) -> Array:
+        """What one path would add if its value changed by the size of the output."""
+        size = np.where(self.estimate[0] != 0, abs(self.estimate[0]), 1.0)
+        change: Array = (
+            size / np.where(self.steps > 0, self.steps, self.scales)[:, None] / self.terms[0].paths
+        )
+        return change
+
+    def _is_unseen(self, variance: Array) -> np.ndarray:
+        """Scramblings that agree on random paths may all have missed the event that a derivative rests on."""
+        agree = np.sqrt(variance) <= self._rounding
+        is_random = not agree[0].all() or not self.estimate[0].all()
+        is_suspect = (self.estimate == 0) | (self.steps > 0)[:, None]
+        return np.asarray(is_random & agree & is_suspect & self.may_move[:, None])
+
+    @cached_property
+    def _rounding(self) -> Array:
+        return _ROUNDING * abs(self.estimate[0]) / self.scales[:, None]
+
+    @cached_property
+    def stderr(self) -> Array:
+        stderr: Array = np.sqrt(self.variances.sum(axis=0))
+        return stderr
+
+    @cached_property
+    def widening_change(self) -> tuple[Array, Array]:
+        """How much a difference changes at twice its step, and the standard error of that."""
+        changes = self._deviations[:, 1] - self._deviations[:, 0]
+        return abs(self._by_widening[1, ..., 0] - self.estimate), np.sqrt((changes**2).sum(axis=(0, -1)))
+
+    @property
+    def differencing_bias(self) -> Array:
+        return _SHARE_OF_CHANGE * self.widening_change[0]
+
+    @cached_property
+    def corrections(self) -> Corrections:
+        """The change in each derivative of each output, as one axis, from each grid to the next."""
+        levels = self.terms[1:]
+        means = [self._linearised(term.means.mean(axis=-1, keepdims=True))[0].ravel() for term in levels]
+        finest = [term.sampler.chains[-1].times for term in levels]
+        return Corrections(
+            np.array(means),
+            np.sqrt(self.variances[1:]).reshape(len(levels), -1),
+            first_trusted=sum(not is_trusted(times) for times in finest),
+        )
+
+    @cached_property
+    def time_step_bias(self) -> Array:
+        if len(self.terms) == 1:
+            return np.zeros_like(self.estimate)
+        order = min(self.terms[0].sampler.chains[0].dynamics.weak_order, _HIGHEST_ORDER)
+        model = fit_weak_error(self.corrections, np.full(self.estimate.size, order))
+        return model.bias.reshape(self.estimate.shape)
+
+    @cached_property
+    def bias(self) -> Array:
+        numerical = (_TRUNCATION * abs(self.estimate) + self._rounding) * self.may_move[:, None]
+        bias: Array = self.differencing_bias + self.time_step_bias + numerical
+        return bias
+
+    @property
+    def error(self) -> Array:
+        """About a quarter of the width of the interval."""
+        return self.stderr + self.bias / 2
+
+    def estimates(self, further_bias: Array | float) -> list[list[OutputEstimate]]:
+        """Returns each output's derivatives. The degrees of freedom are Welch and Satterthwaite's."""
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(self.variances / self.stderr**2, nan=1 / len(self.terms))
+            skewness = np.nan_to_num(
+                (self._deviations[:, 0] ** 3).sum(axis=(0, -1)) / self.stderr**3, posinf=0, neginf=0
+            )
+        freedom = (LANES - 1) / (shares**2).sum(axis=0)
+        numbers = np.stack([self.estimate, self.stderr, self.bias + further_bias, freedom, skewness])
+        return [[OutputEstimate(*each) for each in output] for output in numbers.T.tolist()]
+
+
+def is_trusted(times: Array) -> bool:
+    """Returns whether a grid is fine enough for a small correction to mean a small bias."""
+    return bool(np.diff(times).max() * TRUSTED_STEPS <= times[-1] * (1 + 1e-9))

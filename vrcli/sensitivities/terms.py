@@ -1,0 +1,149 @@
+"""A term of a multilevel sum of derivatives keeps only its sums by scrambling of the Sobol points.
+
+Those give a mean and its error. Summing first lets hundreds of inputs share the work on each path.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vrcli.errors import NonFiniteError
+from vrcli.kernels import LANES, Array
+from vrcli.kernels.streams import Stream
+from vrcli.meter import Meter
+from vrcli.problem import Problem
+from vrcli.sensitivities.chain_rule import ChainRule
+from vrcli.sensitivities.exercise import Exercised, StoppingRule, with_given_stops
+from vrcli.sensitivities.pathwise import Pathwise, ShortDifferences
+from vrcli.sensitivities.recipe import Recipe
+from vrcli.sensitivities.reverse import ReverseMode
+from vrcli.sensitivities.stencils import scale_of, shifted
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.coupling import Coupled
+from vrcli.simulation.sampler import Layout, tile_width, tiles
+from vrcli.simulation.sampling import Sobol
+from vrcli.simulation.workers import BLOCK_COST, Workers, spread
+
+
+@dataclass(frozen=True, eq=False)
+class Differentiated:
+    """This samples a recipe on one grid, or its change from a grid to a finer one on the same paths.
+
+    With `exercise`, each chain has a stopping rule.
+    """
+
+    chains: tuple[Chain, ...]
+    recipe: Recipe
+    rules: tuple[StoppingRule, ...] = ()
+
+    def at(self, problem: Problem, recipe: Recipe) -> "Differentiated":
+        return replace(self, chains=tuple(chain.at(problem) for chain in self.chains), recipe=recipe)
+
+    @cached_property
+    def chain_rule(self) -> ChainRule:
+        return ChainRule(self.chains[0], self.recipe.derivatives)
+
+    @cached_property
+    def scales(self) -> Array:
+        """The product of the sizes of each derivative's inputs."""
+        problem = self.chains[0].problem
+        return np.array(
+            [math.prod(scale_of(name, problem) for name in each) for each in self.recipe.derivatives]
+        )
+
+    @cached_property
+    def _points(self) -> list[list[Pathwise]]:
+        points = self.recipe.points.items()
+        return [
+            [_pathwise(shifted(chain, shift), inputs, rule) for shift, inputs in points]
+            for chain, rule in itertools.zip_longest(self.chains, self.rules)
+        ]
+
+    @cached_property
+    def _coupled(self) -> Coupled:
+        return Coupled(self.chains, np.array([[-1.0, 1.0]]))
+
+    @property
+    def layout(self) -> Layout:
+        return self._coupled.layout if len(self.chains) > 1 else self.chains[0].layout
+
+    @property
+    def floats_per_path(self) -> int:
+        return max(point.floats_per_path for point in self._points[-1])
+
+    def sums(self, stream: Stream, paths: range) -> Array:
+        """Returns the sums over these paths, by (widening, derivative, expectation, scrambling)."""
+        totals: list[list[Array]] = [[np.zeros(1) for _ in points] for points in self._points]
+        with np.errstate(all="ignore"):
+            for first, width in _whole_tiles(paths, tile_width(self.floats_per_path)):
+                noise = Sobol().draw(self.layout, stream, first, width)
+                for number, (points, sums) in enumerate(zip(self._points, totals, strict=True)):
+                    own = self._coupled.noise_for(number, noise) if len(self.chains) > 1 else noise
+                    sums[:] = [total + point.sums(own) for point, total in zip(points, sums, strict=True)]
+            *coarse, fine = (
+                np.concatenate([point.finished(total) for point, total in zip(points, sums, strict=True)])
+                for points, sums in zip(self._points, totals, strict=True)
+            )
+            by_slot = fine - coarse[0] if coarse else fine
+        if broken := int((~np.isfinite(by_slot)).any(axis=(0, 1)).sum()):
+            raise NonFiniteError(broken, len(paths))
+        return self.recipe.combined(by_slot)
+
+
+def _pathwise(chain: Chain, inputs: tuple[str, ...], rule: StoppingRule | None) -> Pathwise:
+    """A backward sweep costs about a simulation for each value, and a short difference one an input."""
+    if rule:
+        stopped = replace(chain, dynamics=with_given_stops(chain.dynamics))
+        return Exercised(rule, chain, _pathwise(stopped, inputs, rule=None))
+    if len(chain.dynamics.values) > len(inputs) or chain.dynamics.jumps or chain.problem.is_open_ended:
+        return ShortDifferences(chain, inputs)
+    return ReverseMode(chain, inputs)
+
+
+def _whole_tiles(paths: range, widest: int) -> list[tuple[int, int]]:
+    """Sizes are powers of two, so no tile has a path that is not wanted."""
+    found = list(tiles(paths, widest))
+    assert all(wanted == slice(0, width) for _, width, wanted in found)
+    return [(first, width) for first, width, _ in found]
+
+
+class Term:
+    """`means` is by (widening, derivative, expectation, scrambling), and `earlier` is from half the paths."""
+
+    def __init__(self, sampler: Differentiated, stream: Stream, paths: int, workers: Workers | None) -> None:
+        self.sampler, self.stream, self.workers = sampler, stream, workers
+        self.paths = min(paths, tile_width(sampler.floats_per_path))
+        meter = Meter()
+        self._sums = sampler.sums(stream, range(self.paths))
+        self.cost_per_path = meter.cost / self.paths
+        self.earlier: Array | None = None
+        while self.paths < paths:
+            self.double()
+
+    @property
+    def means(self) -> Array:
+        return self._sums / (self.paths // LANES)
+
+    @property
+    def cost(self) -> float:
+        return self.paths * self.cost_per_path
+
+    def double(self) -> None:
+        size = 1 << math.ceil(math.log2(max(BLOCK_COST / self.cost_per_path, LANES)))
+        size = min(max(size, tile_width(self.sampler.floats_per_path)), self.paths)
+        starts = range(self.paths, 2 * self.paths, size)
+        blocks = (range(start, start + size) for start in starts)
+        added = sum(spread(self.workers, _Block(self.sampler, self.stream), blocks, len(starts)))
+        self.earlier, self._sums, self.paths = self.means, self._sums + added, 2 * self.paths
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    sampler: Differentiated
+    stream: Stream
+
+    def __call__(self, paths: range) -> Array:
+        return self.sampler.sums(self.stream, paths)
