@@ -138,16 +138,16 @@ class Estimator(Keys):
         return self.completed(run, self.differentiated(run, result).answer(), meter)
 
     @property
-    def fixed_steps(self) -> int | None:
-        """The `steps` of a method whose answer is that of one grid which the user has given."""
-        return None
+    def given_sizes(self) -> tuple[int | None, int | None]:
+        """The steps and the paths that the user has given a method of one grid."""
+        return None, None
 
     def differentiated(self, run: Run, result: Estimate, deadline: float = math.inf) -> "GradientSample":
         """Returns the sample of the derivatives of a completed answer to a prepared run."""
         with compiling():
-            from vrcli.estimators.derivatives import sample_derivatives
+            from vrcli.estimators.derivatives import GivenSizes, sample_derivatives
 
-        return sample_derivatives(self, run, result, deadline)
+        return sample_derivatives(run, result, GivenSizes(*self.given_sizes), deadline)
 
     def completed(self, run: Run, result: Estimate, meter: Meter) -> Estimate:
         """Returns the result with the method's name, the run's warnings and what the meter has read."""

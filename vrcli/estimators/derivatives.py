@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
@@ -17,24 +17,28 @@ from vrcli.simulation.grid import TimeGrid
 from vrcli.smoothing import smoothed
 
 if TYPE_CHECKING:
-    from vrcli.estimators.base import Estimator
     from vrcli.estimators.stopping.given_stops import PolicyStops
 
 # The grids start this many times coarser than the outputs' base, as the first two corrections end there.
 _BELOW_THE_BASE = 4
 
 
-def sample_derivatives(
-    estimator: "Estimator", run: Run, result: Estimate, deadline: float = math.inf
-) -> GradientSample:
-    """Returns the finished sample of the derivatives of an answer."""
+class GivenSizes(NamedTuple):
+    """These are the sizes that the user has given a method of one grid. They hold for derivatives too."""
+
+    steps: int | None = None
+    paths: int | None = None
+
+
+def sample_derivatives(run: Run, result: Estimate, given: GivenSizes, deadline: float) -> GradientSample:
+    """Returns the finished sample of the derivatives of an answer to a prepared run."""
     run = run.phase("derivatives")
-    discretisation = _discretisation(estimator, run, result)
+    discretisation = _with_exercise(run, result) if run.problem.exercise else _plain(run, result, given.steps)
 
     def sampled(chosen: Discretisation) -> GradientSample:
         sample = GradientSample(run, result, chosen, deadline)
-        if not run.problem.exercise and (paths := getattr(estimator, "paths", None)):
-            sample.grow_to(paths)
+        if given.paths:
+            sample.grow_to(given.paths)
         else:
             sample.grow()
         return sample
@@ -55,25 +59,27 @@ def sample_derivatives(
 
 
 def _stops(run: Run) -> "PolicyStops":
-    from vrcli.estimators.stopping.given_stops import PolicyStops  # late, as the package is slow to import
+    # Imported here, as the methods for `exercise` take long to load.
+    from vrcli.estimators.stopping.given_stops import PolicyStops
 
-    return PolicyStops(run.policies[-1])
+    return PolicyStops(run.policies[0])
 
 
-def _discretisation(estimator: "Estimator", run: Run, result: Estimate) -> Discretisation:
+def _with_exercise(run: Run, result: Estimate) -> Discretisation:
+    rule = _stops(run)
+    own, is_fixed = rule.policy.grid, result.bias is None
+    steps = own.steps if is_fixed else math.ceil(own.steps / _BELOW_THE_BASE)
+    return Discretisation(own.dynamics, TimeGrid.by_period(own.nodes, steps), is_fixed, rule)
+
+
+def _plain(run: Run, result: Estimate, steps: int | None) -> Discretisation:
     problem = run.problem
-    if problem.exercise:
-        rule = _stops(run)
-        own, is_fixed = rule.policy.grid, result.bias is None
-        steps = own.steps if is_fixed else math.ceil(own.steps / _BELOW_THE_BASE)
-        return Discretisation(own.dynamics, TimeGrid.by_period(own.nodes, steps), is_fixed, rule)
-    scheme = SCHEMES[result.settings.get("scheme") or estimator.scheme]
-    if steps := estimator.fixed_steps or 0:
-        return Discretisation(
-            _smoothed(problem, estimator.dynamics(problem)), TimeGrid.of(problem, steps), is_fixed=True
-        )
-    dynamics = discretise(problem.model, _off_the_lattice(problem, scheme), bridge=True)
-    grid = stable_grid(run, dynamics := _smoothed(problem, dynamics))
+    assert run.dynamics
+    if steps:
+        return Discretisation(_smoothed(problem, run.dynamics), TimeGrid.of(problem, steps), is_fixed=True)
+    scheme = SCHEMES.get(result.settings.get("scheme", ""), run.dynamics.scheme)
+    dynamics = _smoothed(problem, discretise(problem.model, _off_the_lattice(problem, scheme), bridge=True))
+    grid = stable_grid(run, dynamics)
     while not dynamics.is_exact and _BELOW_THE_BASE * grid.steps < result.settings.get("coarsest_steps", 0):
         grid = grid.refined(2)
     return Discretisation(dynamics, grid)

@@ -48,8 +48,8 @@ class SingleGrid(Planning):
         return GridHierarchy(problem, self.dynamics(problem), coarsest)
 
     @property
-    def fixed_steps(self) -> int | None:
-        return self.steps
+    def given_sizes(self) -> tuple[int | None, int | None]:
+        return self.steps, self.paths
 
     def bias_share(self, problem: Problem) -> float:
         return BIAS_SHARE
