@@ -9,6 +9,7 @@ import numpy as np
 
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS
+from vrcli.adaptation.rare_jumps import paths_to_see_jumps
 from vrcli.adaptation.relaxation import resolving_relaxation
 from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array
@@ -130,6 +131,7 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
                         "a heavy tail), so the error bar may be too narrow"
                     )
                 break
+    paths = max(paths, paths_to_see_jumps(run, chain, _EFFECTIVE_PATHS, _RARE_EVENT_BUDGET))
     return max(1 << (paths - 1).bit_length(), FEWEST_PATHS)
 
 
