@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.linalg import expm
 from support import chain_of, reference, solve, within
 
+import vrcli
 from vrcli import limits
 from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.errors import ConfigError, RunError
@@ -241,6 +242,44 @@ def test_exercise_with_jumps():
 def test_a_bad_rate_is_an_error_that_names_its_event(rate, words):
     with pytest.raises(RunError, match=f"events.1.rate: .*{words}"):
         solve("auto", counter(rate, horizon=5), 0.1)
+
+
+@pytest.mark.parametrize("method", ["auto", "smc"])
+def test_a_jump_that_the_first_paths_would_miss_is_seen(method):
+    problem = jumping([{"rate": 1e-5, "pay": 1e5}], {"X": 0}, "X", ["dX = dW"])
+    result = solve(method, problem, 0.3, scheme="exact")
+    assert result.stderr > 0.01 and within(result, 1)
+
+
+def test_a_jump_too_rare_to_see_draws_a_warning():
+    problem = jumping([{"rate": 1e-10, "pay": 1e10}], {"X": 0}, "X", ["dX = dW"])
+    assert "event 1 fires on only about 1 path in 1e+10" in solve("auto", problem, 0.1).warnings[0]
+
+
+def test_a_plan_runs_at_another_rate():
+    events = [{"rate": "rate", "set": {"S": "S*exp(normal(-0.1, 0.15))"}}]
+    equation = "dS = (0.05 - rate*(exp(-0.1 + 0.15^2/2) - 1))*S dt + 0.2*S dW"
+    config = {
+        "parameters": {"rate": 1},
+        "sde": {"equations": [equation], "initial": {"S": 100}, "horizon": 1},
+        "events": events,
+        "payoff": "max(S - 100, 0)",
+        "discount": 0.05,
+    }
+    answer = vrcli.load(config).plan(0.02, workers=1).run({"rate": 2})
+    assert within(answer, merton_series(0.05, 0.2, 2, -0.1, 0.15))
+
+
+def test_regimes_switch_a_volatility():
+    events = [{"rate": "2 - R", "set": {"R": "1 - R"}}]
+    problem = jumping(events, {"S": 1, "R": 0}, "S^2", ["dS = where(R == 0, 0.1, 0.4)*S dW"])
+    result = solve("auto", problem, 0.002)
+    assert result.bias == 0 and within(result, expm(np.array([[0.01 - 2, 2], [1, 0.16 - 1]]))[0].sum())
+
+
+def test_a_random_rate_gives_a_negative_binomial_count():
+    problem = counter("rate", parameters={"rate": "exponential(2)"}, statistics={"spread": "var(N)"})
+    assert_right(solve("auto", problem, 0.1), 0.1, value=2, spread=6)
 
 
 def test_too_many_jumps_are_an_error(monkeypatch):

@@ -30,6 +30,7 @@ def read(tmp_path, data):
         "Zinssätze, Stand 2024\n\nt;r\n0,5;0,02\n;\n1.250;-0,035\n".encode("cp1252"),
         'sep=,\n"0,5","2%"\n"1 250","−3,5 %"\n',
         '# rates\n,t,r,\n,0.5,0.02,\n,"1,250.00",-0.035,\n',
+        "t,r,Remarks\n0.5,0.02,checked\n１２５０,-0.035,\n",
         "  t     r\n  0.5   0.02\n1250   -0.035\n",
     ],
 )

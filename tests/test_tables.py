@@ -3,9 +3,11 @@ import pickle
 import numpy as np
 import pytest
 import sympy as sp
+from known_answers import assert_promise_kept, outcomes
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 from scipy.stats import norm
+from support import chain_of, sde
 
 import vrcli
 from vrcli.adjoint.differentiation import vector_jacobian_product
@@ -195,3 +197,21 @@ def test_tables_and_parameters_use_each_other_and_a_date_is_not_a_lookup():
 def test_a_bad_table_is_refused(tables, payoff, message):
     with pytest.raises(ConfigError, match=message):
         problem_of(tables, payoff=payoff)
+
+
+def test_the_cases_meet_their_epsilon():
+    assert_promise_kept(outcomes("events/surface", 6, loosened=2))
+    # Nothing is left to sample, so the interval is narrower than the reference's last digit.
+    assert abs(outcomes("events/curves", 1)[0].error) < 1e-3
+
+
+def test_the_runge_kutta_step_has_order_two():
+    # X = sinh(W + t/2) has the mean e^(1/2)·sinh(1/2) at time 1.
+    problem = sde(["dX = (X + sqrt(1 + X^2))/2 dt + sqrt(1 + X^2) dW"], {"X": 0}, "X")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+    errors = []
+    for steps in (3, 6):
+        picks = np.indices([len(nodes)] * steps).reshape(steps, -1)
+        (values,) = chain_of(problem, "runge_kutta", steps)([nodes[picks][:, None]])
+        errors.append(values @ (weights / weights.sum())[picks].prod(axis=0) - np.exp(0.5) * np.sinh(0.5))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.25)

@@ -68,6 +68,7 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
         return coarsest
     grids: list[TimeGrid] = []
     scales: list[Array] = []
+    has_fine_probe = False
     while len(grids) < 2 or not grids[-1].is_as_fine_as(_FINEST_PROBE):
         longest_step = grids[-1].longest_step / 2 if grids else coarsest.longest_step
         grids.append(TimeGrid.through(coarsest.nodes, problem.horizon / longest_step))
@@ -76,8 +77,9 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
             path = chain.record(chain.draw(run.stream.child("stability"), 0, LANES))
         except NonFiniteError:
             # Jumps at a rate that has gone wrong end the whole run of steps.
-            if chain.steps >= _FINEST_JUMP_PROBE:
-                raise
+            if not has_fine_probe:
+                _probe_jumps(run, dynamics, coarsest)
+            has_fine_probe = True
             path = np.full((1, len(chain.origin), LANES), np.nan)
         scales.append(finest := abs(path[:, : len(problem.initial)]).max(axis=0).mean(axis=-1))
         if grids[-1].is_as_fine_as(_REFERENCE_STEPS) and np.isfinite(finest).all():
@@ -91,6 +93,13 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
                 return grids[stable]
     require_finite(path[-1])
     raise ExplosionError(LANES)
+
+
+def _probe_jumps(run: RunContext, dynamics: Dynamics, coarsest: TimeGrid) -> None:
+    """Raises the error of a rate that goes wrong on a fine grid too, without paying for the grids between."""
+    chain = Chain(run.problem, dynamics, TimeGrid.through(coarsest.nodes, _FINEST_JUMP_PROBE).times)
+    noise = chain.draw(run.stream.child("stability"), 0, LANES)
+    chain.advance(chain.start(LANES, noise), noise)
 
 
 def pilot_chain(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> Chain:

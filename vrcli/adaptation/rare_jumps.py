@@ -1,4 +1,4 @@
-"""A sample in which an event never fires shows no sign of it, so its rate says how many paths must be drawn."""
+"""A sample in which an event never fires shows no sign of it, so the rate must say how many paths to draw."""
 
 import numpy as np
 
@@ -31,6 +31,8 @@ def _expected_firings(run: RunContext, chain: Chain) -> Array:
     assert chain.dynamics.jumps
     path = chain.record(chain.draw(run.stream.child("firings"), 0, LANES))
     kernel, steps = chain.kernel(chain.dynamics.jumps.rates, chain.dynamics.state), len(path) - 1
-    before, after = (kernel(states, chain.parameters, chain.table[:steps]) for states in (path[:-1], path[1:]))
+    before, after = (
+        kernel(states, chain.parameters, chain.table[:steps]) for states in (path[:-1], path[1:])
+    )
     expected: Array = np.diff(chain.times)[:steps] @ (before + after).mean(axis=-1) / 2
     return expected

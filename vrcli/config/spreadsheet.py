@@ -15,7 +15,7 @@ _NUMBER = re.compile(
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,' ])[0-9]{3})(?:\1[0-9]{3})*")
 # A spreadsheet's error value, such as #N/A or #DIV/0!, does not start a comment.
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AVD]\b|#+\s*[,;\t|])")
-_PLAIN = str.maketrans("−–’", "--'")
+_PLAIN = str.maketrans("−–’０１２３４５６７８９．", "--'0123456789.")
 
 
 class Row(NamedTuple):
@@ -24,7 +24,7 @@ class Row(NamedTuple):
 
 
 def read_rows(text: str) -> tuple[list[Row], str]:
-    """Return the rows, without empty rows, empty columns, comments and trailing blanks, and the delimiter."""
+    """Return the rows, without empty rows and columns, comments or remarks, and the delimiter."""
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if declared := _DECLARED_DELIMITER.match(text):
         lines[0], delimiter = "", declared[1]
@@ -39,8 +39,10 @@ def read_rows(text: str) -> tuple[list[Row], str]:
         raise ConfigError(f"the line cannot be read: {error}", line=reader.line_num) from None
     rows = [row for row in rows if any(row.cells)]
     used = {k for row in rows if any(map(is_number, row.cells)) for k, cell in enumerate(row.cells) if cell}
+    # Columns of remarks may follow the last one that has a number.
+    last = max((k for row in rows for k, cell in enumerate(row.cells) if is_number(cell)), default=0)
     for row in rows:
-        row.cells[:] = [cell for k, cell in enumerate(row.cells) if k in used]
+        row.cells[:] = [cell for k, cell in enumerate(row.cells[: last + 1]) if k in used]
         while row.cells and not row.cells[-1]:
             row.cells.pop()
     return [row for row in rows if row.cells], delimiter

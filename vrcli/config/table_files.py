@@ -55,7 +55,10 @@ def _require_file(path: Path) -> None:
     try:
         if path.is_file():
             return
-        close = spelling.correction(path.name, [other.name for other in path.parent.glob("*")])
+        close = spelling.correction(
+            path.name,
+            [other.name for other in path.parent.iterdir() if other.suffix not in (".yaml", ".yml")],
+        )
     except (OSError, ValueError):
         close = ""
     raise ConfigError(f"there is no file {path}", close or "Its path is relative to the config.")

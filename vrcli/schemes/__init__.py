@@ -9,6 +9,7 @@ from vrcli.schemes.linearly_implicit import LINEARLY_IMPLICIT
 from vrcli.schemes.milstein import MILSTEIN
 from vrcli.schemes.moment_matching import QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
 from vrcli.schemes.quasi_symplectic import QUASI_SYMPLECTIC
+from vrcli.schemes.runge_kutta import RUNGE_KUTTA
 from vrcli.schemes.splitting import SPLITTING
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2, WEAK_TAYLOR2
 
@@ -20,6 +21,7 @@ SCHEMES = {
         WEAK_EULER,
         WEAK_TAYLOR2,
         GAUSSIAN_TAYLOR2,
+        RUNGE_KUTTA,
         EXACT,
         QUASI_SYMPLECTIC,
         BAOAB,

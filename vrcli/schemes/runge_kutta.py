@@ -30,10 +30,16 @@ def runge_kutta_step(model: Model, law: Law) -> Step:
         ends = {x: x + mu * STEP + sigma * ROOT_STEP * increment for x, mu, sigma in rows}
         return substitute_all(coefficients, ends | {TIME: TIME + STEP})
 
-    later, above, below = after_euler(model.drift, y), after_euler(volatility, ONE), after_euler(volatility, -ONE)
+    later, above, below = (
+        after_euler(model.drift, y),
+        after_euler(volatility, ONE),
+        after_euler(volatility, -ONE),
+    )
     rows = zip(model.states, model.drift, later, volatility, above, below, strict=True)
     updates = (
-        x + (mu + mu_later) * STEP / 2 + ((up + 2 * sigma + down) * y + (up - down) * (y**2 - 1)) * ROOT_STEP / 4
+        x
+        + (mu + mu_later) * STEP / 2
+        + ((up + 2 * sigma + down) * y + (up - down) * (y**2 - 1)) * ROOT_STEP / 4
         for x, mu, mu_later, sigma, up, down in rows
     )
     return Step(tuple(updates), (noise,))
@@ -46,4 +52,5 @@ RUNGE_KUTTA = Scheme(
     2,
     runge_kutta_step,
     prepare=fully_truncated,
+    has_regular_bias=False,
 )

@@ -19,6 +19,7 @@ from vrcli.schemes.linearly_implicit import LINEARLY_IMPLICIT
 from vrcli.schemes.milstein import MILSTEIN
 from vrcli.schemes.moment_matching import QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
 from vrcli.schemes.quasi_symplectic import QUASI_SYMPLECTIC
+from vrcli.schemes.runge_kutta import RUNGE_KUTTA
 from vrcli.schemes.splitting import SPLITTING, has_exact_drift_flow, has_exact_noise_flows
 from vrcli.schemes.stiffness import stiffness
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2
@@ -126,9 +127,11 @@ def _explicit(problem: Problem) -> Iterator[Candidate]:
     elif model.has_continuous_coefficients and not model.kept_nonnegative:
         noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
         if depends(noise, model.states) and not contains(noise, (fn.sqrt, fn.power), model.states):
-            yield Candidate(
-                MILSTEIN, "A kink rules out second order, but Milstein's step makes levels cheap."
-            )
+            if fitting_step(problem, RUNGE_KUTTA):
+                yield Candidate(RUNGE_KUTTA, "There is a kink, which differences see and derivatives miss.")
+            else:
+                reason = "A kink rules out second order, but Milstein's step makes levels cheap."
+                yield Candidate(MILSTEIN, reason)
 
 
 @derived

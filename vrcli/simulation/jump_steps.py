@@ -99,11 +99,8 @@ def _complaint(rates: Array, step: float, jumps: int) -> tuple[int, str, str] | 
     # The kernel rounds differently, so these tests are a little wider than its own.
     for event, rate in enumerate(rates):
         if np.isnan(rate):
-            return (
-                event,
-                "the rate is not a real number",
-                "Keep what is under a root or a logarithm positive.",
-            )
+            fix = "Keep a divisor away from 0, and what is under a root or a logarithm positive."
+            return event, "the rate is not a real number", fix
         if rate * step < -clock.RESOLUTION / 2:
             return event, f"the rate is negative ({rate:.3g})", "If it should be 0 there, write max(…, 0)."
     fastest = int(np.argmax(rates))
