@@ -14,6 +14,7 @@ SECTIONS = {
     "heston": "Heston calls against peers",
     "coverage": "Errors and coverage over many seeds",
     "generated": "Errors and coverage on random instances",
+    "events": "Events, jumps and tables",
     "strip": "A strip of strikes",
     "estimate": "`auto` against `smc` on Sobol points",
     "steps": "Path-steps per second",

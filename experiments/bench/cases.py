@@ -47,7 +47,9 @@ def to_accuracy(problem, epsilon):
 
 
 def reference(problem):
-    return float(config(problem)["reference"])
+    """Returns the true value of the first output."""
+    known = config(problem)["reference"]
+    return float(next(iter(known.values())) if isinstance(known, dict) else known)
 
 
 class HestonCall(NamedTuple):

@@ -23,7 +23,8 @@ CORES = sorted(os.sched_getaffinity(0))[:2]
 ONE_CORE = CORES[:1]
 TWO_CORES = CORES if len(CORES) == 2 else None
 """It is None where only one core may be used, and the figures for two are then left out."""
-PEERS = ("jax", "diffrax", "QuantLib", "qmcpy", "pyfeng")
+PEERS = ("jax", "diffrax", "QuantLib", "qmcpy", "pyfeng", "dal", "rebop")
+_DISTRIBUTIONS = {"dal": "dal-python"}
 VRMC = [sys.executable, "-m", "vrcli"]
 # Only vrmc's workers use a second core; a peer gets it by running a second copy.
 _THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -136,7 +137,10 @@ def missing_peers():
 
 def versions():
     packages = filter(installed, ("vrcli", "numpy", "numba", *PEERS))
-    return ", ".join(f"{package} {importlib.metadata.version(package)}" for package in packages)
+    return ", ".join(
+        f"{package} {importlib.metadata.version(_DISTRIBUTIONS.get(package, package))}"
+        for package in packages
+    )
 
 
 class Load:

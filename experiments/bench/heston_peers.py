@@ -30,6 +30,11 @@ class Engine(NamedTuple):
     is_shipped: bool = True
     unit: str = "steps"
 
+    @property
+    def package(self):
+        module = self.factory.partition(".")[0]
+        return {"with_pyfeng": "pyfeng", "with_quantlib": "QuantLib", "with_dal": "dal"}[module]
+
 
 _STEPS = (2, 4, 8, 16, 32, 64, 128, 256, 512)
 _POISSON_GAMMA = "PyFENG `HestonMcChoiKwok2023PoisGe`"
@@ -166,7 +171,7 @@ class _Trial:
 
 def projections(process, engines, problem, epsilon, seconds):
     """Returns the best projection of each installed engine. A grid is measured for about `seconds`."""
-    engines = [engine for engine in engines if installed("pyfeng" if engine in PYFENG else "QuantLib")]
+    engines = [engine for engine in engines if installed(engine.package)]
     trials = [_Trial(process, engine, problem, epsilon, seconds) for engine in engines]
     for _ in range(_MOST_REMEASURED if trials else 0):
         ranked = sorted(trials, key=lambda trial: trial.best.seconds)

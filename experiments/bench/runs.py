@@ -100,3 +100,19 @@ def repeat(process, config, seeds, limit, method="auto", seconds=math.inf, fewes
             return Runs(answered, f"seed {seed}: {run.failure}")
         answered.append(run)
     return Runs(answered)
+
+
+def by_blocks(mean_of):
+    """Returns run(paths, block), the mean over a block of a peer's unscrambled Sobol points.
+
+    The peer gives only the mean over its first points, so the blocks must be asked for in order. The first
+    lacks the origin.
+    """
+    sums = {}
+
+    def run(paths, block):
+        count = (block + 1) * paths - 1
+        sums[count] = count * mean_of(count)
+        return (sums[count] - sums[count - paths]) / paths if block else sums[count] / count
+
+    return run

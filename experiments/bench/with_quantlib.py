@@ -1,10 +1,12 @@
 """QuantLib's Monte Carlo engines. They step the logarithm of a price, so exactly under Black–Scholes."""
 
 import functools
+import math
 
 import QuantLib as ql
 
 from bench.cases import heston_call, reference
+from bench.runs import by_blocks
 
 _TODAY = ql.Date(1, 1, 2025)
 ql.Settings.instance().evaluationDate = _TODAY
@@ -105,18 +107,25 @@ def _heston_blocks(scheme, problem, steps):
     process = ql.HestonProcess(_flat(call.rate), _flat(0), ql.makeQuoteHandle(call.spot), *variance, scheme)
     exercise = ql.EuropeanExercise(_TODAY + round(364 * call.horizon))
     option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, call.strike), exercise)
-    sums = {}
-
-    def run(paths, block):
-        """The blocks must be asked for in order. The first lacks the origin."""
-        count = (block + 1) * paths - 1
-        engine = ql.MCEuropeanHestonEngine(process, "ld", steps, requiredSamples=count, seed=1)
-        sums[count] = count * _priced(option, engine)
-        return (sums[count] - sums[count - paths]) / paths if block else sums[count] / count
-
-    return run
+    return _blocks(option, process, steps)
 
 
+def _blocks(option, process, steps, **sampling):
+    def mean_of(paths):
+        engine = ql.MCEuropeanHestonEngine(process, "ld", steps, requiredSamples=paths, seed=1, **sampling)
+        return _priced(option, engine)
+
+    return by_blocks(mean_of)
+
+
+def bates(problem, steps, **sampling):
+    """The case `events/bates`. From Python, this process offers no other scheme than full truncation."""
+    variance, jumps = (0.008836, 3.99, 0.014, 0.27, -0.79), (0.11, math.log(0.88) - 0.15**2 / 2, 0.15)
+    process = ql.BatesProcess(_flat(0.0319), _flat(0), ql.makeQuoteHandle(100), *variance, *jumps)
+    return _blocks(ql.VanillaOption(_CALL, ql.EuropeanExercise(_TODAY + 5 * 364)), process, steps, **sampling)
+
+
+bates_antithetic = functools.partial(bates, antitheticVariate=True)
 quadratic_exponential = functools.partial(_heston_blocks, ql.HestonProcess.QuadraticExponentialMartingale)
 full_truncation = functools.partial(_heston_blocks, ql.HestonProcess.FullTruncation)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import multiprocessing.util
 import re
 import signal
@@ -38,8 +39,15 @@ def stepper(problem, steps, method="smc", changes=()):
     source = config(problem) | {"estimators": {method: {"steps": steps, "paths": 2}}}
     if problem == "shifted_5d":
         source["scheme"] = "weak_taylor2"
-    cell = load_study(source, changes).cells[0]
+    return _on_fixed_paths(load_study(source, changes).cells[0])
 
+
+def sampler(text):
+    """The first estimator of a config in JSON."""
+    return _on_fixed_paths(load_study(json.loads(text)).cells[0])
+
+
+def _on_fixed_paths(cell):
     def run(paths):
         estimator = cell.estimator.model_copy(update={"paths": paths})
         result = estimator.execute(Run(cell.problem, None, Stream("benchmark"), workers=_workers()))
@@ -96,13 +104,19 @@ def _solve(source, seed, limit, method):
     has_one_sample = costs and not cell.problem.exercise
     return runs.Run(
         errors=tuple((output.estimate - truth) / cell.epsilon for output, truth in pairs),
-        covered=tuple(bool(output.low <= truth <= output.high) for output, truth in pairs),
+        covered=tuple(_covers(output, truth) for output, truth in pairs),
         # The estimate's own seconds are wall time without compilation.
         seconds=result.seconds if _workers() else result.seconds * cpu / wall,
         pilot_share=max(1 - costs[-1] / result.cost, 0) if has_one_sample else None,
         choice=", ".join(filter(None, [result.method != "auto" and result.method, *chosen])),
         warning=next(iter(result.warnings), ""),
     )
+
+
+def _covers(output, truth):
+    """True values have ten digits at most, and an answer in closed form has a narrower interval."""
+    rounding = 5e-10 * abs(truth)
+    return bool(output.low - rounding <= truth <= output.high + rounding)
 
 
 def solver():
