@@ -33,6 +33,7 @@ LAYERS = [
     "adaptation",
     "adaptation",
     "sensitivities",
+    "rare",
     "estimators",
     "execution",
     "config",

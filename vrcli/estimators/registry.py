@@ -27,6 +27,8 @@ _BUILT_IN = (
     "control.srcv",
     "control.tsrcv",
     "control.refined",
+    "rare.importance_sampling",
+    "rare.multilevel_splitting",
     "auto.auto",
     "stopping.longstaff_schwartz",
     "stopping.nested_dual",

@@ -1,0 +1,1 @@
+"""These methods are for values that a handful of paths carry."""

@@ -1,0 +1,1 @@
+"""This layer finds rare events, and samples them by importance sampling or by multilevel splitting."""

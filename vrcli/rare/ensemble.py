@@ -1,0 +1,144 @@
+"""A weighted ensemble (Huber and Kim, 1996) copies the paths that near an event, and thins out the others.
+
+After each stage, the paths are sorted into bins by their distance to the event. Each bin is resampled to a
+number of paths that share its weight. That leaves every mean as it was, however poor the bins are. The paths
+of an ensemble are dependent, so one sample is the sum over a whole ensemble.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vrcli.kernels import LANES, Array
+from vrcli.kernels.streams import Stream
+from vrcli.problem import Problem
+from vrcli.rare.bins import Bins
+from vrcli.rare.resampling import Stage, resampled
+from vrcli.schemes.laws import GAUSSIAN
+from vrcli.simulation.chain import Chain, require_finite
+from vrcli.simulation.coupling import Coupled
+from vrcli.simulation.sampler import VALUE, Group, Layout, Sampler
+from vrcli.simulation.sampling import Sampling
+
+# The generator gives each path up to four variables at a time, so short steps draw this many together.
+_DRAWN_TOGETHER = 8
+# The offset of systematic resampling stays this far from 0 and 1, beyond the rounding of a cumulative sum.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Ensembles(Sampling):
+    """Each sample is an independent ensemble of `size` paths."""
+
+    size: int = 1
+
+    @property
+    def name(self) -> str:
+        return "weighted ensembles"
+
+    @property
+    def description(self) -> str:
+        return self.name
+
+    @property
+    def paths_per_sample(self) -> int:
+        return self.size
+
+
+@dataclass(frozen=True, eq=False)
+class Splitting:
+    """Ensembles of `size` paths are resampled every `stride` of the `steps` steps of the coarsest grid.
+
+    `importances` is by (stage, bin). Called on a chain, or on coupled chains, this returns their sampler.
+    """
+
+    bins: Bins
+    size: int
+    steps: int
+    stride: int
+    importances: Array
+
+    def __call__(self, sampler: Sampler) -> "Ensemble":
+        assert isinstance(sampler, Chain | Coupled)
+        return Ensemble(sampler, self)
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """This samples another sampler's mean. Coupled paths are resampled together, so that they stay close.
+
+    The noise that it is given only names the random numbers that it draws for itself, a step at a time.
+    """
+
+    sampler: Chain | Coupled
+    splitting: Splitting
+
+    def at(self, problem: Problem) -> "Ensemble":
+        return replace(self, sampler=self.sampler.at(problem))
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return getattr(self.sampler, "quantities", (VALUE,))
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout((Group(GAUSSIAN, 1),), self._chains[0].times[-1:])
+
+    @property
+    def floats_per_path(self) -> int:
+        """This is set so high that a tile has the fewest ensembles, as each is wide enough by itself."""
+        return self.splitting.size * LANES * LANES
+
+    @property
+    def _chains(self) -> tuple[Chain, ...]:
+        return self.sampler.chains if isinstance(self.sampler, Coupled) else (self.sampler,)
+
+    @cached_property
+    def _first_step(self) -> Coupled:
+        """Every step of the coarsest grid divides its noise among the chains as the first does."""
+        steps = self.splitting.steps
+        chains = (replace(chain, times=chain.times[: chain.steps // steps + 1]) for chain in self._chains)
+        return Coupled(tuple(chains), np.empty(0))
+
+    def _noise_by_step(self, stream: Stream, width: int) -> Iterator[list[Array]]:
+        layout = self._first_step.layout
+        steps, together = len(layout.durations), math.ceil(_DRAWN_TOGETHER / layout.size)
+        for batch in itertools.count():
+            tiles = layout.draw(stream.child(batch), 0, width, together * steps)
+            for k in range(together):
+                yield [tile[k * steps : (k + 1) * steps] for tile in tiles]
+
+    def simulate(self, stream: Stream, ensembles: int, history: list[Stage] | None = None) -> tuple[Array, Array]:
+        """Returns the values and the weights of every path at the horizon, and adds each stage to `history`."""
+        chains, splitting = self._chains, self.splitting
+        width, generator = ensembles * splitting.size, stream.child("offsets").generator()
+        states, weights = [chain.start(width) for chain in chains], np.full(width, 1 / splitting.size)
+        before = np.zeros(width, np.int16)
+        for step, noise in zip(range(splitting.steps), self._noise_by_step(stream, width), strict=False):
+            times = [step * chain.steps // splitting.steps for chain in chains]
+            if step and step % splitting.stride == 0:
+                # Resampling could drop a broken path before anything has seen it.
+                after = splitting.bins.labels(chains, [require_finite(state) for state in states], times)
+                offsets = generator.uniform(_ROUNDING, 1 - _ROUNDING, ensembles)
+                importance = splitting.importances[step // splitting.stride]
+                parents, new_weights = resampled(after.reshape(ensembles, -1), weights, importance, offsets)
+                if history is not None:
+                    history.append(Stage(before, after, weights))
+                    before = after[parents]
+                states, weights = [state.take(parents, axis=1) for state in states], new_weights
+            for number, (chain, state) in enumerate(zip(chains, states, strict=True)):
+                chain.advance(state, self._first_step.noise_for(number, noise), times[number])
+        if history is not None:
+            history.append(Stage(before, before, weights))
+        values = [chain.value(state) for chain, state in zip(chains, states, strict=True)]
+        return self.sampler.combined(values) if isinstance(self.sampler, Coupled) else values[0], weights
+
+    def __call__(self, noise: Sequence[Array]) -> Array:
+        ensembles = noise[0].shape[-1]
+        values, weights = self.simulate(Stream(noise[0].tobytes().hex()), ensembles)
+        sums: Array = (values * weights).reshape(len(values), ensembles, -1).sum(axis=-1)
+        return sums
