@@ -4,15 +4,16 @@ Progress along a margin is 0 where the paths start and 1 where the margin is 0. 
 least of its margins.
 """
 
+import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from vrcli.kernels import Array
+from vrcli.kernels import Array, filled
 from vrcli.kernels.streams import Stream
 from vrcli.rare.detection import RareEvent
 from vrcli.rare.routes import Margin, Route
@@ -47,9 +48,9 @@ class Bins:
         chain, margins = event.chain, tuple(margin for route in event.routes for margin in route)
         ends = margins_of(chain, margins, chain.draw(stream, 0, _PILOT_PATHS))
         kernel = chain.kernel([margin.expr for margin in margins], chain.dynamics.state)
-        starts = kernel(chain.start(1), chain.parameters, chain.table[0])[:, 0]
+        starts = kernel(filled(chain.origin, 1), chain.parameters, chain.table[0])[:, 0]
         furthest = np.fmax(-np.nan_to_num(starts, neginf=0), -np.median(ends, axis=1))
-        return cls(event.routes, np.fmax(furthest, spreads_of(ends)[:, 0]))
+        return cls(_remembering(event), np.fmax(furthest, spreads_of(ends)[:, 0]))
 
     @property
     def separate_routes(self) -> int:
@@ -59,11 +60,11 @@ class Bins:
     def count(self) -> int:
         return _BINS_PER_ROUTE * self.separate_routes
 
-    @cached_property
+    @functools.cached_property
     def _scales(self) -> tuple[fn.Symbol, ...]:
         return fn.internals("bins_per_unit", len(self.distances))
 
-    @cached_property
+    @functools.cached_property
     def _level_and_route(self) -> tuple[Expr, Expr]:
         scales = iter(self._scales)
         furthest, leader = fn.ZERO, fn.ZERO
@@ -75,7 +76,9 @@ class Bins:
             furthest = fn.maximum(furthest, level)
         return fn.floor(furthest), leader
 
-    def labels(self, chains: Sequence[Chain], states: Sequence[Array], times: Sequence[int]) -> NDArray[np.int16]:
+    def labels(
+        self, chains: Sequence[Chain], states: Sequence[Array], times: Sequence[int]
+    ) -> NDArray[np.int16]:
         """Returns the bin of each path of the last chain, whose state is at the time of that number.
 
         Coupled paths of which only one has reached the event carry a correction, and get a bin to themselves.
@@ -90,6 +93,21 @@ class Bins:
             level[(coarse_level == _REACHED) != (level == _REACHED)] = _DISPUTED
         labels: NDArray[np.int16] = level + np.int16(_BINS_PER_ROUTE) * route
         return labels
+
+
+def _remembering(event: RareEvent) -> tuple[Route, ...]:
+    """Returns the routes, where a path that a passing event has paid counts as having reached its end."""
+    if event.usual[event.is_rare].any():
+        return event.routes
+    values = itertools.compress(event.chain.dynamics.values, event.is_rare)
+    paid = functools.reduce(fn.minimum, map(fn.absolute, values))
+    return tuple(
+        tuple(
+            each._replace(reached=paid) if each.at_any_time and each.reached is None else each
+            for each in route
+        )
+        for route in event.routes
+    )
 
 
 def _level(margin: Margin, scale: fn.Symbol) -> Expr:

@@ -2,11 +2,13 @@
 
 A cluster is cut in two while it is much wider than 1 in some direction, since one drift cannot cover it then.
 The paths are held as Haar coefficients, in which a drift is sparse and the noise of its fit can be removed.
+The variables that are drawn once for a path follow them as they are.
 """
 
 import functools
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ import numpy as np
 from vrcli.kernels import Array
 from vrcli.kernels.products import product
 from vrcli.rare.detection import effective_paths
+from vrcli.rare.mixture import Mixture
 from vrcli.simulation.sampler import Layout
 
 # A drift is fitted in at most this many coefficients, and at least the second number for each motion.
@@ -39,7 +42,9 @@ class Clusters(NamedTuple):
 
     @classmethod
     def joined(cls, parts: "list[Clusters]") -> "Clusters":
-        return cls(np.concatenate([part.masses for part in parts]), np.vstack([part.centres for part in parts]))
+        return cls(
+            np.concatenate([part.masses for part in parts]), np.vstack([part.centres for part in parts])
+        )
 
 
 @functools.lru_cache(maxsize=8)
@@ -49,7 +54,7 @@ def haar_basis(layout: Layout) -> Array:
     """
     durations = layout.durations
     roots = np.sqrt(durations)
-    wanted = max(_MOST_COEFFICIENTS // layout.increments.variables, _FEWEST_PER_MOTION)
+    wanted = max(_MOST_COEFFICIENTS // max(layout.increments.variables, 1), _FEWEST_PER_MOTION)
     rows, spans = [roots], deque([(0, len(roots))])
     while spans and len(rows) < wanted:
         start, stop = spans.popleft()
@@ -63,16 +68,42 @@ def haar_basis(layout: Layout) -> Array:
     return basis
 
 
-def coefficients(layout: Layout, increments: Array) -> Array:
-    """Returns the Haar coefficients of (step, motion, path) increments, by (path, coefficient)."""
-    steps, motions, paths = increments.shape
-    by_function = product(haar_basis(layout), increments.reshape(steps, motions * paths))
-    return np.ascontiguousarray(by_function.reshape(len(by_function) * motions, paths).T)
+def _draws(layout: Layout) -> int:
+    last = layout.groups[-1]
+    return last.variables if last.law.is_per_path else 0
 
 
-def shifts_of(layout: Layout, centres: Array) -> Array:
-    """Returns the shifts of the increments that have these coefficients, by (cluster, step, motion)."""
-    return haar_basis(layout).T @ centres.reshape(len(centres), -1, layout.increments.variables)
+def _size(layout: Layout) -> int:
+    return len(haar_basis(layout)) * layout.increments.variables + _draws(layout)
+
+
+def coefficients(layout: Layout, noise: Sequence[Array]) -> Array:
+    """Returns the coefficients of the paths that have this noise, by (path, coefficient)."""
+    steps, motions, paths = noise[0].shape
+    by_function = product(haar_basis(layout), noise[0].reshape(steps, motions * paths))
+    rows = by_function.reshape(len(by_function) * motions, paths)
+    if _draws(layout):
+        rows = np.vstack([rows, noise[-1][0]])
+    return np.ascontiguousarray(rows.T)
+
+
+def axes(layout: Layout) -> Array:
+    """Returns the unit vectors of each draw, and of a constant drift in each motion."""
+    size = _size(layout)
+    places = [*range(size - _draws(layout), size), *range(layout.increments.variables)]
+    vectors = np.zeros((len(places), size))
+    vectors[range(len(places)), places] = 1
+    return vectors
+
+
+def mixture_of(layout: Layout, shares: Array, centres: Array | None = None) -> Mixture:
+    """Returns the mixture of the drifts that have these coefficients, or of no drift."""
+    if centres is None:
+        centres = np.zeros((len(shares), _size(layout)))
+    basis, motions = haar_basis(layout), layout.increments.variables
+    of_increments, of_draws = np.hsplit(centres, [len(basis) * motions])
+    shifts = basis.T @ of_increments.reshape(len(centres), len(basis), motions)
+    return Mixture(shares, shifts, of_draws, layout.durations)
 
 
 def fit_clusters(

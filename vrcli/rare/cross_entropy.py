@@ -6,22 +6,21 @@ misses. Paths of an independent subset simulation can: their likelihood ratios a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
-from vrcli.rare.clusters import Clusters, coefficients, fit_clusters, shifts_of
+from vrcli.rare.clusters import Clusters, coefficients, fit_clusters, mixture_of
 from vrcli.rare.detection import RareEvent, effective_paths
 from vrcli.rare.mixture import Mixture
-from vrcli.rare.subset import Excursions, excursions
-from vrcli.simulation.chain import require_finite
+from vrcli.rare.probes import uncovered_axes
+from vrcli.rare.subset import Excursions, Search
+from vrcli.simulation.chain import Chain, require_finite
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import tile_width
 
-# A mixture is not trusted if its samples' mean square is more than this many times their squared mean. One
-# drift gives about 9 on a half-space of probability 1e-12.
-_LARGEST_RELATIVE_VARIANCE = 100.0
 # An event that needs more drifts than this is taken to have a continuum of modes, as when it can happen at any
 # time. A mixture leaves gaps between them, where the likelihood ratio has a heavy tail.
 _DRIFTS_PER_ROUTE, _SPARE_DRIFTS = 2, 4
@@ -31,6 +30,8 @@ _INDEPENDENCE = 0.25
 _PATHS_PER_DRIFT, _FEWEST_PATHS, _MOST_PATHS = 512, 4096, 16384
 # The rounds end once the variance has not fallen to this share of its lowest, or after this many.
 _PROGRESS, _MOST_ROUNDS = 0.7, 8
+# They also end at this E[sample²]/mean², which smoothing alone may reach. A drift would only disturb Sobol points.
+_GOOD_ENOUGH = 1.2
 # Weights are cut off at that of the path of this rank, so that no few paths decide a fit.
 _ELITE = 16
 # This share of the paths is spread evenly over the drifts, so that a light one is still seen.
@@ -41,27 +42,35 @@ _DEFENSIVE_SHARE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`relative_variance` is E[sample²]/mean² of the worst rare value, by the larger of two estimates.
+    """This is a mixture for a `chain`, and how well it serves the worst of the rare values.
 
-    `samples` are those of the last round, by (expectation, path).
+    `relative_variance` is E[sample²]/mean², by the larger of two estimates. `largest_sample` is the most that
+    a path of the search would count for, over the mean. `samples` are the last round's, by (expectation, path).
     """
 
+    chain: Chain
     mixture: Mixture
     relative_variance: float
+    largest_sample: float
     samples: Array
 
 
-def fit_mixture(event: RareEvent, found: list[Excursions], stream: Stream) -> Fit | None:
-    """Returns the mixture for an event with these paths, or None if no few drifts pass the check."""
-    last = _last_round(event, _clusters_of(event, found) if found else None, stream.child("fit"))
-    if last is None:
-        return None
-    unseen = excursions(event, stream.child("check"))
-    relative_variance = max(last.relative_variance, _checked(last, [*found, *unseen]))
-    # A rare output that shares the paths with others has that many times fewer.
-    if relative_variance > _LARGEST_RELATIVE_VARIANCE * np.count_nonzero(last.means):
-        return None
-    return Fit(last.mixture, relative_variance, last.samples)
+def fit_plain(event: RareEvent, search: Search, stream: Stream) -> Fit | None:
+    """Returns the mixture for the event's own chain, or None if it would need too many drifts."""
+    clusters = _clusters_of(event, search.first)
+    further = uncovered_axes(event, _mixture_of(event, event.chain, clusters), search)
+    most = _most_drifts(event) + len(further.masses)
+    start = _Round(event, event.chain, Clusters.joined([clusters, further]), stream.child(0))
+    return _checked(_last_round(start, most, stream), search)
+
+
+def fit_smoothed(event: RareEvent, smoothed: Dynamics, search: Search, stream: Stream) -> Fit | None:
+    """Returns the mixture for smoothed dynamics, or None if it would need too many drifts.
+
+    The rounds start from no drift, since one in a direction that is integrated out would only add noise.
+    """
+    start = _Round(event, replace(event.chain, dynamics=smoothed), None, stream.child(0))
+    return _checked(_last_round(start, _most_drifts(event), stream), search)
 
 
 def _most_drifts(event: RareEvent) -> int:
@@ -70,11 +79,11 @@ def _most_drifts(event: RareEvent) -> int:
 
 def _clusters_of(event: RareEvent, found: list[Excursions]) -> Clusters:
     """Returns the clusters of each route's paths, weighted so that every rare value counts the same."""
-    means = sum(each.probability * each.deviations.mean(axis=1) for each in found)
+    means = np.sum([each.means for each in found], axis=0)
     most, parts = _DRIFTS_PER_ROUTE + _SPARE_DRIFTS + 1, []
     for each in found:
-        weights = each.probability * _inverse(np.asarray(means)) @ each.deviations / each.deviations.shape[1]
-        points = coefficients(event.chain.layout, each.increments[..., weights > 0])
+        weights = each.probability * _inverse(means) @ each.deviations / each.deviations.shape[1]
+        points = coefficients(event.chain.layout, each.noise)[weights > 0]
         parts.append(fit_clusters(points, weights[weights > 0], most, independence=_INDEPENDENCE))
     return Clusters.joined(parts)
 
@@ -86,70 +95,90 @@ def _inverse(means: Array) -> Array:
 class _Round:
     """This is a sample under the mixture of some clusters, or under the original law if there are none."""
 
-    def __init__(self, event: RareEvent, clusters: Clusters | None, stream: Stream) -> None:
-        self.event, self.clusters, self.mixture = event, clusters, _mixture_of(event, clusters)
-        chain, usual = event.chain, event.usual[:, None]
+    def __init__(self, event: RareEvent, chain: Chain, clusters: Clusters | None, stream: Stream) -> None:
+        self.event, self.chain, self.clusters = event, chain, clusters
+        self.mixture, usual = _mixture_of(event, chain, clusters), event.usual[:, None]
         paths = min(max(_PATHS_PER_DRIFT * len(self.mixture.shares), _FEWEST_PATHS), _MOST_PATHS)
         width, samples, points = min(tile_width(2 * chain.floats_per_path), _FEWEST_PATHS), [], []
         for first in range(0, paths, width):
-            increments, *others = chain.draw(stream, first, width)
             picks = stream.child("picks").draw("gaussian", 1, 1, first, width)[0, 0]
-            increments = self.mixture.shifted(increments, picks)
-            values = require_finite(chain([increments, *others]))
-            samples.append(self.mixture.likelihood_ratio(increments) * (values - usual))
-            points.append(coefficients(chain.layout, increments[..., samples[-1][event.is_rare].any(axis=0)]))
+            noise = self.mixture.shifted(chain.draw(stream, first, width), picks)
+            samples.append(self.mixture.likelihood_ratio(noise) * (require_finite(chain(noise)) - usual))
+            points.append(coefficients(chain.layout, noise)[samples[-1][event.is_rare].any(axis=0)])
         self.points, self.samples = np.vstack(points), np.hstack(samples) + usual
         self.weighted = abs(np.hstack(samples)[event.is_rare])
         self.means = self.weighted.mean(axis=1)
         effective = effective_paths(self.weighted)
         self.relative_variance = self.weighted.shape[1] / effective[effective > 0].min(initial=math.inf)
 
-    def refitted(self) -> Clusters:
+    def refitted(self, most: int) -> Clusters:
         weights = _inverse(self.means) @ self.weighted[:, self.weighted.any(axis=0)] / self.weighted.shape[1]
         weights = np.minimum(weights, np.sort(weights)[-min(_ELITE, len(weights))])
-        most = _most_drifts(self.event) + 1
         return fit_clusters(self.points, np.maximum(weights, np.finfo(float).tiny), most, self.clusters)
 
 
-def _last_round(event: RareEvent, clusters: Clusters | None, stream: Stream) -> _Round | None:
+def _last_round(latest: _Round, most_drifts: int, stream: Stream) -> _Round | None:
     """Returns the last round, or None if it has too many drifts or saw nothing.
 
     Picking the round of lowest variance would favour one that has missed the tail.
     """
-    lowest, latest = math.inf, _Round(event, clusters, stream.child(0))
+    lowest = math.inf
     for number in range(1, _MOST_ROUNDS):
-        if not latest.means.any():
+        if not latest.means.any() or latest.relative_variance < _GOOD_ENOUGH:
             break
         is_settled = effective_paths(latest.weighted.sum(axis=0)) > 4 * _ELITE
         if is_settled and latest.relative_variance > _PROGRESS * lowest:
             break
         lowest = min(lowest, latest.relative_variance)
-        clusters = latest.refitted()
-        if len(clusters.masses) > _most_drifts(event):
+        clusters = latest.refitted(most_drifts + 1)
+        if len(clusters.masses) > most_drifts:
             return None
-        latest = _Round(event, clusters, stream.child(number))
+        latest = _Round(latest.event, latest.chain, clusters, stream.child(number))
     return latest if latest.means.any() else None
 
 
-def _checked(fitted: _Round, found: list[Excursions]) -> float:
-    """Returns E[ratio·d²]/mean² of the worst rare value d, from the route whose paths give the most."""
-    worst = 0.0
-    for each in found:
-        ratios = fitted.mixture.likelihood_ratio(each.increments)
-        for deviations, mean in zip(each.deviations, fitted.means, strict=True):
-            if deviations.any():
-                squares = np.mean(ratios * (deviations / mean) ** 2) if mean else math.inf
-                worst = max(worst, each.probability * float(np.nan_to_num(squares, nan=math.inf)))
-    return worst
+def _checked(fitted: _Round | None, search: Search) -> Fit | None:
+    """Returns the round's mixture, with what the paths of the search show of its variance.
+
+    For a rare value d and its smoothed value c = E[d | the noise that is kept], the mean square of a sample is
+    E[ratio·c²] = E[ratio·c·d]. So paths on which d is not 0 give all of it, whether the mixture visits them or not.
+    """
+    if fitted is None:
+        return None
+    event, chain = fitted.event, fitted.chain
+    relative_variance, largest = fitted.relative_variance, 0.0
+    for each in search.all:
+        noise = _kept_noise(event.chain.dynamics, chain.dynamics, each.noise)
+        is_taken = each.deviations.any(axis=1)
+        means = fitted.means[is_taken, None]
+        samples = fitted.mixture.likelihood_ratio(noise) * event.deviations(chain(noise))[is_taken] / means
+        shares = each.probability * each.deviations[is_taken] / means / samples.shape[1]
+        samples = np.where(shares > 0, np.nan_to_num(samples, nan=math.inf), 0.0)
+        relative_variance = max(
+            relative_variance, np.nan_to_num(np.vecdot(shares, samples), nan=math.inf).max()
+        )
+        largest = max(largest, samples[shares > 1e-5].max(initial=0))
+    return Fit(chain, fitted.mixture, float(relative_variance), float(largest), fitted.samples)
 
 
-def _mixture_of(event: RareEvent, clusters: Clusters | None) -> Mixture:
-    layout = event.chain.layout
-    no_drift = np.zeros((1, len(layout.durations), layout.increments.variables))
+def _kept_noise(plain: Dynamics, smoothed: Dynamics, noise: list[Array]) -> list[Array]:
+    """Returns the part of a plain path's noise that smoothing has not integrated out."""
+    if smoothed is plain:
+        return noise
+    tiles = {group.law: (group.symbols, tile) for group, tile in zip(plain.noise, noise, strict=False)}
+    kept = []
+    for law, symbols in smoothed.noise:
+        drawn, tile = tiles[law]
+        kept.append(np.take(tile, np.array([drawn.index(y) for y in symbols], int), axis=1))
+    return [*kept, *noise[len(plain.noise) :]]
+
+
+def _mixture_of(event: RareEvent, chain: Chain, clusters: Clusters | None) -> Mixture:
     if clusters is None:
-        return Mixture(np.ones(1), no_drift, layout.durations)
-    masses, shifts = clusters.masses, shifts_of(layout, clusters.centres)
+        return mixture_of(chain.layout, np.ones(1))
+    masses, centres = clusters
     shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
     if event.is_ordinary.any():
-        shares, shifts = np.append((1 - _DEFENSIVE_SHARE) * shares, _DEFENSIVE_SHARE), np.vstack([shifts, no_drift])
-    return Mixture(shares, shifts, layout.durations)
+        shares = np.append((1 - _DEFENSIVE_SHARE) * shares, _DEFENSIVE_SHARE)
+        centres = np.vstack([centres, np.zeros_like(centres[0])])
+    return mixture_of(chain.layout, shares, centres)

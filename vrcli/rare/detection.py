@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
-from vrcli.adaptation.pilots import pilot_chain
+from vrcli.adaptation.pilots import pilot_chain, stable_grid
 from vrcli.kernels import Array
 from vrcli.rare.routes import MOST_ROUTES, Route, routes_from, sides_of_switches
+from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
+from vrcli.schemes.laws import GAUSSIAN
 from vrcli.schemes.stiffness import stiffness
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
@@ -46,25 +48,33 @@ class RareEvent:
     is_ordinary: NDArray[np.bool_]
     routes: tuple[Route, ...]
 
+    @property
+    def has_events(self) -> bool:
+        return bool(self.chain.problem.model.own_events)
+
     def deviations(self, values: Array) -> Array:
         """Returns how far each rare value is from its usual one, by path."""
         deviations: Array = abs(values[self.is_rare] - self.usual[self.is_rare, None])
         return deviations
 
 
-def rare_event(run: RunContext, dynamics: Dynamics, stable: TimeGrid) -> RareEvent | None:
-    """Returns what is rare about the problem, or None if plain sampling sees enough of every value."""
+def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEvent | None:
+    """Returns what is rare about the problem, or None if plain sampling sees enough of every value.
+
+    Only a value with a threshold can be rare. The coarsest stable grid is refined by this factor.
+    """
     model = run.problem.model
-    is_random = np.array([depends(value, dynamics.state) for value in dynamics.values])
-    if not model.noises or not is_random.any() or not dynamics.scheme.law.is_gaussian:
-        return None
     has_threshold = np.array([not model.is_smooth(each) for each in model.expectations])
+    is_random = np.array([depends(value, dynamics.state) for value in dynamics.values])
+    if run.problem.is_open_ended or not model.is_random or not (has_threshold & is_random).any():
+        return None
+    stable = stable_grid(run, dynamics).refined(refinement)
 
     def look(chain: Chain, paths: int) -> tuple[Array, Array, NDArray[np.bool_]]:
         values = _sampled(run, chain, paths)
         usual = np.median(values, axis=1)
         effective = effective_paths(abs(values - usual[:, None]))
-        is_rare = is_random & (effective < _HANDFUL) & (has_threshold | (effective > 0))
+        is_rare = is_random & has_threshold & (effective < _HANDFUL)
         return usual, effective, is_rare & np.isfinite(values).all()
 
     with np.errstate(all="ignore"):
@@ -106,9 +116,11 @@ def _sampled(run: RunContext, chain: Chain, paths: int) -> Array:
 def _search_grid(run: RunContext, dynamics: Dynamics, stable: TimeGrid) -> TimeGrid:
     """Only the increments are shifted, so a step's other noise must be left with little to decide."""
     problem = run.problem
-    if dynamics.is_exact and len(dynamics.noise) == 1 and not dynamics.step.table:
+    has_other_noise = any(law not in (GAUSSIAN, JUMP_SEED, FIRING_DRAW) for law, _ in dynamics.noise)
+    if dynamics.is_exact and not has_other_noise and not dynamics.step.table:
         return stable
-    fewest = _SEARCH_STEPS_FOR_EXTREMA if problem.model.has_extrema else _SEARCH_STEPS
+    is_watched = problem.model.has_extrema or problem.model.continuous_events
+    fewest = _SEARCH_STEPS_FOR_EXTREMA if is_watched else _SEARCH_STEPS
     per_decay = _TABULATED_STEPS_PER_DECAY if dynamics.step.table else _STEPS_PER_DECAY
     steps = min(max(fewest, per_decay * stiffness(problem, problem.model.drift)), _MOST_SEARCH_STEPS)
     halvings = math.ceil(math.log2(steps * stable.longest_step / problem.horizon) - 1e-9)

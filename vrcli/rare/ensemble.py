@@ -12,17 +12,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import sympy as sp
 
-from vrcli.kernels import LANES, Array
+from vrcli.kernels import LANES, Array, Kernel, compile_kernel
 from vrcli.kernels.streams import Stream
+from vrcli.meter import derived
 from vrcli.problem import Problem
 from vrcli.rare.bins import Bins
 from vrcli.rare.resampling import Stage, resampled
+from vrcli.rare.usual import usual_values
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.coupling import Coupled
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import VALUE, Group, Layout, Sampler
 from vrcli.simulation.sampling import Sampling
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import contains
 
 # The generator gives each path up to four variables at a time, so short steps draw this many together.
 _DRAWN_TOGETHER = 8
@@ -64,7 +70,7 @@ class Splitting:
 
     def __call__(self, sampler: Sampler) -> "Ensemble":
         assert isinstance(sampler, Chain | Coupled)
-        return Ensemble(sampler, self)
+        return Ensemble(sampler, self, usual_values(sampler))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +82,10 @@ class Ensemble:
 
     sampler: Chain | Coupled
     splitting: Splitting
+    usual: Array
 
     def at(self, problem: Problem) -> "Ensemble":
-        return replace(self, sampler=self.sampler.at(problem))
+        return self.splitting(self.sampler.at(problem))
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -105,18 +112,43 @@ class Ensemble:
         return Coupled(tuple(chains), np.empty(0))
 
     def _noise_by_step(self, stream: Stream, width: int) -> Iterator[list[Array]]:
-        layout = self._first_step.layout
+        whole = self._first_step.layout
+        layout = replace(whole, groups=tuple(group for group in whole.groups if not group.law.is_per_path))
         steps, together = len(layout.durations), math.ceil(_DRAWN_TOGETHER / layout.size)
         for batch in itertools.count():
             tiles = layout.draw(stream.child(batch), 0, width, together * steps)
             for k in range(together):
                 yield [tile[k * steps : (k + 1) * steps] for tile in tiles]
 
-    def simulate(self, stream: Stream, ensembles: int, history: list[Stage] | None = None) -> tuple[Array, Array]:
+    def _noise_for(self, number: int, noise: list[Array], state: Array, time: int) -> list[Array]:
+        """Returns one chain's share of a step's noise.
+
+        A coarse step takes its bridge from the maximum of the fine Brownian path. Where the extremum rises as
+        that path falls, as |x| does for x < 0, it is taken from the mirror image, which has the same law.
+        """
+        chain = self._chains[number]
+        if number == len(self._chains) - 1 or not self._turns:
+            return self._first_step.noise_for(number, noise)
+        side = self._turns(state, chain.parameters, chain.table[time])
+        increments, *others = self._first_step.noise_for(number, [noise[0] * side, *noise[1:]])
+        return [increments * side, *others]
+
+    @property
+    def _turns(self) -> Kernel | None:
+        """This gives −1 where a lone extremum is driven against the direction that the coupling assumes."""
+        chain = self._chains[0]
+        if len(chain.dynamics.bridged) != 1:
+            return None
+        return _turning_kernel(chain.dynamics, tuple(self._first_step.directions[0].tolist()))
+
+    def simulate(
+        self, stream: Stream, ensembles: int, history: list[Stage] | None = None
+    ) -> tuple[Array, Array]:
         """Returns the values and the weights of every path at the horizon, and adds each stage to `history`."""
         chains, splitting = self._chains, self.splitting
         width, generator = ensembles * splitting.size, stream.child("offsets").generator()
-        states, weights = [chain.start(width) for chain in chains], np.full(width, 1 / splitting.size)
+        draws = chains[0].draw(stream.child("start"), 0, width, steps=1)
+        states, weights = [chain.start(width, draws) for chain in chains], np.full(width, 1 / splitting.size)
         before = np.zeros(width, np.int16)
         for step, noise in zip(range(splitting.steps), self._noise_by_step(stream, width), strict=False):
             times = [step * chain.steps // splitting.steps for chain in chains]
@@ -131,7 +163,7 @@ class Ensemble:
                     before = after[parents]
                 states, weights = [state.take(parents, axis=1) for state in states], new_weights
             for number, (chain, state) in enumerate(zip(chains, states, strict=True)):
-                chain.advance(state, self._first_step.noise_for(number, noise), times[number])
+                chain.advance(state, self._noise_for(number, noise, state, times[number]), times[number])
         if history is not None:
             history.append(Stage(before, before, weights))
         values = [chain.value(state) for chain, state in zip(chains, states, strict=True)]
@@ -140,5 +172,16 @@ class Ensemble:
     def __call__(self, noise: Sequence[Array]) -> Array:
         ensembles = noise[0].shape[-1]
         values, weights = self.simulate(Stream(noise[0].tobytes().hex()), ensembles)
-        sums: Array = (values * weights).reshape(len(values), ensembles, -1).sum(axis=-1)
-        return sums
+        sums: Array = ((values - self.usual) * weights).reshape(len(values), ensembles, -1).sum(axis=-1)
+        return self.usual + sums
+
+
+@derived
+def _turning_kernel(dynamics: Dynamics, direction: tuple[float, ...]) -> Kernel | None:
+    model = dynamics.model
+    loadings = model.volatility(dynamics.bridged[0])
+    along = sp.Add(*(fn.number(entry) * loading for entry, loading in zip(direction, loadings, strict=True)))
+    if not contains(along, fn.DISCONTINUITIES, dynamics.state):
+        return None
+    side = fn.where(fn.less(along, fn.ZERO), -fn.ONE, fn.ONE)
+    return compile_kernel((side,), (dynamics.state,), (model.parameters, dynamics.table))

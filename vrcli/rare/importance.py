@@ -1,4 +1,4 @@
-"""Importance sampling serves a rare event that a few drifts cover, and leaves any other to splitting."""
+"""Importance sampling serves a rare event that a few drifts cover."""
 
 import functools
 import math
@@ -8,36 +8,72 @@ import numpy as np
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.adaptation.sample import Sample
-from vrcli.rare.cross_entropy import fit_mixture
+from vrcli.rare.cross_entropy import Fit, fit_plain, fit_smoothed
 from vrcli.rare.detection import RareEvent
 from vrcli.rare.mixture import Tilted
 from vrcli.rare.multilevel import explained, multilevel_sample
-from vrcli.rare.splitting import by_splitting
-from vrcli.rare.subset import excursions
+from vrcli.rare.subset import Search
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import Sampling
 
+# A mixture is not trusted if its samples' mean square is more than this many times their squared mean. One
+# drift gives about 9 on a half-space of probability 1e-12.
+_LARGEST_RELATIVE_VARIANCE = 100.0
 # A level's first sample has this many effective paths, so that its corrections meet the event's edge too.
 _EFFECTIVE_PATHS = 512
 
 
-def by_importance_sampling(run: RunContext, event: RareEvent, sampling: Sampling) -> Sample | None:
-    """Returns a sample under a fitted mixture or by splitting, or None if there is nothing to aim at."""
-    found = excursions(event, run.stream.child("search"))
+def trusted_fit(run: RunContext, event: RareEvent, search: Search, smoothed: Dynamics | None) -> Fit | None:
+    """Returns a mixture that passes its check, for the smoothed dynamics if there is one, or else None."""
     with np.errstate(all="ignore"):
-        fit = fit_mixture(event, found, run.stream.child("mixture"))
-    if fit is None:
-        if not found:
-            return None
-        return explained(by_splitting(run, event, found), "No few drifts cover the paths of the rare event.")
+        if smoothed and _is_trusted(
+            fit := fit_smoothed(event, smoothed, search, run.stream.child("smoothed")), search
+        ):
+            return fit
+        run.report()
+        fit = fit_plain(event, search, run.stream.child("mixture"))
+    return fit if _is_trusted(fit, search) else None
 
+
+def _is_trusted(fit: Fit | None, search: Search) -> bool:
+    import os
+
+    if os.environ.get("DBG"):
+        print(
+            "   fit",
+            fit
+            and (
+                fit.chain.dynamics.smoothing,
+                fit.mixture.drifts,
+                round(fit.relative_variance, 1),
+                round(fit.largest_sample),
+                fit.samples.mean(axis=1),
+            ),
+            search.means,
+        )
+    # A rare output that shares the paths with others has that many times fewer.
+    return fit is not None and fit.relative_variance <= _LARGEST_RELATIVE_VARIANCE * np.count_nonzero(
+        search.means
+    )
+
+
+def by_importance_sampling(run: RunContext, event: RareEvent, fit: Fit, sampling: Sampling) -> Sample:
+    """Returns the sample that meets ε under a fitted mixture."""
     run.outputs.start_from(fit.samples)
-    wrapper = functools.partial(Tilted, mixture=fit.mixture, usual=event.usual)
-    hierarchy = GridHierarchy(run.problem, event.chain.dynamics, event.grid, wrapper=wrapper)
+    drifts = fit.mixture.drifts
+    wrapper = (
+        functools.partial(Tilted.of, mixture=fit.mixture, plain=event.chain.dynamics) if drifts else None
+    )
+    hierarchy = GridHierarchy(run.problem, fit.chain.dynamics, event.grid, wrapper=wrapper)
     paths = max(2 ** math.ceil(math.log2(_EFFECTIVE_PATHS * fit.relative_variance)), FEWEST_PATHS)
-    sample, drifts = multilevel_sample(run, hierarchy, sampling, paths), len(fit.mixture.shares)
+    sample = multilevel_sample(run, hierarchy, sampling, paths)
+    if not drifts:
+        return explained(
+            sample, "The event is rare, but after smoothing every path carries a part of the value."
+        )
     measure = "one fitted drift" if drifts == 1 else f"a mixture of {drifts} fitted drifts"
     reason = (
         f"A handful of paths carry the value, so every level is sampled under {measure}. "
-        f"One path in {fit.relative_variance:.0f} is then effective."
+        f"One path in {fit.relative_variance:.1f} is then effective."
     )
     return explained(sample, reason, rare_event="importance_sampling", drifts=drifts)

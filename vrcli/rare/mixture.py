@@ -1,7 +1,9 @@
 """A mixture of drifts is a change of measure: each path's Brownian motion gets one of several drifts.
 
-With increments y over √h, and a drift that shifts them by θ_k with probability a_k, a path's likelihood ratio
+With Gaussian variables y, and a drift that shifts them by θ_k with probability a_k, a path's likelihood ratio
 is 1/Σ_k a_k exp(θ_k·y − |θ_k|²/2). It is small wherever any one of the drifts leads (Owen and Zhou, 2000).
+The variables are the increments over √h, and those that are drawn once for a path: random parameters and
+initial values, and the times and sizes of the first jumps.
 """
 
 from collections.abc import Sequence
@@ -11,19 +13,21 @@ from statistics import NormalDist
 
 import numpy as np
 
-from vrcli.adaptation.hierarchy import CORRECTION
-from vrcli.adaptation.plan import Rebindable
 from vrcli.kernels import Array
 from vrcli.kernels.elementwise import elementwise
 from vrcli.kernels.products import product
 from vrcli.meter import charge
 from vrcli.problem import Problem
-from vrcli.simulation.sampler import VALUE, Layout, Sampler
+from vrcli.rare.usual import usual_values, with_dynamics
+from vrcli.schemes.draw_laws import PATH_DRAW
+from vrcli.simulation.chain import Chain
+from vrcli.simulation.coupling import Coupled
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.sampler import VALUE, Group, Layout, Sampler
 from vrcli.symbolic import functions as fn
 
-# The drift is picked by the noise of a further step of this share of the horizon, too short to change how
-# Sobol points build the path.
-_PICKING_STEP = 1e-6
+# Gathering a number takes about as long as this many kernel operations.
+_GATHER_COST = 8
 
 _Y, _SHIFT = fn.internals("tilt", 2)
 
@@ -32,46 +36,62 @@ _Y, _SHIFT = fn.internals("tilt", 2)
 class Mixture:
     """Drift k has probability `shares[k]`, and shifts the increments by `shifts[k]`, by (step, motion).
 
-    The steps have these `durations`, and each drift is constant in a step.
+    The steps have these `durations`, and each drift is constant in a step. It shifts the variables that are
+    drawn once for a path by `draw_shifts[k]`.
     """
 
     shares: Array
     shifts: Array
+    draw_shifts: Array
     durations: Array
+
+    @property
+    def drifts(self) -> int:
+        """The number of components that shift anything."""
+        return sum(
+            bool(own.any() or draws.any()) for own, draws in zip(self.shifts, self.draw_shifts, strict=True)
+        )
 
     def on(self, durations: Array) -> "Mixture":
         """Returns the same drifts on other steps."""
+        if not self.shifts.size:
+            return replace(self, shifts=np.zeros((len(self.shares), len(durations), 0)), durations=durations)
         own, other = (np.cumsum([0.0, *lengths]) for lengths in (self.durations, durations))
         rises = self.shifts * np.sqrt(self.durations)[:, None]
         paths = np.cumsum(np.pad(rises, ((0, 0), (1, 0), (0, 0))), axis=1)
         moved = np.apply_along_axis(lambda path: np.interp(other, own, path), 1, paths)
-        return Mixture(self.shares, np.diff(moved, axis=1) / np.sqrt(durations)[:, None], durations)
+        return replace(self, shifts=np.diff(moved, axis=1) / np.sqrt(durations)[:, None], durations=durations)
 
     @cached_property
-    def _rows(self) -> Array:
-        return np.ascontiguousarray(self.shifts.reshape(len(self.shares), -1))
-
-    @cached_property
-    def _columns(self) -> Array:
-        return np.ascontiguousarray(self._rows.T)
+    def _by_group(self) -> dict[int, Array]:
+        """The (drift, variable) shifts of the first and the last group of the noise, where there are any."""
+        groups = {0: self.shifts, -1: self.draw_shifts}
+        return {group: each.reshape(len(self.shares), -1) for group, each in groups.items() if each.size}
 
     @cached_property
     def _offsets(self) -> Array:
-        offsets: Array = (np.log(self.shares) - np.vecdot(self._rows, self._rows) / 2)[:, None]
+        squares = sum(np.vecdot(rows, rows) for rows in self._by_group.values())
+        offsets: Array = (np.log(self.shares) - squares / 2)[:, None]
         return offsets
 
     @cached_property
     def _edges(self) -> Array:
         return np.array([NormalDist().inv_cdf(share) for share in np.cumsum(self.shares)[:-1]])
 
-    def shifted(self, increments: Array, picks: Array) -> Array:
-        """Returns the increments under the drifts that these standard Gaussian variables pick."""
-        shifts = np.take(self._columns, np.searchsorted(self._edges, picks), axis=1)
-        charge(8 * shifts.size)  # a gather takes about as long as eight kernel operations
-        return elementwise(_Y + _SHIFT, {_Y: increments, _SHIFT: shifts.reshape(increments.shape)})
+    def shifted(self, noise: Sequence[Array], picks: Array) -> list[Array]:
+        """Returns the noise under the drifts that these standard Gaussian variables pick."""
+        picked, noise = np.searchsorted(self._edges, picks), list(noise)
+        for group, rows in self._by_group.items():
+            shifts = np.take(np.ascontiguousarray(rows.T), picked, axis=1).reshape(noise[group].shape)
+            charge(_GATHER_COST * shifts.size)
+            noise[group] = elementwise(_Y + _SHIFT, {_Y: noise[group], _SHIFT: shifts})
+        return noise
 
-    def likelihood_ratio(self, increments: Array) -> Array:
-        exponents = product(self._rows, increments.reshape(-1, increments.shape[-1])) + self._offsets
+    def likelihood_ratio(self, noise: Sequence[Array]) -> Array:
+        width = noise[0].shape[-1]
+        exponents = np.repeat(self._offsets, width, axis=1)
+        for group, rows in self._by_group.items():
+            exponents += product(rows, noise[group].reshape(-1, width))
         ratio: Array = 1 / elementwise(fn.exp(_Y), {_Y: exponents}).sum(axis=0)
         return ratio
 
@@ -80,16 +100,24 @@ class Mixture:
 class Tilted:
     """This samples another sampler's mean under a mixture, as usual + likelihood ratio × (value − usual).
 
-    Taking the usual value out keeps the noise of the ratio off the paths on which nothing happens.
+    Taking the usual value out keeps the noise of the ratio off the paths on which nothing happens. It is
+    the median under the `plain` dynamics, as smoothing leaves no path quite at the usual value.
     """
 
-    sampler: Sampler
+    sampler: Chain | Coupled
     mixture: Mixture
+    plain: Dynamics
     usual: Array
 
+    @classmethod
+    def of(cls, sampler: Sampler, mixture: Mixture, plain: Dynamics) -> "Tilted":
+        assert isinstance(sampler, Chain | Coupled)
+        usual = usual_values(with_dynamics(sampler, plain))
+        return cls(sampler, mixture.on(sampler.layout.durations), plain, usual)
+
     def at(self, problem: Problem) -> "Tilted":
-        assert isinstance(self.sampler, Rebindable)
-        return replace(self, sampler=self.sampler.at(problem))
+        moved = self.sampler.at(problem)
+        return replace(self, sampler=moved, usual=usual_values(with_dynamics(moved, self.plain)))
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -97,28 +125,21 @@ class Tilted:
 
     @cached_property
     def layout(self) -> Layout:
+        """A further variable picks the drift, if there are several."""
         own = self.sampler.layout
         if len(self.mixture.shares) == 1:
             return own
-        return Layout(own.groups, np.append(own.durations, _PICKING_STEP * own.durations.sum()))
+        return Layout((*own.groups, Group(PATH_DRAW, 1)), own.durations)
 
     @property
     def floats_per_path(self) -> int:
         return self.sampler.floats_per_path + self.layout.size + len(self.mixture.shares)
 
-    @cached_property
-    def _on_steps(self) -> Mixture:
-        return self.mixture.on(self.sampler.layout.durations)
-
-    @cached_property
-    def _centres(self) -> Array:
-        zeros = np.zeros_like(self.usual)
-        return np.concatenate([zeros if name == CORRECTION else self.usual for name in self.quantities])[:, None]
-
     def __call__(self, noise: Sequence[Array]) -> Array:
-        steps = len(self.sampler.layout.durations)
-        increments, *others = (tile[:steps] for tile in noise)
-        increments = self._on_steps.shifted(increments, picks=noise[0][-1, 0])
-        deviations = self.sampler([increments, *others]) - self._centres
-        values: Array = self._centres + self._on_steps.likelihood_ratio(increments) * deviations
+        own = noise[: len(self.sampler.layout.groups)]
+        picks = noise[-1][0, 0] if len(noise) > len(own) else np.zeros(noise[0].shape[-1])
+        shifted = self.mixture.shifted(own, picks)
+        values: Array = self.usual + self.mixture.likelihood_ratio(shifted) * (
+            self.sampler(shifted) - self.usual
+        )
         return values

@@ -28,12 +28,14 @@ def multilevel_sample(run: RunContext, hierarchy: GridHierarchy, sampling: Sampl
     depths = (0, 1) if dynamics.scheme.has_regular_bias else (0,)
     sample = levels.converge(lambda _: depths, deepen)
     settings = {"scheme": dynamics.scheme.name, **sample.settings}
+    if dynamics.smoothing:
+        settings["smoothing"] = ", ".join(dynamics.smoothing)
     if run.problem.model.has_extrema:
-        settings["bridge"] = bool(dynamics.bridged)
+        settings["bridge"] = dynamics.watches_between_steps
     return replace(sample, settings=settings)
 
 
-def explained(sample: Sample, reason: str, **settings: Any) -> Sample:
-    """Returns the sample with further settings, and with this reason before its others."""
-    details = {**sample.details, "reason": [reason, *sample.details.get("reason", [])]}
+def explained(sample: Sample, *reasons: str, **settings: Any) -> Sample:
+    """Returns the sample with further settings, and with these reasons before its others."""
+    details = {**sample.details, "reason": [*reasons, *sample.details.get("reason", [])]}
     return replace(sample, settings=sample.settings | settings, details=details)

@@ -46,7 +46,9 @@ def importances(stages: Sequence[Stage], values: Array, bins: int) -> Array:
     return table
 
 
-def resampled(labels: Labels, weights: Array, importance: Array, offsets: Array) -> tuple[NDArray[np.intp], Array]:
+def resampled(
+    labels: Labels, weights: Array, importance: Array, offsets: Array
+) -> tuple[NDArray[np.intp], Array]:
     """Returns the parent and the weight of each new path, for bin `labels` by (ensemble, path).
 
     Within a bin, parents are picked in proportion to their weights by systematic resampling, with one uniform

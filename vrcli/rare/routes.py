@@ -93,7 +93,7 @@ class _Reader:
             return _all(map(self.nonzero, expr.args))
         if expr.is_Add or isinstance(expr, fn.maximum):
             return _any(map(self.nonzero, expr.args))
-        if expr.is_Pow and expr.exp.is_positive or isinstance(expr, fn.sqrt | fn.absolute):
+        if (expr.is_Pow and expr.exp.is_positive) or isinstance(expr, fn.sqrt | fn.absolute):
             return self.nonzero(expr.args[0])
         return _ALWAYS
 

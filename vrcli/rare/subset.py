@@ -5,11 +5,13 @@ that leave its law alone (preconditioned Crank–Nicolson). It assumes nothing o
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from vrcli.adaptation.context import RunContext
 from vrcli.kernels import Array, compile_kernel
 from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
@@ -44,22 +46,57 @@ class Excursions:
     """
 
     probability: float
-    increments: Array
+    noise: list[Array]
     deviations: Array
+
+    @property
+    def means(self) -> Array:
+        """The part of each rare value's mean deviation that comes from this route."""
+        means: Array = self.probability * self.deviations.mean(axis=1)
+        return means
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Each route is searched twice. A method may learn from the `first` paths, and is checked on them `all`."""
+
+    first: list[Excursions]
+    second: list[Excursions]
+
+    @property
+    def all(self) -> list[Excursions]:
+        return [*self.first, *self.second]
+
+    @cached_property
+    def means(self) -> Array:
+        """Each rare value's mean deviation, to a factor of about 2. Routes overlap, so the largest counts."""
+        searches = [found for found in (self.first, self.second) if found]
+        means: Array = np.mean([np.max([each.means for each in found], axis=0) for found in searches], axis=0)
+        return means
+
+    @cached_property
+    def mean_squares(self) -> Array:
+        squares: Array = np.max(
+            [each.probability * (each.deviations**2).mean(axis=1) for each in self.all], axis=0
+        )
+        return squares
+
+
+def searched(run: RunContext, event: RareEvent) -> Search | None:
+    """Returns paths of the event, or None if no route leads to it."""
+    first = _excursions(run.phase("search"), event)
+    return Search(first, _excursions(run.phase("check"), event)) if first else None
 
 
 @np.errstate(all="ignore")
-def excursions(event: RareEvent, stream: Stream) -> list[Excursions]:
+def _excursions(run: RunContext, event: RareEvent) -> list[Excursions]:
     """Returns paths of each route that can be reached and on which some rare value is not its usual one."""
-    chain, found = event.chain, []
-    paths = min(_PATHS // max(len(event.routes), 1), _MOST_FLOATS // chain.layout.size)
+    paths = min(_PATHS // max(len(event.routes), 1), _MOST_FLOATS // event.chain.layout.size)
     paths = min(max(1 << max(paths.bit_length() - 1, 0), _FEWEST_PATHS), _MOST_PATHS)
+    found = []
     for number, route in enumerate(event.routes):
-        population = _Population(chain, route, stream.child(number), paths)
-        if probability := population.climb():
-            deviations = np.nan_to_num(event.deviations(chain(population.noise)), posinf=0)
-            if deviations.any():
-                found.append(Excursions(probability, population.noise[0], deviations))
+        if reached := _Population(event, route, run.stream.child(number), paths).climb(run.report):
+            found.append(reached)
     return found
 
 
@@ -68,7 +105,9 @@ def margins_of(chain: Chain, route: Route, noise: Sequence[Array]) -> Array:
     kernel = chain.kernel([margin.expr for margin in route], chain.dynamics.state)
     at_any_time = np.array([margin.at_any_time for margin in route])
     if not at_any_time.any():
-        return kernel(chain.advance(chain.start(noise[0].shape[-1]), noise), chain.parameters, chain.table[-1])
+        return kernel(
+            chain.advance(chain.start(noise[0].shape[-1], noise), noise), chain.parameters, chain.table[-1]
+        )
     by_time = kernel(chain.record(noise), chain.parameters, chain.table)
     return np.where(at_any_time[:, None], by_time.max(axis=0), by_time[-1])
 
@@ -82,8 +121,9 @@ def spreads_of(margins: Array) -> Array:
 class _Population:
     """A path's score is its smallest margin, each in units of its own spread."""
 
-    def __init__(self, chain: Chain, route: Route, stream: Stream, paths: int) -> None:
-        self.chain, self.route, self.stream, self.paths = chain, route, stream, paths
+    def __init__(self, event: RareEvent, route: Route, stream: Stream, paths: int) -> None:
+        self.event, self.route, self.stream, self.paths = event, route, stream, paths
+        self.chain = chain = event.chain
         self.generator = stream.child("choices").generator()
         self.noise = chain.draw(stream, 0, paths)
         self.spreads = spreads_of(margins_of(chain, route, self.noise))
@@ -94,9 +134,13 @@ class _Population:
         scores = (margins_of(self.chain, self.route, noise) / self.spreads).min(axis=0)
         return np.where(np.isfinite(scores), scores, -math.inf)
 
-    def climb(self) -> float:
-        """Takes the paths into the event and returns its probability, or 0 if they do not get there."""
-        probability = 1.0
+    def climb(self, report: Callable[[], None]) -> Excursions | None:
+        """Takes the paths into the event, or returns None if they do not get there.
+
+        An event that stops or resets a path at a boundary keeps the margin from ever being positive. The paths
+        are then those of the first stage in which the event has happened to many.
+        """
+        probability, on_the_way = 1.0, None
         while probability > SMALLEST_PROBABILITY:
             threshold = min(float(np.sort(self.scores)[-int(_KEPT * self.paths) - 1]), 0.0)
             survivors = np.flatnonzero(self.scores > threshold)
@@ -108,9 +152,19 @@ class _Population:
             self.scores = self.scores[copies]
             for _ in range(_MOVES if threshold else _LAST_MOVES):
                 self._move(threshold)
+                report()
             if not threshold:
-                return probability
-        return 0.0
+                reached = self._excursions(probability)
+                return reached if reached.deviations.any() else on_the_way
+            if self.event.has_events and on_the_way is None:
+                stage = self._excursions(probability)
+                if stage.deviations.any(axis=0).mean() > _KEPT / 2:
+                    on_the_way = stage
+        return on_the_way
+
+    def _excursions(self, probability: float) -> Excursions:
+        deviations = np.nan_to_num(self.event.deviations(self.chain(self.noise)), posinf=0)
+        return Excursions(probability, self.noise, deviations)
 
     def _move(self, threshold: float) -> None:
         fresh = self.chain.draw(self.stream, self.drawn, self.paths)
@@ -126,6 +180,8 @@ class _Population:
 
     def _proposed(self, law: Law, old: Array, fresh: Array) -> Array:
         """Gaussian variables become √(1 − r²)·old + r·fresh. Any others are drawn anew with probability r²."""
+        if not old.size:
+            return old
         if not law.is_gaussian:
             return np.where(self.generator.random(old.shape) < self.renewal**2, fresh, old)
         kernel = compile_kernel((_KEEP * _OLD + _RENEW * _FRESH,), ((_OLD,), (_FRESH,)), ((_KEEP, _RENEW),))

@@ -86,7 +86,7 @@ class Coupled:
         return self.layout.size + max(chain.floats_per_path for chain in self.chains) // 2 + values
 
     @cached_property
-    def _directions(self) -> Array:
+    def directions(self) -> Array:
         """The Brownian motion that drives each bridged extremum at the start, made orthogonal to the earlier.
 
         The two sides of a corridor are never used together, and so may be opposite.
@@ -119,7 +119,7 @@ class Coupled:
         if chain.steps != len(noise[0]):
             by_step = [group for group in self.layout.groups if not group.law.is_per_path]
             patterns = [tile.reshape(self._common_steps, -1, width) for tile in noise[: len(by_step)]]
-            how = Coarsening(self._partitions[number], increments=patterns[0], directions=self._directions)
+            how = Coarsening(self._partitions[number], increments=patterns[0], directions=self.directions)
             own[: len(by_step)] = [
                 group.law.coarsened(tile, how).reshape(chain.steps, group.variables, width)
                 for group, tile in zip(by_step, patterns, strict=True)

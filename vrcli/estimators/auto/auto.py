@@ -23,6 +23,7 @@ from vrcli.estimators.auto.base_race import BaseRace
 from vrcli.estimators.auto.candidates import Candidates, candidates
 from vrcli.estimators.auto.forecast import Forecast, depths_for
 from vrcli.estimators.auto.pilot import Pilot, advance_pilots, first_cost
+from vrcli.estimators.auto.rare_events import rare_event_sample
 from vrcli.estimators.base import Planning, SamplingName, SchemeName
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
@@ -99,6 +100,8 @@ class Auto(Planning):
 
     def _attempt(self, run: Run, refinement: int) -> Sample:
         schemes = self._candidates(run.problem)
+        if rare := rare_event_sample(run, schemes, self._sampling, refinement):
+            return rare
         pilot, *beaten = self._piloted(run, schemes, refinement)
         reasons = [*schemes.reasons_for(pilot.hierarchy.dynamics), *explanation.of_schemes(pilot, beaten)]
         forecast, race = self._raced(run.phase("race"), pilot)

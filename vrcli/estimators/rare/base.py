@@ -7,7 +7,7 @@ from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, 
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError
 from vrcli.estimators.base import Planning, SchemeName
-from vrcli.estimators.features import SEVERAL_OUTPUTS
+from vrcli.estimators.features import CROSSINGS, DATED_EVENTS, JUMPS, RANDOM_START, SEVERAL_OUTPUTS, WALLS
 from vrcli.estimators.run import Run
 from vrcli.problem import Problem
 from vrcli.rare.detection import RareEvent, rare_event
@@ -21,7 +21,7 @@ from vrcli.simulation.sampling import Sampling
 class RareEventMethod(Planning):
     """The answer is a multilevel sum, so the bias of the time step is within its share of ε."""
 
-    supports = SEVERAL_OUTPUTS
+    supports = SEVERAL_OUTPUTS | {RANDOM_START, DATED_EVENTS, JUMPS, CROSSINGS, WALLS}
 
     scheme: SchemeName | None = None  # type: ignore[assignment]
     """Left out, it is the first that `auto` would try."""
@@ -36,7 +36,8 @@ class RareEventMethod(Planning):
         return Sampling()
 
     def dynamics(self, problem: Problem) -> Dynamics:
-        scheme = SCHEMES[self.scheme] if self.scheme else candidate_schemes(problem)[0].scheme
+        suited = (scheme for scheme, _ in candidate_schemes(problem) if scheme.law.is_gaussian)
+        scheme = SCHEMES[self.scheme] if self.scheme else next(suited)
         return discretise(problem.model, scheme, self.bridge and scheme.law.is_gaussian)
 
     def left_to_choose(self, problem: Problem) -> list[str]:
@@ -50,14 +51,15 @@ class RareEventMethod(Planning):
 
     def sample(self, run: Run) -> Sample:
         dynamics = self.dynamics(run.problem)
-        stable = stable_grid(run, dynamics)
 
         def attempt(refinement: int) -> Sample:
-            grid = stable.refined(refinement)
-            event = rare_event(run, dynamics, grid)
+            event = rare_event(run, dynamics, refinement)
             if event and (sample := self.sample_event(run, event)):
                 return sample
+            grid = stable_grid(run, dynamics).refined(refinement)
             hierarchy = GridHierarchy(run.problem, dynamics, grid)
-            return multilevel_sample(run, hierarchy, self.plain_sampling(), first_sample_size(run, dynamics, grid))
+            return multilevel_sample(
+                run, hierarchy, self.plain_sampling(), first_sample_size(run, dynamics, grid)
+            )
 
         return retrying_on_finer_grids(attempt)

@@ -6,7 +6,6 @@ from vrcli.estimators.rare.base import RareEventMethod
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.rare.detection import RareEvent
-from vrcli.rare.importance import by_importance_sampling
 from vrcli.simulation.sampling import SAMPLINGS, Sampling
 
 
@@ -25,4 +24,6 @@ class ImportanceSampling(RareEventMethod):
         return SAMPLINGS[self.sampling]
 
     def sample_event(self, run: Run, event: RareEvent) -> Sample | None:
-        return by_importance_sampling(run, event, self.plain_sampling())
+        from vrcli.rare.choice import by_either_method
+
+        return by_either_method(run, event, None, self.plain_sampling())

@@ -10,8 +10,6 @@ from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.problem.sizes import Size
 from vrcli.rare.detection import RareEvent
-from vrcli.rare.splitting import by_splitting
-from vrcli.rare.subset import excursions
 
 
 @register("multilevel_splitting")
@@ -27,5 +25,8 @@ class MultilevelSplitting(RareEventMethod):
     """The paths in one ensemble; by default 512 for each way in which the event can happen, up to 4,096."""
 
     def sample_event(self, run: Run, event: RareEvent) -> Sample | None:
-        found = excursions(event, run.stream.child("search"))
-        return by_splitting(run, event, found, self.ensemble) if found else None
+        from vrcli.rare.splitting import by_splitting
+        from vrcli.rare.subset import searched
+
+        search = searched(run, event)
+        return by_splitting(run, event, search, self.ensemble) if search else None
