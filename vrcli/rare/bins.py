@@ -33,6 +33,8 @@ _DISPUTED, _BINS_PER_ROUTE = _REACHED + 1, _REACHED + 2
 _MOST_ROUTES = 8
 # A margin's spread is measured on this many paths.
 _PILOT_PATHS = 256
+# A route that this share of them take is no guide to a rare event.
+_COMMON = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +47,19 @@ class Bins:
     @classmethod
     def of(cls, event: RareEvent, stream: Stream) -> "Bins":
         """Returns bins that reach from the start, or from the usual end if that is further, to the event."""
-        chain, margins = event.chain, tuple(margin for route in event.routes for margin in route)
-        ends = margins_of(chain, margins, chain.draw(stream, 0, _PILOT_PATHS))
+        chain, noise = event.chain, event.chain.draw(stream, 0, _PILOT_PATHS)
+        # A route that most paths take would put them all in its last bin.
+        routes = [
+            route
+            for route in _remembering(event)
+            if (margins_of(chain, route, noise) > 0).all(axis=0).mean() < _COMMON
+        ] or list(event.routes)
+        margins = tuple(margin for route in routes for margin in route)
+        ends = margins_of(chain, margins, noise)
         kernel = chain.kernel([margin.expr for margin in margins], chain.dynamics.state)
         starts = kernel(filled(chain.origin, 1), chain.parameters, chain.table[0])[:, 0]
         furthest = np.fmax(-np.nan_to_num(starts, neginf=0), -np.median(ends, axis=1))
-        return cls(_remembering(event), np.fmax(furthest, spreads_of(ends)[:, 0]))
+        return cls(tuple(routes), np.fmax(furthest, spreads_of(ends)[:, 0]))
 
     @property
     def separate_routes(self) -> int:

@@ -7,8 +7,8 @@ from vrcli.adaptation.sample import Sample
 from vrcli.rare.detection import RareEvent
 from vrcli.rare.importance import by_importance_sampling, trusted_fit
 from vrcli.rare.multilevel import explained
+from vrcli.rare.search import Search, searched
 from vrcli.rare.splitting import by_splitting
-from vrcli.rare.subset import Search, searched
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import Sampling
 

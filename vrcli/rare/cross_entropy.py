@@ -15,15 +15,16 @@ from vrcli.kernels.streams import Stream
 from vrcli.rare.clusters import Clusters, coefficients, fit_clusters, mixture_of
 from vrcli.rare.detection import RareEvent, effective_paths
 from vrcli.rare.mixture import Mixture
-from vrcli.rare.probes import uncovered_axes
-from vrcli.rare.subset import Excursions, Search
+from vrcli.rare.search import Search
+from vrcli.rare.subset import Excursions
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import tile_width
 
-# An event that needs more drifts than this is taken to have a continuum of modes, as when it can happen at any
-# time. A mixture leaves gaps between them, where the likelihood ratio has a heavy tail.
-_DRIFTS_PER_ROUTE, _SPARE_DRIFTS = 2, 4
+# A mixture has at most this many drifts for each route, and the second number to spare.
+_DRIFTS_PER_ROUTE, _SPARE_DRIFTS = 4, 12
+# A probe starts a cluster if its paths that would count for this multiple of the mean carry the second share.
+_UNCOVERED, _MATTERS = 100.0, 1e-5
 # The paths of a subset simulation are copies of each other in part, and each counts as this much of a path.
 _INDEPENDENCE = 0.25
 # A round has this many paths for each drift, and between the other two numbers in all.
@@ -56,16 +57,24 @@ class Fit:
 
 
 def fit_plain(event: RareEvent, search: Search, stream: Stream) -> Fit | None:
-    """Returns the mixture for the event's own chain, or None if it would need too many drifts."""
-    clusters = _clusters_of(event, search.first)
-    further = uncovered_axes(event, _mixture_of(event, event.chain, clusters), search)
-    most = _most_drifts(event) + len(further.masses)
-    start = _Round(event, event.chain, Clusters.joined([clusters, further]), stream.child(0))
-    return _checked(_last_round(start, most, stream), search)
+    """Returns the mixture for the event's own chain, or None if its paths do not meet the event."""
+    parts = [_clusters_of(event, each, search.means) for each in search.first or search.second]
+    for probe in search.probes:
+        relative = _inverse(search.means) @ probe.deviations
+        if parts:
+            ratios = _mixture_of(event, event.chain, Clusters.joined(parts)).likelihood_ratio(probe.noise)
+            relative = np.where(ratios * relative > _UNCOVERED, relative, 0.0)
+        if (masses := probe.weights * relative).sum() > _MATTERS:
+            heaviest = coefficients(event.chain.layout, probe.noise)[np.argmax(masses)]
+            parts.append(Clusters(masses.sum(keepdims=True), np.where(abs(heaviest) > 2, heaviest, 0)[None]))
+    if not parts:
+        return None
+    start = _Round(event, event.chain, Clusters.joined(parts), stream.child(0))
+    return _checked(_last_round(start, _most_drifts(event), stream), search)
 
 
 def fit_smoothed(event: RareEvent, smoothed: Dynamics, search: Search, stream: Stream) -> Fit | None:
-    """Returns the mixture for smoothed dynamics, or None if it would need too many drifts.
+    """Returns the mixture for smoothed dynamics, or None if its paths do not meet the event.
 
     The rounds start from no drift, since one in a direction that is integrated out would only add noise.
     """
@@ -77,15 +86,11 @@ def _most_drifts(event: RareEvent) -> int:
     return _DRIFTS_PER_ROUTE * len(event.routes) + _SPARE_DRIFTS
 
 
-def _clusters_of(event: RareEvent, found: list[Excursions]) -> Clusters:
-    """Returns the clusters of each route's paths, weighted so that every rare value counts the same."""
-    means = np.sum([each.means for each in found], axis=0)
-    most, parts = _DRIFTS_PER_ROUTE + _SPARE_DRIFTS + 1, []
-    for each in found:
-        weights = each.probability * _inverse(means) @ each.deviations / each.deviations.shape[1]
-        points = coefficients(event.chain.layout, each.noise)[weights > 0]
-        parts.append(fit_clusters(points, weights[weights > 0], most, independence=_INDEPENDENCE))
-    return Clusters.joined(parts)
+def _clusters_of(event: RareEvent, found: Excursions, means: Array) -> Clusters:
+    """Returns the clusters of a route's paths, weighted so that every rare value counts the same."""
+    weights = found.weights * (_inverse(means) @ found.deviations)
+    points = coefficients(event.chain.layout, found.noise)[weights > 0]
+    return fit_clusters(points, weights[weights > 0], _SPARE_DRIFTS, independence=_INDEPENDENCE)
 
 
 def _inverse(means: Array) -> Array:
@@ -101,8 +106,7 @@ class _Round:
         paths = min(max(_PATHS_PER_DRIFT * len(self.mixture.shares), _FEWEST_PATHS), _MOST_PATHS)
         width, samples, points = min(tile_width(2 * chain.floats_per_path), _FEWEST_PATHS), [], []
         for first in range(0, paths, width):
-            picks = stream.child("picks").draw("gaussian", 1, 1, first, width)[0, 0]
-            noise = self.mixture.shifted(chain.draw(stream, first, width), picks)
+            noise = self.mixture.draw(chain, stream, first, width)
             samples.append(self.mixture.likelihood_ratio(noise) * (require_finite(chain(noise)) - usual))
             points.append(coefficients(chain.layout, noise)[samples[-1][event.is_rare].any(axis=0)])
         self.points, self.samples = np.vstack(points), np.hstack(samples) + usual
@@ -118,7 +122,7 @@ class _Round:
 
 
 def _last_round(latest: _Round, most_drifts: int, stream: Stream) -> _Round | None:
-    """Returns the last round, or None if it has too many drifts or saw nothing.
+    """Returns the last round, or None if it saw nothing.
 
     Picking the round of lowest variance would favour one that has missed the tail.
     """
@@ -130,9 +134,7 @@ def _last_round(latest: _Round, most_drifts: int, stream: Stream) -> _Round | No
         if is_settled and latest.relative_variance > _PROGRESS * lowest:
             break
         lowest = min(lowest, latest.relative_variance)
-        clusters = latest.refitted(most_drifts + 1)
-        if len(clusters.masses) > most_drifts:
-            return None
+        clusters = latest.refitted(most_drifts)
         latest = _Round(latest.event, latest.chain, clusters, stream.child(number))
     return latest if latest.means.any() else None
 
@@ -152,7 +154,7 @@ def _checked(fitted: _Round | None, search: Search) -> Fit | None:
         is_taken = each.deviations.any(axis=1)
         means = fitted.means[is_taken, None]
         samples = fitted.mixture.likelihood_ratio(noise) * event.deviations(chain(noise))[is_taken] / means
-        shares = each.probability * each.deviations[is_taken] / means / samples.shape[1]
+        shares = each.weights * each.deviations[is_taken] / means
         samples = np.where(shares > 0, np.nan_to_num(samples, nan=math.inf), 0.0)
         relative_variance = max(
             relative_variance, np.nan_to_num(np.vecdot(shares, samples), nan=math.inf).max()

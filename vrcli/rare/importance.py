@@ -12,7 +12,7 @@ from vrcli.rare.cross_entropy import Fit, fit_plain, fit_smoothed
 from vrcli.rare.detection import RareEvent
 from vrcli.rare.mixture import Tilted
 from vrcli.rare.multilevel import explained, multilevel_sample
-from vrcli.rare.subset import Search
+from vrcli.rare.search import Search
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import Sampling
 

@@ -16,6 +16,7 @@ import numpy as np
 from vrcli.kernels import Array
 from vrcli.kernels.elementwise import elementwise
 from vrcli.kernels.products import product
+from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
 from vrcli.problem import Problem
 from vrcli.rare.usual import usual_values, with_dynamics
@@ -86,6 +87,11 @@ class Mixture:
             charge(_GATHER_COST * shifts.size)
             noise[group] = elementwise(_Y + _SHIFT, {_Y: noise[group], _SHIFT: shifts})
         return noise
+
+    def draw(self, chain: Chain, stream: Stream, first: int, width: int) -> list[Array]:
+        """Returns the noise of independent paths under the mixture."""
+        picks = stream.child("picks").draw("gaussian", 1, 1, first, width)[0, 0]
+        return self.shifted(chain.draw(stream, first, width), picks)
 
     def likelihood_ratio(self, noise: Sequence[Array]) -> Array:
         width = noise[0].shape[-1]

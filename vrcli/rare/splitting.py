@@ -15,7 +15,7 @@ from vrcli.rare.detection import RareEvent
 from vrcli.rare.ensemble import Ensembles, Splitting
 from vrcli.rare.multilevel import explained, multilevel_sample
 from vrcli.rare.resampling import Stage, importances
-from vrcli.rare.subset import Search
+from vrcli.rare.search import Search
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED, PATH_DRAW
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.tally import Tally

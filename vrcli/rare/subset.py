@@ -5,15 +5,13 @@ that leave its law alone (preconditioned Crank–Nicolson). It assumes nothing o
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from vrcli.adaptation.context import RunContext
 from vrcli.kernels import Array, compile_kernel
-from vrcli.kernels.streams import Stream
 from vrcli.meter import charge
 from vrcli.rare.detection import RareEvent
 from vrcli.rare.routes import Route
@@ -30,74 +28,38 @@ _KEPT = 0.2
 _MOVES, _LAST_MOVES = 3, 8
 # The size of a move is steered toward this rate of acceptance.
 _ACCEPTANCE = 0.35
-# The routes share this many paths, and each has between the other two numbers.
-_PATHS, _FEWEST_PATHS, _MOST_PATHS = 2048, 256, 1024
-# The noise of one route's paths takes at most 32 MiB.
-_MOST_FLOATS = 1 << 22
 
 _OLD, _FRESH, _KEEP, _RENEW = internals("move", 4)
 
 
 @dataclass(frozen=True, eq=False)
 class Excursions:
-    """These are paths of one route, drawn given that it is taken, which has about this `probability`.
+    """These are weighted paths of a part of the event. `deviations` is by (rare value, path)."""
 
-    `deviations` is by (rare value, path).
-    """
-
-    probability: float
+    weights: Array
     noise: list[Array]
     deviations: Array
 
     @property
     def means(self) -> Array:
-        """The part of each rare value's mean deviation that comes from this route."""
-        means: Array = self.probability * self.deviations.mean(axis=1)
-        return means
+        """What this part of the event adds to each rare value's mean deviation."""
+        return self.deviations @ self.weights
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    """Each route is searched twice. A method may learn from the `first` paths, and is checked on them `all`."""
+def subset_simulation(
+    run: RunContext, event: RareEvent, route: Route, paths: int, early: bool
+) -> Excursions | None:
+    """Returns paths of a route, or None if it is out of reach or no rare value leaves its usual one there.
 
-    first: list[Excursions]
-    second: list[Excursions]
-
-    @property
-    def all(self) -> list[Excursions]:
-        return [*self.first, *self.second]
-
-    @cached_property
-    def means(self) -> Array:
-        """Each rare value's mean deviation, to a factor of about 2. Routes overlap, so the largest counts."""
-        searches = [found for found in (self.first, self.second) if found]
-        means: Array = np.mean([np.max([each.means for each in found], axis=0) for found in searches], axis=0)
-        return means
-
-    @cached_property
-    def mean_squares(self) -> Array:
-        squares: Array = np.max(
-            [each.probability * (each.deviations**2).mean(axis=1) for each in self.all], axis=0
-        )
-        return squares
-
-
-def searched(run: RunContext, event: RareEvent) -> Search | None:
-    """Returns paths of the event, or None if no route leads to it."""
-    first = _excursions(run.phase("search"), event)
-    return Search(first, _excursions(run.phase("check"), event)) if first else None
-
-
-@np.errstate(all="ignore")
-def _excursions(run: RunContext, event: RareEvent) -> list[Excursions]:
-    """Returns paths of each route that can be reached and on which some rare value is not its usual one."""
-    paths = min(_PATHS // max(len(event.routes), 1), _MOST_FLOATS // event.chain.layout.size)
-    paths = min(max(1 << max(paths.bit_length() - 1, 0), _FEWEST_PATHS), _MOST_PATHS)
-    found = []
-    for number, route in enumerate(event.routes):
-        if reached := _Population(event, route, run.stream.child(number), paths).climb(run.report):
-            found.append(reached)
-    return found
+    With `early`, the paths are first taken to where each margin is positive at some time.
+    """
+    population = _Population(run, event, paths)
+    at_any_time = tuple(margin._replace(at_any_time=True) for margin in route)
+    if early and at_any_time != route and not population.climb(at_any_time):
+        return population.on_the_way
+    if population.climb(route) and (reached := population.excursions()).deviations.any():
+        return reached
+    return population.on_the_way
 
 
 def margins_of(chain: Chain, route: Route, noise: Sequence[Array]) -> Array:
@@ -119,55 +81,53 @@ def spreads_of(margins: Array) -> Array:
 
 
 class _Population:
-    """A path's score is its smallest margin, each in units of its own spread."""
+    """The paths are drawn given that their scores pass a threshold, which has about this `probability`.
 
-    def __init__(self, event: RareEvent, route: Route, stream: Stream, paths: int) -> None:
-        self.event, self.route, self.stream, self.paths = event, route, stream, paths
-        self.chain = chain = event.chain
-        self.generator = stream.child("choices").generator()
-        self.noise = chain.draw(stream, 0, paths)
-        self.spreads = spreads_of(margins_of(chain, route, self.noise))
-        self.scores = self._scored(self.noise)
-        self.renewal, self.drawn = 0.7, paths
+    A path's score is its smallest margin, each in units of its own spread. An event that stops or resets a
+    path at a boundary keeps the margin from ever being positive. So `on_the_way` keeps the first stage in
+    which the rare event has happened to many paths all the same.
+    """
+
+    def __init__(self, run: RunContext, event: RareEvent, paths: int) -> None:
+        self.run, self.event, self.chain, self.paths = run, event, event.chain, paths
+        self.generator = run.stream.child("choices").generator()
+        self.noise = self._unconditioned = self.chain.draw(run.stream, 0, paths)
+        self.probability, self.renewal, self.drawn = 1.0, 0.7, paths
+        self.on_the_way: Excursions | None = None
 
     def _scored(self, noise: Sequence[Array]) -> Array:
         scores = (margins_of(self.chain, self.route, noise) / self.spreads).min(axis=0)
         return np.where(np.isfinite(scores), scores, -math.inf)
 
-    def climb(self, report: Callable[[], None]) -> Excursions | None:
-        """Takes the paths into the event, or returns None if they do not get there.
-
-        An event that stops or resets a path at a boundary keeps the margin from ever being positive. The paths
-        are then those of the first stage in which the event has happened to many.
-        """
-        probability, on_the_way = 1.0, None
-        while probability > SMALLEST_PROBABILITY:
+    def climb(self, route: Route) -> bool:
+        """Takes the paths to where the route's margins are positive, and returns whether they got there."""
+        self.route, self.spreads = route, spreads_of(margins_of(self.chain, route, self._unconditioned))
+        self.scores = self._scored(self.noise)
+        while self.probability > SMALLEST_PROBABILITY:
             threshold = min(float(np.sort(self.scores)[-int(_KEPT * self.paths) - 1]), 0.0)
             survivors = np.flatnonzero(self.scores > threshold)
             if not len(survivors):
                 break
-            probability *= len(survivors) / self.paths
+            self.probability *= len(survivors) / self.paths
             copies = np.resize(self.generator.permutation(survivors), self.paths)
             self.noise = [np.take(tile, copies, axis=-1) for tile in self.noise]
             self.scores = self.scores[copies]
             for _ in range(_MOVES if threshold else _LAST_MOVES):
                 self._move(threshold)
-                report()
             if not threshold:
-                reached = self._excursions(probability)
-                return reached if reached.deviations.any() else on_the_way
-            if self.event.has_events and on_the_way is None:
-                stage = self._excursions(probability)
+                return True
+            if self.event.has_events and self.on_the_way is None:
+                stage = self.excursions()
                 if stage.deviations.any(axis=0).mean() > _KEPT / 2:
-                    on_the_way = stage
-        return on_the_way
+                    self.on_the_way = stage
+        return False
 
-    def _excursions(self, probability: float) -> Excursions:
+    def excursions(self) -> Excursions:
         deviations = np.nan_to_num(self.event.deviations(self.chain(self.noise)), posinf=0)
-        return Excursions(probability, self.noise, deviations)
+        return Excursions(np.full(self.paths, self.probability / self.paths), self.noise, deviations)
 
     def _move(self, threshold: float) -> None:
-        fresh = self.chain.draw(self.stream, self.drawn, self.paths)
+        fresh = self.chain.draw(self.run.stream, self.drawn, self.paths)
         self.drawn += self.paths
         groups = zip(self.chain.layout.groups, self.noise, fresh, strict=True)
         proposed = [self._proposed(group.law, old, new) for group, old, new in groups]
@@ -177,6 +137,7 @@ class _Population:
         self.scores = np.where(is_accepted, scores, self.scores)
         self.renewal = min(self.renewal * math.exp(is_accepted.mean() - _ACCEPTANCE), 1.0)
         charge(10 * self.chain.layout.size * self.paths)
+        self.run.report()
 
     def _proposed(self, law: Law, old: Array, fresh: Array) -> Array:
         """Gaussian variables become √(1 − r²)·old + r·fresh. Any others are drawn anew with probability r²."""

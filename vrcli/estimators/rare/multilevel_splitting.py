@@ -25,8 +25,8 @@ class MultilevelSplitting(RareEventMethod):
     """The paths in one ensemble; by default 512 for each way in which the event can happen, up to 4,096."""
 
     def sample_event(self, run: Run, event: RareEvent) -> Sample | None:
+        from vrcli.rare.search import searched
         from vrcli.rare.splitting import by_splitting
-        from vrcli.rare.subset import searched
 
         search = searched(run, event)
         return by_splitting(run, event, search, self.ensemble) if search else None
