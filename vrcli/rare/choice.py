@@ -12,9 +12,9 @@ from vrcli.rare.splitting import by_splitting
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import Sampling
 
-# Splitting has about this E[sample²]/mean² at equal cost, given that it forgoes Sobol points and smoothing. So
-# plain sampling is left an event that is more likely than its inverse.
-_PLAIN_RELATIVE_VARIANCE = 500
+# Plain sampling is left an event whose E[sample²]/mean² is below this. It has Sobol points and smoothing, and
+# its paths cost a fifth of those of splitting.
+_PLAIN_RELATIVE_VARIANCE = 300
 
 
 def by_either_method(
@@ -24,13 +24,13 @@ def by_either_method(
 
     It returns None if the event cannot be found, or if plain sampling would do as well as splitting.
     """
-    if not (search := searched(run, event)):
-        return None
-    if fit := trusted_fit(run, event, search, smoothed):
+    search = searched(run, event)
+    if search and (fit := trusted_fit(run, event, search, smoothed)):
         return by_importance_sampling(run, event, fit, sampling)
-    if _is_within_plain_reach(search):
+    if search and _is_within_plain_reach(search):
         return None
-    return explained(by_splitting(run, event, search), "No few drifts cover the paths of the rare event.")
+    sample = by_splitting(run, event, search)
+    return sample and explained(sample, "No few drifts cover the paths of the rare event.")
 
 
 def _is_within_plain_reach(search: Search) -> bool:

@@ -159,7 +159,7 @@ def _checked(fitted: _Round | None, search: Search) -> Fit | None:
         relative_variance = max(
             relative_variance, np.nan_to_num(np.vecdot(shares, samples), nan=math.inf).max()
         )
-        largest = max(largest, samples[shares > 1e-5].max(initial=0))
+        largest = max(largest, samples[shares > _MATTERS].max(initial=0))
     return Fit(chain, fitted.mixture, float(relative_variance), float(largest), fitted.samples)
 
 

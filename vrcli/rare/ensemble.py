@@ -19,7 +19,8 @@ from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
 from vrcli.problem import Problem
 from vrcli.rare.bins import Bins
-from vrcli.rare.resampling import Stage, resampled
+from vrcli.rare.guidance import Stage
+from vrcli.rare.resampling import Labels, resampled
 from vrcli.rare.usual import usual_values
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import Chain, require_finite
@@ -59,7 +60,8 @@ class Ensembles(Sampling):
 class Splitting:
     """Ensembles of `size` paths are resampled every `stride` of the `steps` steps of the coarsest grid.
 
-    `importances` is by (stage, bin). Called on a chain, or on coupled chains, this returns their sampler.
+    `importances` is by (stage, bin), and `drifts` by (stage, motion, bin). Called on a chain, or on coupled
+    chains, this returns their sampler.
     """
 
     bins: Bins
@@ -67,6 +69,7 @@ class Splitting:
     steps: int
     stride: int
     importances: Array
+    drifts: Array
 
     def __call__(self, sampler: Sampler) -> "Ensemble":
         assert isinstance(sampler, Chain | Coupled)
@@ -141,39 +144,72 @@ class Ensemble:
             return None
         return _turning_kernel(chain.dynamics, tuple(self._first_step.directions[0].tolist()))
 
+    def _tilt(self, increments: Array, shifts: Array) -> Array:
+        """Shifts a step's increments in place by (motion, path) shifts, and returns the likelihood ratios."""
+        durations = self._first_step.layout.durations
+        kernel = _tilting_kernel(len(durations), len(shifts))
+        tilted = kernel(
+            increments.reshape(-1, increments.shape[-1]), shifts, np.sqrt(durations / durations.sum())
+        )
+        increments[:] = tilted[1:].reshape(increments.shape)
+        return tilted[0]
+
+    def _labels(self, states: list[Array], step: int) -> Labels:
+        times = [step * chain.steps // self.splitting.steps for chain in self._chains]
+        # Resampling could drop a broken path before anything has seen it.
+        return self.splitting.bins.labels(self._chains, [require_finite(state) for state in states], times)
+
     def simulate(
         self, stream: Stream, ensembles: int, history: list[Stage] | None = None
     ) -> tuple[Array, Array]:
-        """Returns the values and the weights of every path at the horizon, and adds each stage to `history`."""
+        """Returns each path's values and weight at the horizon, and adds each stage to `history`."""
         chains, splitting = self._chains, self.splitting
         width, generator = ensembles * splitting.size, stream.child("offsets").generator()
         draws = chains[0].draw(stream.child("start"), 0, width, steps=1)
         states, weights = [chain.start(width, draws) for chain in chains], np.full(width, 1 / splitting.size)
-        before = np.zeros(width, np.int16)
-        for step, noise in zip(range(splitting.steps), self._noise_by_step(stream, width), strict=False):
-            times = [step * chain.steps // splitting.steps for chain in chains]
-            if step and step % splitting.stride == 0:
-                # Resampling could drop a broken path before anything has seen it.
-                after = splitting.bins.labels(chains, [require_finite(state) for state in states], times)
-                offsets = generator.uniform(_ROUNDING, 1 - _ROUNDING, ensembles)
-                importance = splitting.importances[step // splitting.stride]
-                parents, new_weights = resampled(after.reshape(ensembles, -1), weights, importance, offsets)
-                if history is not None:
-                    history.append(Stage(before, after, weights))
-                    before = after[parents]
-                states, weights = [state.take(parents, axis=1) for state in states], new_weights
-            for number, (chain, state) in enumerate(zip(chains, states, strict=True)):
-                chain.advance(state, self._noise_for(number, noise, state, times[number]), times[number])
-        if history is not None:
-            history.append(Stage(before, before, weights))
+        labels, noise_by_step = self._labels(states, 0), self._noise_by_step(stream, width)
+        for stage, first in enumerate(range(0, splitting.steps, splitting.stride)):
+            offsets = generator.uniform(_ROUNDING, 1 - _ROUNDING, ensembles)
+            parents, weights = resampled(
+                labels.reshape(ensembles, -1), weights, splitting.importances[stage], offsets
+            )
+            states, before = [state.take(parents, axis=1) for state in states], labels.take(parents)
+            steps = range(first, min(first + splitting.stride, splitting.steps))
+            shifts, ratios, increments = splitting.drifts[stage].take(before, axis=1), np.ones(width), []
+            for step, noise in zip(steps, noise_by_step, strict=False):
+                ratios *= self._tilt(noise[0], shifts)
+                increments.append(noise[0])
+                for number, (chain, state) in enumerate(zip(chains, states, strict=True)):
+                    time = step * chain.steps // splitting.steps
+                    chain.advance(state, self._noise_for(number, noise, state, time), time)
+            labels = self._labels(states, steps.stop)
+            if history is not None:
+                history.append(
+                    Stage(before, labels, weights, ratios, np.concatenate(increments).mean(axis=0))
+                )
+            weights = weights * ratios
         values = [chain.value(state) for chain, state in zip(chains, states, strict=True)]
         return self.sampler.combined(values) if isinstance(self.sampler, Coupled) else values[0], weights
 
+    def sums(self, values: Array, weights: Array) -> Array:
+        """Returns each ensemble's sample, by (row, ensemble)."""
+        weighted = (values - self.usual) * weights
+        sums: Array = self.usual + weighted.reshape(len(values), -1, self.splitting.size).sum(axis=-1)
+        return sums
+
     def __call__(self, noise: Sequence[Array]) -> Array:
-        ensembles = noise[0].shape[-1]
-        values, weights = self.simulate(Stream(noise[0].tobytes().hex()), ensembles)
-        sums: Array = ((values - self.usual) * weights).reshape(len(values), ensembles, -1).sum(axis=-1)
-        return self.usual + sums
+        return self.sums(*self.simulate(Stream(noise[0].tobytes().hex()), noise[0].shape[-1]))
+
+
+@derived
+def _tilting_kernel(intervals: int, motions: int) -> Kernel:
+    """The kernel gives the likelihood ratio, and then y + √share·θ for the y of each interval and motion."""
+    gaussians, shifts = fn.internals("untilted", intervals * motions), fn.internals("shift", motions)
+    roots = fn.internals("root_share", intervals)
+    means = [root * shift for root in roots for shift in shifts]
+    exponent = sp.Add(*(-mean * (y + mean / 2) for y, mean in zip(gaussians, means, strict=True)))
+    tilted = (y + mean for y, mean in zip(gaussians, means, strict=True))
+    return compile_kernel((fn.exp(exponent), *tilted), (gaussians, shifts), (roots,))
 
 
 @derived

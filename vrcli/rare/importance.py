@@ -19,6 +19,9 @@ from vrcli.simulation.sampling import Sampling
 # A mixture is not trusted if its samples' mean square is more than this many times their squared mean. One
 # drift gives about 9 on a half-space of probability 1e-12.
 _LARGEST_RELATIVE_VARIANCE = 100.0
+# Nor is it if a path of the search would count for this many times the mean. One drift gives about 20. Over
+# 1,000 is the mark of gaps between drifts, as where the event can happen at any time.
+_LARGEST_SAMPLE = 500.0
 # A level's first sample has this many effective paths, so that its corrections meet the event's edge too.
 _EFFECTIVE_PATHS = 512
 
@@ -51,9 +54,13 @@ def _is_trusted(fit: Fit | None, search: Search) -> bool:
             ),
             search.means,
         )
+    if fit is None:
+        return False
     # A rare output that shares the paths with others has that many times fewer.
-    return fit is not None and fit.relative_variance <= _LARGEST_RELATIVE_VARIANCE * np.count_nonzero(
-        search.means
+    sharing = np.count_nonzero(search.means)
+    return bool(
+        fit.relative_variance <= _LARGEST_RELATIVE_VARIANCE * sharing
+        and fit.largest_sample <= _LARGEST_SAMPLE * sharing
     )
 
 

@@ -1,11 +1,4 @@
-"""Resampling deals an ensemble's paths out to its bins, and leaves each bin its weight.
-
-A bin of weight W, from which the expected final value changes with a standard deviation s in the next stage,
-adds W²s²/n to the variance if it has n paths. So n should follow W·s (Aristoff and Zuckerman, 2020).
-"""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+"""Resampling deals an ensemble's paths out to its bins, and leaves each bin its weight."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,31 +12,6 @@ Labels = NDArray[np.int16]
 _EVEN_SHARE = 0.25
 # Resampling one path takes about as long as this many kernel operations.
 _COST = 300
-
-
-class Stage(NamedTuple):
-    """Paths of these `weights` began a stage in the bins `before`, and ended it in the bins `after`."""
-
-    before: Labels
-    after: Labels
-    weights: Array
-
-
-def importances(stages: Sequence[Stage], values: Array, bins: int) -> Array:
-    """Returns s by (stage, bin), taking the bins for a Markov chain. `values` are the paths' at the end.
-
-    A bin that no path was in gets the largest importance of its stage.
-    """
-    table, ahead = np.zeros((len(stages), bins)), values
-    for number in reversed(range(len(stages))):
-        before, _, weights = stages[number]
-        masses = np.bincount(before, weights, bins)
-        shares = weights / masses[before]
-        means = np.bincount(before, shares * ahead, bins)
-        spreads = np.sqrt(np.bincount(before, shares * (ahead - means[before]) ** 2, bins))
-        table[number] = np.where(masses > 0, spreads, spreads.max())
-        ahead = means[stages[number - 1].after]
-    return table
 
 
 def resampled(

@@ -22,11 +22,10 @@ class MultilevelSplitting(RareEventMethod):
     """
 
     ensemble: Annotated[Size, Field(ge=256, le=16384)] | None = None
-    """The paths in one ensemble; by default 512 for each way in which the event can happen, up to 4,096."""
+    """The paths in one ensemble; by default 256 for each way in which the event can happen, up to 2,048."""
 
     def sample_event(self, run: Run, event: RareEvent) -> Sample | None:
         from vrcli.rare.search import searched
         from vrcli.rare.splitting import by_splitting
 
-        search = searched(run, event)
-        return by_splitting(run, event, search, self.ensemble) if search else None
+        return by_splitting(run, event, searched(run, event), self.ensemble)
