@@ -5,16 +5,18 @@ import numpy as np
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.sample import Sample
 from vrcli.rare.detection import RareEvent
-from vrcli.rare.importance import by_importance_sampling, trusted_fit
+from vrcli.rare.importance import best_fit, by_importance_sampling, is_trusted
 from vrcli.rare.multilevel import explained
 from vrcli.rare.search import Search, searched
-from vrcli.rare.splitting import by_splitting
+from vrcli.rare.splitting import by_splitting, piloted
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import Sampling
 
 # Plain sampling is left an event whose E[sample²]/mean² is below this. It has Sobol points and smoothing, and
 # its paths cost a fifth of those of splitting.
 _PLAIN_RELATIVE_VARIANCE = 300
+# Where splitting does poorly, a mixture may miss its limits by this factor. Its first sample grows to match.
+_ALLOWANCE = 100
 
 
 def by_either_method(
@@ -24,13 +26,30 @@ def by_either_method(
 
     It returns None if the event cannot be found, or if plain sampling would do as well as splitting.
     """
-    search = searched(run, event)
-    if search and (fit := trusted_fit(run, event, search, smoothed)):
+    if not (search := searched(run, event)):
+        return by_splitting_alone(run, event, search)
+    fit = best_fit(run, event, search, smoothed)
+    if fit and is_trusted(fit, search):
         return by_importance_sampling(run, event, fit, sampling)
-    if search and _is_within_plain_reach(search):
+    if _is_within_plain_reach(search):
         return None
-    sample = by_splitting(run, event, search)
+    pilot = piloted(run, event)
+    if fit and is_trusted(fit, search, _ALLOWANCE) and not pilot.is_reliable(event, search):
+        return by_importance_sampling(run, event, fit, sampling)
+    sample = by_splitting(run, event, search, pilot)
     return sample and explained(sample, "No few drifts cover the paths of the rare event.")
+
+
+def by_splitting_alone(
+    run: RunContext, event: RareEvent, search: Search | None, size: int | None = None
+) -> Sample | None:
+    """Returns a sample of ensembles of that size, or None if the event cannot be found.
+
+    A search moves only the first jumps, so splitting may find an event that needs more of them.
+    """
+    if not (search or run.problem.model.has_jumps):
+        return None
+    return by_splitting(run, event, search, piloted(run, event, size))
 
 
 def _is_within_plain_reach(search: Search) -> bool:

@@ -2,7 +2,7 @@
 
 A cluster is cut in two while it is much wider than 1 in some direction, since one drift cannot cover it then.
 The paths are held as Haar coefficients, in which a drift is sparse and the noise of its fit can be removed.
-The variables that are drawn once for a path follow them as they are.
+The Gaussian variables of random draws and jumps follow them as they are.
 """
 
 import functools
@@ -17,6 +17,8 @@ from vrcli.kernels import Array
 from vrcli.kernels.products import product
 from vrcli.rare.detection import effective_paths
 from vrcli.rare.mixture import Mixture
+from vrcli.schemes.draw_laws import FIRING_DRAW, PATH_DRAW
+from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.sampler import Layout
 
 # A drift is fitted in at most this many coefficients, and at least the second number for each motion.
@@ -68,29 +70,34 @@ def haar_basis(layout: Layout) -> Array:
     return basis
 
 
-def _draws(layout: Layout) -> int:
-    last = layout.groups[-1]
-    return last.variables if last.law.is_per_path else 0
+def _shapes(layout: Layout) -> dict[int, tuple[int, int]]:
+    """Returns the (rows, variables) of the coefficients of each group of the noise that can be shifted."""
+    rows = {GAUSSIAN: len(haar_basis(layout)), FIRING_DRAW: len(layout.durations), PATH_DRAW: 1}
+    groups = enumerate(layout.groups)
+    return {
+        number: (rows[law], variables) for number, (law, variables) in groups if variables and law in rows
+    }
 
 
 def _size(layout: Layout) -> int:
-    return len(haar_basis(layout)) * layout.increments.variables + _draws(layout)
+    return sum(map(math.prod, _shapes(layout).values()))
 
 
 def coefficients(layout: Layout, noise: Sequence[Array]) -> Array:
     """Returns the coefficients of the paths that have this noise, by (path, coefficient)."""
-    steps, motions, paths = noise[0].shape
-    by_function = product(haar_basis(layout), noise[0].reshape(steps, motions * paths))
-    rows = by_function.reshape(len(by_function) * motions, paths)
-    if _draws(layout):
-        rows = np.vstack([rows, noise[-1][0]])
-    return np.ascontiguousarray(rows.T)
+    paths = noise[0].shape[-1]
+    parts = [np.empty((0, paths))]
+    for group in _shapes(layout):
+        by_step = noise[group].reshape(len(noise[group]), -1)
+        rows = product(haar_basis(layout), by_step) if layout.groups[group].law.is_increment else by_step
+        parts.append(rows.reshape(-1, paths))
+    return np.ascontiguousarray(np.vstack(parts).T)
 
 
-def axes(layout: Layout) -> Array:
-    """Returns the unit vectors of each draw, and of a constant drift in each motion."""
-    size = _size(layout)
-    places = [*range(size - _draws(layout), size), *range(layout.increments.variables)]
+def axes(layout: Layout, most: int) -> Array:
+    """Returns at most that many unit vectors: of a constant drift in each motion, and then of each draw."""
+    size, motions = _size(layout), layout.increments.variables
+    places = [*range(motions), *range(len(haar_basis(layout)) * motions, size)][:most]
     vectors = np.zeros((len(places), size))
     vectors[range(len(places)), places] = 1
     return vectors
@@ -98,12 +105,12 @@ def axes(layout: Layout) -> Array:
 
 def mixture_of(layout: Layout, shares: Array, centres: Array | None = None) -> Mixture:
     """Returns the mixture of the drifts that have these coefficients, or of no drift."""
-    if centres is None:
-        centres = np.zeros((len(shares), _size(layout)))
-    basis, motions = haar_basis(layout), layout.increments.variables
-    of_increments, of_draws = np.hsplit(centres, [len(basis) * motions])
-    shifts = basis.T @ of_increments.reshape(len(centres), len(basis), motions)
-    return Mixture(shares, shifts, of_draws, layout.durations)
+    rest, shifts = np.zeros((len(shares), _size(layout))) if centres is None else centres, {}
+    for group, shape in _shapes(layout).items():
+        own, rest = np.hsplit(rest, [math.prod(shape)])
+        own = own.reshape(len(shares), *shape)
+        shifts[group] = haar_basis(layout).T @ own if layout.groups[group].law.is_increment else own
+    return Mixture(shares, shifts, layout)
 
 
 def fit_clusters(

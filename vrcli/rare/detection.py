@@ -1,7 +1,7 @@
 """A value is rare if a handful of a pilot's paths, or none of them, carry all that it varies by."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,8 @@ _SEARCH_STEPS, _SEARCH_STEPS_FOR_EXTREMA = 16, 64
 # number, as only over a short step does it follow the increment.
 _STEPS_PER_DECAY, _TABULATED_STEPS_PER_DECAY = 0.5, 2
 _MOST_SEARCH_STEPS = 512
+# Only the jumps that are drawn with the path can be searched and shifted. They get this many variables.
+_JUMP_VARIABLES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,9 @@ def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEven
             return None
         # On a coarse grid, a path that explodes can pass for an event.
         grid = _search_grid(run, dynamics, stable)
+        if jumps := dynamics.jumps:
+            leading = max(_JUMP_VARIABLES // jumps.variables, 1)
+            dynamics = replace(dynamics, jumps=replace(jumps, leading=leading))
         chain = Chain(run.problem, dynamics, grid.times)
         usual, effective, is_rare = look(chain, FEWEST_PATHS)
     if not is_rare.any():

@@ -26,41 +26,21 @@ _LARGEST_SAMPLE = 500.0
 _EFFECTIVE_PATHS = 512
 
 
-def trusted_fit(run: RunContext, event: RareEvent, search: Search, smoothed: Dynamics | None) -> Fit | None:
-    """Returns a mixture that passes its check, for the smoothed dynamics if there is one, or else None."""
-    with np.errstate(all="ignore"):
-        if smoothed and _is_trusted(
-            fit := fit_smoothed(event, smoothed, search, run.stream.child("smoothed")), search
-        ):
-            return fit
-        run.report()
-        fit = fit_plain(event, search, run.stream.child("mixture"))
-    return fit if _is_trusted(fit, search) else None
+@np.errstate(all="ignore")
+def best_fit(run: RunContext, event: RareEvent, search: Search, smoothed: Dynamics | None) -> Fit | None:
+    """Returns the mixture for the smoothed dynamics if it passes its check, or else that for the plain ones."""
+    fit = fit_smoothed(event, smoothed, search, run.stream.child("smoothed")) if smoothed else None
+    run.report()
+    return fit if fit and is_trusted(fit, search) else fit_plain(event, search, run.stream.child("mixture"))
 
 
-def _is_trusted(fit: Fit | None, search: Search) -> bool:
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            "   fit",
-            fit
-            and (
-                fit.chain.dynamics.smoothing,
-                fit.mixture.drifts,
-                round(fit.relative_variance, 1),
-                round(fit.largest_sample),
-                fit.samples.mean(axis=1),
-            ),
-            search.means,
-        )
-    if fit is None:
-        return False
+def is_trusted(fit: Fit, search: Search, allowance: float = 1.0) -> bool:
+    """Returns whether the mixture serves every path that the search found, within a multiple of the limits."""
     # A rare output that shares the paths with others has that many times fewer.
-    sharing = np.count_nonzero(search.means)
-    return bool(
-        fit.relative_variance <= _LARGEST_RELATIVE_VARIANCE * sharing
-        and fit.largest_sample <= _LARGEST_SAMPLE * sharing
+    allowance *= int(np.count_nonzero(search.means))
+    return (
+        fit.relative_variance <= allowance * _LARGEST_RELATIVE_VARIANCE
+        and fit.largest_sample <= allowance * _LARGEST_SAMPLE
     )
 
 

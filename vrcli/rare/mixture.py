@@ -2,8 +2,8 @@
 
 With Gaussian variables y, and a drift that shifts them by θ_k with probability a_k, a path's likelihood ratio
 is 1/Σ_k a_k exp(θ_k·y − |θ_k|²/2). It is small wherever any one of the drifts leads (Owen and Zhou, 2000).
-The variables are the increments over √h, and those that are drawn once for a path: random parameters and
-initial values, and the times and sizes of the first jumps.
+The variables are the increments over √h, random parameters and initial values, the draws of dated events, and
+the times and sizes of the first jumps.
 """
 
 from collections.abc import Sequence
@@ -35,39 +35,39 @@ _Y, _SHIFT = fn.internals("tilt", 2)
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Drift k has probability `shares[k]`, and shifts the increments by `shifts[k]`, by (step, motion).
+    """Drift k has probability `shares[k]`. It shifts group g of the noise by `shifts[g][k]`.
 
-    The steps have these `durations`, and each drift is constant in a step. It shifts the variables that are
-    drawn once for a path by `draw_shifts[k]`.
+    That has the axes (step, variable), on the steps of `layout`.
     """
 
     shares: Array
-    shifts: Array
-    draw_shifts: Array
-    durations: Array
+    shifts: dict[int, Array]
+    layout: Layout
 
     @property
     def drifts(self) -> int:
         """The number of components that shift anything."""
-        return sum(
-            bool(own.any() or draws.any()) for own, draws in zip(self.shifts, self.draw_shifts, strict=True)
-        )
+        return sum(any(each[k].any() for each in self.shifts.values()) for k in range(len(self.shares)))
 
-    def on(self, durations: Array) -> "Mixture":
-        """Returns the same drifts on other steps."""
-        if not self.shifts.size:
-            return replace(self, shifts=np.zeros((len(self.shares), len(durations), 0)), durations=durations)
-        own, other = (np.cumsum([0.0, *lengths]) for lengths in (self.durations, durations))
-        rises = self.shifts * np.sqrt(self.durations)[:, None]
-        paths = np.cumsum(np.pad(rises, ((0, 0), (1, 0), (0, 0))), axis=1)
-        moved = np.apply_along_axis(lambda path: np.interp(other, own, path), 1, paths)
-        return replace(self, shifts=np.diff(moved, axis=1) / np.sqrt(durations)[:, None], durations=durations)
+    def on(self, layout: Layout) -> "Mixture":
+        """Returns the same drifts on a refinement of the steps.
+
+        The Brownian motion's drift is constant in a step, and an event draws at the end of one.
+        """
+        own, other = self.layout.durations, layout.durations
+        ends, middles = np.cumsum(own), np.cumsum(other) - other / 2
+        parents = np.searchsorted(ends, middles)
+        is_last = np.diff(parents, append=len(own)) > 0
+        moved = {}
+        for group, shifts in self.shifts.items():
+            law = layout.groups[group].law
+            share = np.sqrt(other / own[parents]) if law.is_increment else is_last
+            moved[group] = shifts if law.is_per_path else shifts[:, parents] * share[:, None]
+        return Mixture(self.shares, moved, layout)
 
     @cached_property
     def _by_group(self) -> dict[int, Array]:
-        """The (drift, variable) shifts of the first and the last group of the noise, where there are any."""
-        groups = {0: self.shifts, -1: self.draw_shifts}
-        return {group: each.reshape(len(self.shares), -1) for group, each in groups.items() if each.size}
+        return {group: each.reshape(len(self.shares), -1) for group, each in self.shifts.items()}
 
     @cached_property
     def _offsets(self) -> Array:
@@ -119,7 +119,7 @@ class Tilted:
     def of(cls, sampler: Sampler, mixture: Mixture, plain: Dynamics) -> "Tilted":
         assert isinstance(sampler, Chain | Coupled)
         usual = usual_values(with_dynamics(sampler, plain))
-        return cls(sampler, mixture.on(sampler.layout.durations), plain, usual)
+        return cls(sampler, mixture.on(sampler.layout), plain, usual)
 
     def at(self, problem: Problem) -> "Tilted":
         moved = self.sampler.at(problem)

@@ -80,7 +80,7 @@ def searched(run: RunContext, event: RareEvent) -> Search | None:
 
     first, second, probes = climbed(early=False), climbed(early=True), []
     least = _MATTERS * _largest_means([*first, *second]) if first or second else 0.0
-    directions = axes(event.chain.layout)[:_MOST_AXES]
+    directions = axes(event.chain.layout, _MOST_AXES)
     for number, direction in enumerate((*directions, *-directions)):
         probe = _probe(event, direction, run.stream.child("probe", number))
         if (probe.means > least).any():

@@ -1,8 +1,7 @@
 """Splitting samples a rare event by weighted ensembles, whose bins and importances come from pilots."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,47 +16,64 @@ from vrcli.rare.guidance import Stage, drifts, importances
 from vrcli.rare.multilevel import explained, multilevel_sample
 from vrcli.rare.search import Search
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED, PATH_DRAW
-from vrcli.simulation.chain import Chain, require_finite
-from vrcli.simulation.tally import Tally
+from vrcli.simulation.chain import require_finite
+from vrcli.simulation.grid import TimeGrid
 
 # An ensemble has this many paths for each route, which is about 10 to a bin.
 _ENSEMBLE_SIZE = 256
 # An ensemble is resampled between these numbers of times, so that a path seldom passes several bins at once.
 _FEWEST_STAGES, _MOST_STAGES = 32, 256
 # The pilot has about this many paths, in at least the second number of ensembles.
-_PILOT_PATHS, _PILOT_ENSEMBLES = 16384, 4
+_PILOT_PATHS, _PILOT_ENSEMBLES = 16384, 8
+# It has fewer if their noise, which it keeps, would take more than 64 MiB.
+_MOST_FLOATS = 1 << 23
 # Splitting has missed a part of the event if it finds less than the search does by this factor, which is
 # beyond the noise of either.
 _DISAGREEMENT = 3
-# The bins do not lead to the event if the sums of whole ensembles have a variance of this many squared means.
-# Where they do, it is below 0.2 at a probability of 1e-12.
-_LARGEST_RELATIVE_VARIANCE = 2
+# The bins are a poor guide to the event if the sums of whole ensembles have a variance of this many squared
+# means. On diffusions in one dimension it is below 0.1 down to a probability of 1e-10.
+_LARGEST_RELATIVE_VARIANCE = 0.5
 
 
-def by_splitting(
-    run: RunContext, event: RareEvent, search: Search | None, size: int | None = None
-) -> Sample | None:
-    """Returns a sample of ensembles of that size, or None if neither they nor the search meet the event.
+@dataclass(frozen=True, eq=False)
+class Piloted:
+    """This is a splitting on a grid, and the last pilot's `samples`, by (expectation, ensemble)."""
 
-    A search moves jumps poorly, so an event that needs many of them may be found by splitting alone.
-    """
-    if not (search or run.problem.model.has_jumps):
-        return None
-    grid = event.grid.refined(math.ceil(_FEWEST_STAGES / event.grid.steps))
-    with np.errstate(all="ignore"):
-        splitting = piloted(run, event, replace(event.chain, times=grid.times), size)
-    if not (search or splitting.importances.std()):
+    splitting: Splitting
+    grid: TimeGrid
+    samples: Array
+
+    def is_reliable(self, event: RareEvent, search: Search) -> bool:
+        deviations = event.deviations(self.samples)
+        return not _doubt(deviations.mean(axis=1), deviations.var(axis=1), search)
+
+
+def _doubt(means: Array, variances: Array, search: Search | None) -> str | None:
+    """Returns why ensembles with these moments of the rare values are not to be trusted, if they are not."""
+    if search and (_DISAGREEMENT * means < search.means).any():
+        return "splitting found far less of the rare event than an independent search did"
+    if (variances > _LARGEST_RELATIVE_VARIANCE * means**2).any():
+        return "the payoff's comparisons are a poor guide to the rare event, and few ensembles reach it"
+    return None
+
+
+def by_splitting(run: RunContext, event: RareEvent, search: Search | None, pilot: Piloted) -> Sample | None:
+    """Returns the sample of ensembles that meets ε, or None if nothing has met the event."""
+    if not (search or event.deviations(pilot.samples).any()):
         return None
     if any(law in (PATH_DRAW, FIRING_DRAW, JUMP_SEED) for law, _ in event.chain.layout.groups):
         run.warn(
             "splitting follows a rare event that builds up over time, so a part of it that comes from one "
             "extreme jump or draw may have been missed"
         )
-    hierarchy = GridHierarchy(run.problem, event.chain.dynamics, grid, wrapper=splitting)
+    run.outputs.start_from(pilot.samples)
+    splitting = pilot.splitting
+    hierarchy = GridHierarchy(run.problem, event.chain.dynamics, pilot.grid, wrapper=splitting)
     sample = multilevel_sample(run, hierarchy, Ensembles(size=splitting.size), LANES * splitting.size)
 
-    for message in _warnings(event, search, sample.terms[0].tally):
-        run.warn(message)
+    base = sample.terms[0].tally
+    if doubt := _doubt(event.deviations(base.mean[:, None])[:, 0], base.path_variance[event.is_rare], search):
+        run.warn(f"{doubt}, so a part of it may have been missed and the error bar may be too narrow")
     reason = (
         f"A handful of paths carry the value, so ensembles of {splitting.size:,} paths are resampled "
         f"{len(splitting.importances)} times by their distance to the event, and given a drift toward it."
@@ -65,46 +81,38 @@ def by_splitting(
     return explained(sample, reason, rare_event="multilevel_splitting", ensemble=splitting.size)
 
 
-def _warnings(event: RareEvent, search: Search | None, base: Tally) -> Iterator[str]:
-    seen = event.deviations(base.mean[:, None])[:, 0]
-    variance, stderr = base.path_variance[event.is_rare], base.stderr[event.is_rare]
-    if search and (_DISAGREEMENT * (seen + 2 * stderr) < search.means).any():
-        yield (
-            "splitting found far less of the rare event than an independent search did, so it may have "
-            "missed a way in which the event happens, and the error bar may be too narrow"
-        )
-    elif (variance > _LARGEST_RELATIVE_VARIANCE * seen**2).any():
-        yield (
-            "few ensembles reach the rare event, as the payoff's comparisons are a poor guide to it, so the "
-            "error bar may be too narrow"
-        )
-
-
-def piloted(run: RunContext, event: RareEvent, chain: Chain, size: int | None) -> Splitting:
+@np.errstate(all="ignore")
+def piloted(run: RunContext, event: RareEvent, size: int | None = None) -> Piloted:
     """Returns the splitting whose drifts one pilot has fitted, and whose importances another has measured.
 
-    The pilots fill the bins evenly, and also give the outputs their scales.
+    Both pilots fill the bins evenly.
     """
+    grid = event.grid.refined(math.ceil(_FEWEST_STAGES / event.grid.steps))
+    chain = replace(event.chain, times=grid.times)
     bins, stride = Bins.of(event, run.stream.child("bins")), math.ceil(chain.steps / _MOST_STAGES)
     size, stages = size or _ENSEMBLE_SIZE * bins.separate_routes, math.ceil(chain.steps / stride)
-    ensembles = max(_PILOT_PATHS // size, _PILOT_ENSEMBLES)
+    ensembles = max(min(_PILOT_PATHS, _MOST_FLOATS // chain.layout.size) // size, _PILOT_ENSEMBLES)
     no_drifts = np.zeros((stages, chain.layout.increments.variables, bins.count))
     splitting = Splitting(bins, size, chain.steps, stride, np.zeros((stages, bins.count)), no_drifts)
 
-    def pilot(splitting: Splitting, name: str) -> tuple[list[Stage], Array]:
-        """Returns the stages, and the sum of each path's rare values, each over its mean."""
+    def pilot(splitting: Splitting, name: str) -> tuple[list[Stage], Array, Array]:
+        """Returns the stages, the sum of each path's rare values over their means, and the samples."""
         history: list[Stage] = []
         ensemble = splitting(chain)
         values, weights = ensemble.simulate(run.stream.child(name), ensembles, history)
-        run.outputs.start_from(ensemble.sums(require_finite(values), weights))
         run.report()
-        deviations = event.deviations(values)
+        deviations = event.deviations(require_finite(values))
         means = deviations @ weights
-        return history, 1 / np.where(means > 0, means, math.inf) @ deviations
+        return history, 1 / np.where(means > 0, means, math.inf) @ deviations, ensemble.sums(values, weights)
 
-    # The bins say nothing of ordinary values, which are best served by paths of equal weight.
-    if event.is_ordinary.any():
-        table = importances(*pilot(splitting, "importances"), bins.count) + 1 / ensembles
-        return replace(splitting, importances=table)
-    splitting = replace(splitting, drifts=drifts(*pilot(splitting, "drifts"), bins.count))
-    return replace(splitting, importances=importances(*pilot(splitting, "importances"), bins.count))
+    # The bins say nothing of ordinary values, which are best served by paths of equal weight and no drift.
+    has_ordinary_values = event.is_ordinary.any()
+    if not has_ordinary_values:
+        history, worths, _ = pilot(splitting, "drifts")
+        splitting = replace(splitting, drifts=drifts(history, worths, bins.count))
+        history.clear()
+    history, worths, samples = pilot(splitting, "importances")
+    table = importances(history, worths, bins.count)
+    if has_ordinary_values:
+        table += 1 / ensembles
+    return Piloted(replace(splitting, importances=table), grid, samples)

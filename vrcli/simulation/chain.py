@@ -68,7 +68,7 @@ class Chain:
         once = len(self.dynamics.start_draws)
         # With `exercise`, paths are moved one period at a time, and no jumps are the first.
         if self.dynamics.jumps and not self.problem.exercise:
-            once += leading_variables(self.dynamics.jumps.variables)
+            once += leading_variables(self.dynamics.jumps.variables, self.dynamics.jumps.leading)
         if once:
             groups += (Group(PATH_DRAW, once),)
         return Layout(groups, np.diff(self.times))

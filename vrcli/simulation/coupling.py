@@ -55,7 +55,7 @@ class Coupled:
         if moved.chains[0].times is self.chains[0].times:
             keep_cached(self, moved, "layout")
         if not self.chains[0].dynamics.bridged:
-            keep_cached(self, moved, "_directions")
+            keep_cached(self, moved, "directions")
         return moved
 
     @cached_property

@@ -18,9 +18,9 @@ _MOST_LEADING_JUMPS = 4
 _PLACES = 1 << 20
 
 
-def leading_variables(per_jump: int) -> int:
-    """Returns the number of Gaussian variables that a path draws for its first jumps."""
-    return per_jump * min(_MOST_COORDINATES // per_jump, _MOST_LEADING_JUMPS)
+def leading_variables(per_jump: int, jumps: int | None = None) -> int:
+    """Returns the number of Gaussian variables that a path draws for that many first jumps, or the usual few."""
+    return per_jump * (jumps or min(_MOST_COORDINATES // per_jump, _MOST_LEADING_JUMPS))
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,8 @@ class Jumps:
     dates: tuple[Symbol, ...]
     keys: tuple[Key, ...]
     weak_order: float
+    leading: int | None = None
+    """The number of first jumps whose variables are drawn with the path, if not the usual few."""
 
     @property
     def variables(self) -> int:

@@ -25,7 +25,7 @@ class MultilevelSplitting(RareEventMethod):
     """The paths in one ensemble; by default 256 for each way in which the event can happen, up to 2,048."""
 
     def sample_event(self, run: Run, event: RareEvent) -> Sample | None:
+        from vrcli.rare.choice import by_splitting_alone
         from vrcli.rare.search import searched
-        from vrcli.rare.splitting import by_splitting
 
-        return by_splitting(run, event, searched(run, event), self.ensemble)
+        return by_splitting_alone(run, event, searched(run, event), self.ensemble)
