@@ -15,8 +15,9 @@ from vrcli.simulation.sampling import Sampling
 # Plain sampling is left an event whose E[sample²]/mean² is below this. It has Sobol points and smoothing, and
 # its paths cost a fifth of those of splitting.
 _PLAIN_RELATIVE_VARIANCE = 300
-# Where splitting does poorly, a mixture may miss its limits by this factor. Its first sample grows to match.
-_ALLOWANCE = 100
+# A mixture may miss its limits by the first factor if it is still cheaper than splitting by the second. Its
+# first sample grows with its variance, and so meets the paths that the search found.
+_ALLOWANCE, _CLEARLY_CHEAPER = 100, 3
 
 
 def by_either_method(
@@ -34,8 +35,10 @@ def by_either_method(
     if _is_within_plain_reach(search):
         return None
     pilot = piloted(run, event)
-    if fit and is_trusted(fit, search, _ALLOWANCE) and not pilot.is_reliable(event, search):
-        return by_importance_sampling(run, event, fit, sampling)
+    if fit and is_trusted(fit, search, _ALLOWANCE):
+        cost = fit.relative_variance * fit.chain.steps * fit.chain.cost_per_step
+        if _CLEARLY_CHEAPER * cost < pilot.cost(event, search):
+            return by_importance_sampling(run, event, fit, sampling)
     sample = by_splitting(run, event, search, pilot)
     return sample and explained(sample, "No few drifts cover the paths of the rare event.")
 

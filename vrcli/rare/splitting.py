@@ -9,6 +9,7 @@ from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.adaptation.sample import Sample
 from vrcli.kernels import LANES, Array
+from vrcli.meter import Meter
 from vrcli.rare.bins import Bins
 from vrcli.rare.detection import RareEvent
 from vrcli.rare.ensemble import Ensembles, Splitting
@@ -42,10 +43,15 @@ class Piloted:
     splitting: Splitting
     grid: TimeGrid
     samples: Array
+    cost_per_ensemble: float
 
-    def is_reliable(self, event: RareEvent, search: Search) -> bool:
+    def cost(self, event: RareEvent, search: Search) -> float:
+        """Returns variance × cost/mean² of the worst rare value, or infinity if the pilot is in doubt."""
         deviations = event.deviations(self.samples)
-        return not _doubt(deviations.mean(axis=1), deviations.var(axis=1), search)
+        means, variances = deviations.mean(axis=1), deviations.var(axis=1)
+        if _doubt(means, variances, search):
+            return math.inf
+        return float((variances[means > 0] / means[means > 0] ** 2).max(initial=0)) * self.cost_per_ensemble
 
 
 def _doubt(means: Array, variances: Array, search: Search | None) -> str | None:
@@ -111,8 +117,9 @@ def piloted(run: RunContext, event: RareEvent, size: int | None = None) -> Pilot
         history, worths, _ = pilot(splitting, "drifts")
         splitting = replace(splitting, drifts=drifts(history, worths, bins.count))
         history.clear()
+    meter = Meter()
     history, worths, samples = pilot(splitting, "importances")
     table = importances(history, worths, bins.count)
     if has_ordinary_values:
         table += 1 / ensembles
-    return Piloted(replace(splitting, importances=table), grid, samples)
+    return Piloted(replace(splitting, importances=table), grid, samples, meter.cost / ensembles)
