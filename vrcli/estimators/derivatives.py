@@ -33,6 +33,11 @@ class GivenSizes(NamedTuple):
 def sample_derivatives(run: Run, result: Estimate, given: GivenSizes, deadline: float) -> GradientSample:
     """Returns the finished sample of the derivatives of an answer to a prepared run."""
     run = run.phase("derivatives")
+    if "rare_event" in result.settings:
+        run.warn(
+            "the derivatives are sampled without the method for rare events, so they and their error bars "
+            "may miss the event. Take differences of a plan's runs instead"
+        )
     discretisation = _with_exercise(run, result) if run.problem.exercise else _plain(run, result, given.steps)
 
     def sampled(chosen: Discretisation) -> GradientSample:

@@ -23,9 +23,9 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.functions import Expr
 
 LEVELS = 24
-"""There are this many bins from the start to the event. A probability of 1e-12 then falls threefold in each."""
+"""This many bins lie between the start and the event. A probability of 1e-12 falls threefold in each."""
 
-# A path that is inside the event may leave it again before the horizon, so this many bins lie beyond its edge.
+# A path inside the event may leave it again before the horizon, so this many bins lie beyond its edge.
 _INSIDE = 4
 _REACHED = LEVELS + _INSIDE
 _DISPUTED, _BINS_PER_ROUTE = _REACHED + 1, _REACHED + 2

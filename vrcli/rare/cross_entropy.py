@@ -31,13 +31,13 @@ _INDEPENDENCE = 0.25
 _PATHS_PER_DRIFT, _FEWEST_PATHS, _MOST_PATHS = 512, 4096, 16384
 # The rounds end once the variance has not fallen to this share of its lowest, or after this many.
 _PROGRESS, _MOST_ROUNDS = 0.7, 8
-# They also end at this E[sample²]/mean², which smoothing alone may reach. A drift would only disturb Sobol points.
+# They also end at this E[sample²]/mean², which smoothing alone may reach.
 _GOOD_ENOUGH = 1.2
 # Weights are cut off at that of the path of this rank, so that no few paths decide a fit.
 _ELITE = 16
 # This share of the paths is spread evenly over the drifts, so that a light one is still seen.
 _EVEN_SHARE = 0.2
-# Where other values are not rare, this share of the paths has no drift, which bounds the ratio by its inverse.
+# Beside ordinary values, this share of the paths has no drift, which bounds the ratio by its inverse.
 _DEFENSIVE_SHARE = 0.5
 
 
@@ -46,7 +46,7 @@ class Fit:
     """This is a mixture for a `chain`, and how well it serves the worst of the rare values.
 
     `relative_variance` is E[sample²]/mean², by the larger of two estimates. `largest_sample` is the most that
-    a path of the search would count for, over the mean. `samples` are the last round's, by (expectation, path).
+    a path of the search would count for, over the mean. `samples` are the last round's, by (row, path).
     """
 
     chain: Chain
@@ -142,8 +142,8 @@ def _last_round(latest: _Round, most_drifts: int, stream: Stream) -> _Round | No
 def _checked(fitted: _Round | None, search: Search) -> Fit | None:
     """Returns the round's mixture, with what the paths of the search show of its variance.
 
-    For a rare value d and its smoothed value c = E[d | the noise that is kept], the mean square of a sample is
-    E[ratio·c²] = E[ratio·c·d]. So paths on which d is not 0 give all of it, whether the mixture visits them or not.
+    Let d be a rare value, and c = E[d | the noise that smoothing keeps]. The mean square of a sample is
+    E[ratio·c²] = E[ratio·c·d], so paths of the event give all of it, whether the mixture visits them or not.
     """
     if fitted is None:
         return None

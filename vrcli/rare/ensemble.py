@@ -152,7 +152,8 @@ class Ensemble:
             increments.reshape(-1, increments.shape[-1]), shifts, np.sqrt(durations / durations.sum())
         )
         increments[:] = tilted[1:].reshape(increments.shape)
-        return tilted[0]
+        ratios: Array = tilted[0]
+        return ratios
 
     def _labels(self, states: list[Array], step: int) -> Labels:
         times = [step * chain.steps // self.splitting.steps for chain in self._chains]

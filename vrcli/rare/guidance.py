@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from vrcli.kernels import Array
-from vrcli.rare.resampling import Labels
+from vrcli.rare.resampling import Labels, sums_by_bin
 
 # A bin's drift is fitted to the stages up to this far from its own, in which it is much the same.
 _POOLED = 2
-# A drift within this many standard errors of 0 is taken to be 0, and a larger one is shrunk (Breiman's garrote).
+# A drift within this many standard errors of 0 is dropped, and a larger one is shrunk (Breiman's garrote).
 _NOISE = 2.0
 
 
@@ -47,9 +47,9 @@ def _backward(stages: Sequence[Stage], values: Array, bins: int) -> Iterator[_Ou
     ahead = values
     for number in reversed(range(len(stages))):
         stage = stages[number]
-        masses = np.bincount(stage.before, stage.weights, bins)
+        masses = sums_by_bin(stage.before, stage.weights, bins)
         worth = stage.ratios * ahead
-        means = np.bincount(stage.before, stage.weights * worth, bins) / np.where(masses > 0, masses, 1)
+        means = sums_by_bin(stage.before, stage.weights * worth, bins) / np.where(masses > 0, masses, 1)
         yield _Outlook(stage, masses, means, worth - means[stage.before])
         ahead = means[stages[number - 1].after]
 
@@ -58,7 +58,7 @@ def importances(stages: Sequence[Stage], values: Array, bins: int) -> Array:
     """Returns s by (stage, bin). A bin that no path was in gets the largest of its stage."""
     rows = []
     for stage, masses, _, surprises in _backward(stages, values, bins):
-        squares = np.bincount(stage.before, stage.weights * surprises**2, bins)
+        squares = sums_by_bin(stage.before, stage.weights * surprises**2, bins)
         spreads = np.sqrt(squares / np.where(masses > 0, masses, 1))
         rows.append(np.where(masses > 0, spreads, spreads.max()))
     return np.array(rows[::-1])
@@ -71,8 +71,8 @@ def drifts(stages: Sequence[Stage], values: Array, bins: int) -> Array:
     for number, (stage, masses, means, surprises) in enumerate(_backward(stages, values, bins), 1):
         weighted = stage.weights * surprises
         for motion, increments in enumerate(stage.increments):
-            pulls[-number, motion] = np.bincount(stage.before, weighted * increments, bins)
-        worths[-number], noises[-number] = masses * means, np.bincount(stage.before, weighted**2, bins)
+            pulls[-number, motion] = sums_by_bin(stage.before, weighted * increments, bins)
+        worths[-number], noises[-number] = masses * means, sums_by_bin(stage.before, weighted**2, bins)
 
     numbers = np.arange(len(stages))
     is_near = abs(numbers[:, None] - numbers) <= _POOLED

@@ -28,14 +28,14 @@ _EFFECTIVE_PATHS = 512
 
 @np.errstate(all="ignore")
 def best_fit(run: RunContext, event: RareEvent, search: Search, smoothed: Dynamics | None) -> Fit | None:
-    """Returns the mixture for the smoothed dynamics if it passes its check, or else that for the plain ones."""
+    """Returns the mixture for the smoothed dynamics if it passes its check, or else for the plain ones."""
     fit = fit_smoothed(event, smoothed, search, run.stream.child("smoothed")) if smoothed else None
     run.report()
     return fit if fit and is_trusted(fit, search) else fit_plain(event, search, run.stream.child("mixture"))
 
 
 def is_trusted(fit: Fit, search: Search, allowance: float = 1.0) -> bool:
-    """Returns whether the mixture serves every path that the search found, within a multiple of the limits."""
+    """Returns whether the mixture serves every path of the search, within a multiple of the limits."""
     # A rare output that shares the paths with others has that many times fewer.
     allowance *= int(np.count_nonzero(search.means))
     return (

@@ -14,6 +14,10 @@ _EVEN_SHARE = 0.25
 _COST = 300
 
 
+def sums_by_bin(labels: NDArray[np.integer], values: Array, bins: int) -> Array:
+    return np.asarray(np.bincount(labels, values, bins), float)
+
+
 def resampled(
     labels: Labels, weights: Array, importance: Array, offsets: Array
 ) -> tuple[NDArray[np.intp], Array]:
@@ -25,7 +29,7 @@ def resampled(
     (ensembles, size), bins = labels.shape, len(importance)
     numbers = np.arange(ensembles)[:, None]
     keys = (labels + bins * numbers).ravel()
-    masses = np.bincount(keys, weights, ensembles * bins)
+    masses = sums_by_bin(keys, weights, ensembles * bins)
     places = _places(masses.reshape(ensembles, bins), importance, size).ravel()
     new_weights = masses / np.maximum(places, 1)
 

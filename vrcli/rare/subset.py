@@ -1,6 +1,6 @@
 """Subset simulation (Au and Beck, 2001) draws paths of a rare event by raising a threshold in stages.
 
-Each stage keeps the paths that have come closest, copies them, and moves the copies' noise by Metropolis steps
+Each stage keeps the paths that have come closest, copies them, and moves their noise by Metropolis steps
 that leave its law alone (preconditioned Crank–Nicolson). It assumes nothing of the event's shape.
 """
 
@@ -71,7 +71,8 @@ def margins_of(chain: Chain, route: Route, noise: Sequence[Array]) -> Array:
             chain.advance(chain.start(noise[0].shape[-1], noise), noise), chain.parameters, chain.table[-1]
         )
     by_time = kernel(chain.record(noise), chain.parameters, chain.table)
-    return np.where(at_any_time[:, None], by_time.max(axis=0), by_time[-1])
+    margins: Array = np.where(at_any_time[:, None], by_time.max(axis=0), by_time[-1])
+    return margins
 
 
 def spreads_of(margins: Array) -> Array:
@@ -140,7 +141,7 @@ class _Population:
         self.run.report()
 
     def _proposed(self, law: Law, old: Array, fresh: Array) -> Array:
-        """Gaussian variables become √(1 − r²)·old + r·fresh. Any others are drawn anew with probability r²."""
+        """Gaussian variables become √(1 − r²)·old + r·fresh. Others are drawn anew with probability r²."""
         if not old.size:
             return old
         if not law.is_gaussian:

@@ -19,7 +19,7 @@ _PLACES = 1 << 20
 
 
 def leading_variables(per_jump: int, jumps: int | None = None) -> int:
-    """Returns the number of Gaussian variables that a path draws for that many first jumps, or the usual few."""
+    """Returns how many Gaussian variables a path draws for that many first jumps, or for the usual few."""
     return per_jump * (jumps or min(_MOST_COORDINATES // per_jump, _MOST_LEADING_JUMPS))
 
 
