@@ -104,4 +104,19 @@ def noise_factor(covariance: Array, with_increments: Array) -> Array:
     factor = np.pad(spread * vectors * roots * kept[..., None, :], spare)
     whitened = np.pad((scale * with_increments).mT @ (vectors / roots * kept[..., None, :]), spare)
     left, _, right = np.linalg.svd(whitened)
-    return np.concatenate([factor @ (left @ right[:, :motions]).mT, factor @ right[:, motions:].mT], axis=-1)
+    residual = _in_standard_position(factor @ right[:, motions:].mT, scale)
+    return np.concatenate([factor @ (left @ right[:, :motions]).mT, residual], axis=-1)
+
+
+def _in_standard_position(factor: Array, scale: Array) -> Array:
+    """Return the rotation of a factor that is nearest to a fixed matrix in general position.
+
+    The signs and the order of singular vectors are arbitrary. This one depends on the covariance alone, and
+    smoothly, so that the same noise gives nearby paths at nearby parameters.
+    """
+    if not factor.shape[-1]:
+        return factor
+    fixed = np.random.default_rng(0).standard_normal(factor.shape[-2:])
+    left, _, right = np.linalg.svd((scale * factor).mT @ fixed)
+    rotated: Array = factor @ left @ right
+    return rotated

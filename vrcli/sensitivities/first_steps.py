@@ -17,15 +17,15 @@ from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import tile_width
 
 _PATHS = 1024
-# The search starts at this share of the input. No step is longer than that share of the input or of 1.
-_LONGEST = 1 / 20
+# The search starts at this share of the input, or of 1 where it has little effect.
+_LONGEST = 1 / 8
 # Twice the step should change the values by a root mean square between these shares of their spread. At the
 # upper one a digital's step is about a tenth of a standard deviation, which leaves a bias under 1%.
-_LEAST_EFFECT, _MOST_EFFECT = 0.05, 0.6
+_LEAST_EFFECT, _MOST_EFFECT = 0.15, 0.6
 # A value that is the same on every path may change by this share of itself.
 _SPREAD_OF_A_CONSTANT = 0.01
 # The step changes by this factor at a time, at most this many times.
-_FACTOR, _TRIES = 3, 12
+_FACTOR, _TRIES = 2, 16
 
 
 def first_stencils(names: Sequence[str], chain: Chain, stream: Stream) -> dict[str, Stencil]:

@@ -3,8 +3,10 @@
 ε does not govern them. They get about the work that the outputs took, and more only while one is still vague.
 """
 
+import itertools
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from vrcli import limits
 from vrcli.adaptation.bias import FEWEST_CORRECTIONS
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.estimate import Estimate
+from vrcli.errors import RunError
 from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter
 from vrcli.sensitivities.chain_rule import needed_derivatives
@@ -43,7 +46,18 @@ class _Aim(NamedTuple):
 
 
 # The first aim gives intervals of ±5%, for up to a second or two. The second is what comes nearly free.
-_AIMS = (_Aim(0.025, 1.0, 4.0, 2e10), _Aim(0.002, 0.1, 1.0, 1e8))
+_AIMS = (_Aim(0.025, 1.0, 4.0, 2e10), _Aim(0.002, 0.1, 1.0, 2e8))
+# A difference across a jump rests on the few paths that cross it, and stopping as soon as its error looks small
+# would pick samples that have too few. So its aims are this many times stricter.
+_STRICTER_DIFFERENCES = 2
+# The sample must give each output to this share, or to its ε.
+_RESOLUTION = 0.1
+# With an error of this many times that, it has all but missed the output.
+_UNSEEN = 3.5
+# Paths that drift apart, as in a chaotic system, have derivatives with no useful variance. The signs are an
+# error above the first share of the derivative, above the second multiple of the output's own for the
+# input's size, and with over the third share of its square from one scrambling.
+_VAGUE, _AMPLIFIED, _DOMINATED = 0.1, 100, 0.4
 # The base and each correction start with this many paths.
 _FIRST_PATHS, _FIRST_CORRECTION_PATHS = 2048, 1024
 # A measured bias is acted on if it is this many standard errors from 0.
@@ -123,17 +137,45 @@ class GradientSample:
 
     def grow(self) -> None:
         """Samples until the aims are met, or their budgets are spent."""
-        reading = self.read()
+        reading = self._without_unstable_inputs(self.read())
         for aim in _AIMS:
             budget = max(aim.multiple * self.result.cost, aim.least_cost)
             while True:
                 floor = aim.floor * self._tolerances / reading.scales[:, None]
-                target = np.maximum(aim.share * abs(reading.estimate), floor)
-                excess = np.where(np.arange(len(target))[:, None] > 0, reading.error / target, 0.0)
+                shares = np.where(reading.steps > 0, aim.share / _STRICTER_DIFFERENCES, aim.share)
+                target = np.maximum(shares[:, None] * abs(reading.estimate), floor)
+                excess = reading.error / target
+                excess[0] = self._unresolved(reading)
                 if not excess.max() > 1 or not self._improve(reading, target, excess, budget):
                     break
-                reading = self.read()
+                reading = self._without_unstable_inputs(self.read())
                 self.run.report(None, with_gradient(self.result, reading, 0.0) if self.run.observer else None)
+
+    def _without_unstable_inputs(self, reading: Reading) -> Reading:
+        """Returns the reading once the inputs to which single paths are too sensitive are differenced."""
+        stderr = reading.stderr
+        is_unstable = (
+            (stderr > _VAGUE * abs(reading.estimate))
+            & (stderr * reading.scales[:, None] > _AMPLIFIED * stderr[0])
+            & (reading.largest_share > _DOMINATED)
+        )
+        rows = zip(self.recipe.derivatives, is_unstable.any(axis=1), strict=True)
+        if unstable := {each[0] for each, is_so in rows if is_so and len(each) == 1} & self.recipe.pathwise:
+            self._start(replace(self.recipe, pathwise=self.recipe.pathwise - unstable))
+            return self.read()
+        return reading
+
+    def _unresolved(self, reading: Reading) -> Array:
+        """Returns a ratio for each output that is above 1 while this sample does not show the output itself.
+
+        Paths that miss an event miss its derivatives too, and their spread cannot tell.
+        """
+        outputs = self.result.outputs.values()
+        values, widths = np.array([(each.estimate, each.high - each.low) for each in outputs]).T
+        distance = abs(reading.estimate[0] - values) - reading.bias[0] - widths
+        allowed = np.maximum(_RESOLUTION * abs(values), np.maximum(widths, self._tolerances))
+        ratio: Array = np.maximum(reading.stderr[0], distance / _SIGNIFICANT) / allowed
+        return ratio
 
     def grow_to(self, paths: int) -> None:
         """Gives the base at least that many paths."""
@@ -212,13 +254,55 @@ class GradientSample:
 
     def plan(self) -> GradientPlan:
         terms = [PlannedTerm(term.sampler, term.stream, term.paths) for term in self.terms]
-        return GradientPlan(terms, self.may_move, self.further_bias)
+        return GradientPlan(terms, self.may_move, self.further_bias, self._warnings(self.read()))
 
     def answer(self) -> Estimate:
         """Returns the answer with its derivatives, and with what there is to say about them."""
         reading = self.read()
         result = with_gradient(self.result, reading, self.further_bias)
-        return replace(result, warnings=(*result.warnings, *self._warnings(reading)))
+        details = {**result.details, "reason": [*result.details.get("reason", ()), self._reason()]}
+        return replace(result, details=details, warnings=(*result.warnings, *self._warnings(reading)))
 
-    def _warnings(self, reading: Reading) -> list[str]:
-        return []
+    def _reason(self) -> str:
+        recipe, base = self.recipe, self.terms[0]
+        how = ["are pathwise"] if recipe.pathwise else []
+        if recipe.stencils:
+            how.append(f"are differences on common noise in {_listed(recipe.stencils)}")
+        kinds = " and ".join(self.discretisation.dynamics.smoothing)
+        steps = [term.sampler.chains[-1].steps for term in self.terms]
+        grids = f"{steps[0]:,} to {steps[-1]:,} steps" if len(steps) > 1 else "one grid"
+        return (
+            f"The derivatives {', or '.join(how)}{f', after {kinds}' if kinds else ''}. "
+            f"They have {base.paths:,} Sobol points of their own, on {grids}."
+        )
+
+    def _warnings(self, reading: Reading) -> tuple[str, ...]:
+        """Raises RunError if the sample has not seen what an output rests on."""
+        names, unresolved = np.array(self.run.outputs.names), self._unresolved(reading)
+        if (unresolved > _UNSEEN).any() and not self.discretisation.is_fixed:
+            raise RunError(
+                f"the derivatives of {_listed(names[unresolved > _UNSEEN])} cannot be sampled: "
+                f"{self.terms[0].paths:,} paths have missed most of what it rests on. Leave out `wrt`."
+            )
+        messages = []
+        if (unresolved > 1).any():
+            messages.append(
+                f"few of the derivatives' paths show what {_listed(names[unresolved > 1])} rests on, so their "
+                "intervals may be too narrow"
+            )
+        size = np.maximum(_UNSETTLED * abs(reading.estimate), self._tolerances / reading.scales[:, None])
+        is_unsettled = (reading.bias > np.maximum(size, _SIGNIFICANT * reading.stderr)).any(axis=1)
+        rows = zip(self.recipe.derivatives[1:], is_unsettled[1:], strict=True)
+        if unsettled := [",".join(each) for each, is_so in rows if is_so]:
+            messages.append(
+                f"shorter steps have not settled the derivative in {_listed(unsettled)}: it may not exist, "
+                "and its bias may be larger than estimated"
+            )
+        if self.was_cut_short:
+            messages.append("the time limit has ended the sampling of the derivatives early")
+        return tuple(messages)
+
+
+def _listed(names: Iterable[str]) -> str:
+    first = list(itertools.islice(names, 7))
+    return ", ".join([*first[:6], "…"] if len(first) > 6 else first)

@@ -27,7 +27,8 @@ class GradientPlan:
 
     terms: Sequence[PlannedTerm]
     may_move: np.ndarray
-    further_bias: Array | float = 0.0
+    further_bias: Array | float
+    warnings: tuple[str, ...]
 
     def added_to(self, result: Estimate, problem: Problem, workers: Workers | None = None) -> Estimate:
         """Returns the answer to the problem with the derivatives of its outputs."""
@@ -40,6 +41,7 @@ class GradientPlan:
         terms = [
             Term(each.sampler.at(problem, recipe), each.stream, each.paths, workers) for each in self.terms
         ]
+        result = replace(result, warnings=(*result.warnings, *self.warnings))
         return with_gradient(result, Reading.of(terms, self.may_move), self.further_bias)
 
 

@@ -106,6 +106,13 @@ class Reading:
         stderr: Array = np.sqrt(self.variances.sum(axis=0))
         return stderr
 
+    @property
+    def largest_share(self) -> Array:
+        """The share of each variance that comes from a single scrambling of a single term."""
+        largest, total = (self._deviations[:, 0] ** 2).max(axis=(0, -1)), self.stderr**2
+        share: Array = np.divide(largest, total, out=np.zeros_like(total), where=total > 0)
+        return share
+
     @cached_property
     def widening_change(self) -> tuple[Array, Array]:
         """How much a difference changes at twice its step, and the standard error of that."""
