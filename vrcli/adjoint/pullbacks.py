@@ -40,6 +40,8 @@ class Pullback:
 
     exprs: tuple[Expr, ...]
     fetches: tuple[Fetch, ...]
+    adjoints: int
+    """The number of rows that are adjoints. The fetches' positions follow them."""
 
 
 @dataclass(frozen=True)
@@ -105,4 +107,4 @@ def _pullback(
         fetches.append(
             Fetch(table, int(offset), row, positions.setdefault(varying, len(adjoints) + len(positions)))
         )
-    return Pullback((*adjoints, *positions), tuple(fetches))
+    return Pullback((*adjoints, *positions), tuple(fetches), len(adjoints))

@@ -52,8 +52,8 @@ class Exercised:
     def floats_per_path(self) -> int:
         return self.stopped.floats_per_path + self.chain.steps * len(self.chain.origin)
 
-    def sums(self, noise: Sequence[Array]) -> Array:
-        return self.stopped.sums([*noise, self.rule(self.chain, noise)])
+    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
+        return self.stopped.sums([*noise, self.rule(self.chain, noise)], weights)
 
     def finished(self, sums: Array) -> Array:
         return self.stopped.finished(sums)

@@ -48,7 +48,7 @@ def _searched(name: str, chain: Chain, noise: list[Array], values: Array) -> Ste
     for _ in range(_TRIES):
         if effect <= _MOST_EFFECT:
             break
-        stencil, effect = _tried(name, abs(stencil.step) / _FACTOR, chain, noise, values)
+        stencil, effect = _tried(name, stencil.size / _FACTOR, chain, noise, values)
     return stencil
 
 
@@ -69,5 +69,6 @@ def _effect(values: Array, moved: Array) -> float:
     spread = np.where(
         np.ptp(values, axis=1) + np.ptp(moved, axis=1) > 0, spread, _SPREAD_OF_A_CONSTANT * abs(values[:, 0])
     )
-    change = np.sqrt(((moved - values) ** 2).mean(axis=1))
+    # Values are compared by rank. Paths that drift apart while their law stays then count for nothing.
+    change = np.sqrt(((np.sort(moved) - np.sort(values)) ** 2).mean(axis=1))
     return float(np.divide(change, spread, out=np.zeros_like(change), where=spread > 0).max())

@@ -47,7 +47,7 @@ class _Aim(NamedTuple):
 
 # The first aim gives intervals of ±5%, for up to a second or two. The second is what comes nearly free.
 _AIMS = (_Aim(0.025, 1.0, 4.0, 2e10), _Aim(0.002, 0.1, 1.0, 2e8))
-# A difference across a jump rests on the few paths that cross it, and stopping as soon as its error looks small
+# A difference across a jump rests on the few paths that cross it. Stopping as soon as its error looks small
 # would pick samples that have too few. So its aims are this many times stricter.
 _STRICTER_DIFFERENCES = 2
 # The sample must give each output to this share, or to its ε.
@@ -210,7 +210,9 @@ class GradientSample:
             return True
         variances = reading.variances[(slice(None), *worst)]
         neediest = self.terms[int(np.argmax(variances / [max(term.cost, 1) for term in self.terms]))]
-        if reading.time_step_bias[worst] / 2 > stderr:
+        if worst[0] == 0:
+            neediest = self.terms[0]
+        elif reading.time_step_bias[worst] / 2 > stderr:
             corrections, column = reading.corrections, np.ravel_multi_index(worst, excess.shape)
             # A bias that the noise of the last correction could explain falls sooner with more of its paths.
             if reading.time_step_bias[worst] > _SIGNIFICANT * corrections.errors[-1, column]:
@@ -220,7 +222,7 @@ class GradientSample:
                 self._deepen()
                 return True
             neediest = last
-        elif stderr < reading.error[worst] / 4 or not self._affords(neediest.cost, budget):
+        elif stderr < reading.error[worst] / 4:
             return False
         if not self._affords(neediest.cost, budget) or 2 * neediest.paths > LANES << 30:
             return False
@@ -239,7 +241,7 @@ class GradientSample:
             allowed = max(reading.stderr[row, output], target[row, output]) / 2
             factor = np.clip(math.sqrt(bias[row, output] / allowed), _LEAST_SHRINKING, _MOST_SHRINKING)
             for name in self.recipe.differenced(self.recipe.derivatives[row]):
-                step = abs(self.recipe.stencils[name].step)
+                step = self.recipe.stencils[name].size
                 shortest = _SHORTEST_STEP * scale_of(name, self.run.problem)
                 if step > _LEAST_SHRINKING * shortest:
                     steps[name] = min(steps.get(name, step), max(step / float(factor), shortest))
@@ -287,8 +289,8 @@ class GradientSample:
         messages = []
         if (unresolved > 1).any():
             messages.append(
-                f"few of the derivatives' paths show what {_listed(names[unresolved > 1])} rests on, so their "
-                "intervals may be too narrow"
+                f"few of the derivatives' paths show what {_listed(names[unresolved > 1])} rests on, so "
+                "their intervals may be too narrow"
             )
         size = np.maximum(_UNSETTLED * abs(reading.estimate), self._tolerances / reading.scales[:, None])
         is_unsettled = (reading.bias > np.maximum(size, _SIGNIFICANT * reading.stderr)).any(axis=1)

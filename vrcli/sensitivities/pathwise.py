@@ -25,8 +25,8 @@ class Pathwise(Protocol):
     @property
     def floats_per_path(self) -> int: ...
 
-    def sums(self, noise: Sequence[Array]) -> Array:
-        """Returns a (row, scrambling) array of sums over a tile of paths."""
+    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
+        """Returns a (row, scrambling) array of sums over a tile of paths with these (1, path) weights."""
 
     def finished(self, sums: Array) -> Array:
         """Returns the sums of the values and then of each derivative, as (…, expectation, scrambling)."""
@@ -58,10 +58,10 @@ class ShortDifferences:
             moved.append((step, shifted(chain, ((name, step),))))
         return moved
 
-    def sums(self, noise: Sequence[Array]) -> Array:
+    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
         values = self.chain(noise)
-        slopes = (by_scrambling(chain(noise) - values) / step for step, chain in self._moved)
-        return np.concatenate([by_scrambling(values), *slopes])
+        slopes = (by_scrambling(weights * (chain(noise) - values)) / step for step, chain in self._moved)
+        return np.concatenate([by_scrambling(weights * values), *slopes])
 
     def finished(self, sums: Array) -> Array:
         return sums.reshape(1 + len(self.inputs), -1, LANES)

@@ -33,10 +33,7 @@ class GradientPlan:
     def added_to(self, result: Estimate, problem: Problem, workers: Workers | None = None) -> Estimate:
         """Returns the answer to the problem with the derivatives of its outputs."""
         first = self.terms[0].sampler
-        steps = {
-            name: abs(each.step) * (1 if each.is_central else 2)
-            for name, each in first.recipe.stencils.items()
-        }
+        steps = {name: stencil.size for name, stencil in first.recipe.stencils.items()}
         recipe = first.recipe.with_steps(steps, first.chains[0].at(problem)) if steps else first.recipe
         terms = [
             Term(each.sampler.at(problem, recipe), each.stream, each.paths, workers) for each in self.terms

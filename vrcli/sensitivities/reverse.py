@@ -79,7 +79,7 @@ class ReverseMode:
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
-    def sums(self, noise: Sequence[Array]) -> Array:
+    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
         chain, sweep, found, width = self.chain, self._sweep, self._pullbacks, noise[0].shape[-1]
         carried, numbers = len(found.carried), len(self._tangents.targets.numbers)
         sums = np.zeros((len(found.values), max(rows.stop for rows in self._rows.values()), LANES))
@@ -91,6 +91,8 @@ class ReverseMode:
                     chain.value(segment.states[-1])
                 adjoints = [kernel(state=segment.states[-1], at=-1) for kernel in self._at_horizon]
                 for own, pullback, tile in zip(sums, found.values, adjoints, strict=True):
+                    for rows in (tile[: pullback.adjoints], tile[-1:]):
+                        rows *= weights
                     own[self._rows["value"]] = by_scrambling(tile[-1:])
                     self._add_by_step(own, pullback, tile[None], carried, slice(-1, None))
             for k, own in enumerate(sums if found.step.exprs else ()):

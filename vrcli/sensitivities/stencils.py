@@ -34,6 +34,11 @@ class Stencil(NamedTuple):
         return {multiple * step: weight / step**order for multiple, weight in pattern.items()}
 
     @property
+    def size(self) -> float:
+        """The step of the central stencil that this one stands in for."""
+        return abs(self.step) if self.is_central else 2 * abs(self.step)
+
+    @property
     def ends(self) -> tuple[float, ...]:
         """The furthest offsets at twice the step."""
         return (-2 * self.step, 2 * self.step) if self.is_central else (6 * self.step,)

@@ -27,6 +27,10 @@ from vrcli.simulation.sampler import Layout, tile_width, tiles
 from vrcli.simulation.sampling import Sobol
 from vrcli.simulation.workers import BLOCK_COST, Workers, spread
 
+# A derivative has heavier tails than its output. Variance scaling reaches them on a path of at most this many
+# variables. With more, its weight would spoil what Sobol points gain on the additive part of the others.
+_FEW_VARIABLES = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Differentiated:
@@ -77,12 +81,16 @@ class Differentiated:
     def sums(self, stream: Stream, paths: range) -> Array:
         """Returns the sums over these paths, by (widening, derivative, expectation, scrambling)."""
         totals: list[list[Array]] = [[np.zeros(1) for _ in points] for points in self._points]
+        sampling = Sobol(variance_scaled=self.layout.size <= _FEW_VARIABLES)
         with np.errstate(all="ignore"):
             for first, width in _whole_tiles(paths, tile_width(self.floats_per_path)):
-                noise = Sobol().draw(self.layout, stream, first, width)
+                noise, weights = sampling.weighted_noise(self.layout, stream, first, width)
+                weights = np.ones((1, width)) if weights is None else weights
                 for number, (points, sums) in enumerate(zip(self._points, totals, strict=True)):
                     own = self._coupled.noise_for(number, noise) if len(self.chains) > 1 else noise
-                    sums[:] = [total + point.sums(own) for point, total in zip(points, sums, strict=True)]
+                    sums[:] = [
+                        total + point.sums(own, weights) for point, total in zip(points, sums, strict=True)
+                    ]
             *coarse, fine = (
                 np.concatenate([point.finished(total) for point, total in zip(points, sums, strict=True)])
                 for points, sums in zip(self._points, totals, strict=True)

@@ -94,18 +94,21 @@ class Sobol(Sampling):
         return " ".join([*(kind for kind, is_used in kinds.items() if is_used), "Sobol points"])
 
     def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
-        layout = sampler.layout
-        leading = _leading(layout, stream, first, width)
-        if not (self.variance_scaled and len(leading)):
-            return self._sampled(sampler, self._noise(layout, leading, stream, first))
-        leading[:1] *= _SCALED_DEVIATION
-        weight = elementwise(_SCALING_WEIGHT, {_Y: leading[:1]})
-        values: Array = weight * self._sampled(sampler, self._noise(layout, leading, stream, first))
-        return values
+        noise, weight = self.weighted_noise(sampler.layout, stream, first, width)
+        values = self._sampled(sampler, noise)
+        return values if weight is None else weight * values
 
-    def draw(self, layout: Layout, stream: Stream, first: int, width: int) -> list[Array]:
-        """Returns the noise of `width` paths, with neither antithetic twins nor variance scaling."""
-        return self._noise(layout, _leading(layout, stream, first, width), stream, first)
+    def weighted_noise(
+        self, layout: Layout, stream: Stream, first: int, width: int
+    ) -> tuple[list[Array], Array | None]:
+        """Returns the noise of `width` paths, and under variance scaling a (1, path) tile of weights."""
+        taken = _path_coordinates(layout)
+        coordinates = range(taken, taken + leading_coordinates(layout))
+        leading, weight = draw_sobol("gaussian", stream, coordinates, first, width), None
+        if self.variance_scaled and len(leading):
+            leading[:1] *= _SCALED_DEVIATION
+            weight = elementwise(_SCALING_WEIGHT, {_Y: leading[:1]})
+        return self._noise(layout, leading, stream, first), weight
 
     def _noise(self, layout: Layout, leading: Array, stream: Stream, first: int) -> list[Array]:
         width, reserved = leading.shape[-1], range(_path_coordinates(layout))
@@ -129,11 +132,6 @@ class Sobol(Sampling):
             else:
                 noise.append(law.draw(stream.child(k), steps, variables, first, width))
         return noise
-
-
-def _leading(layout: Layout, stream: Stream, first: int, width: int) -> Array:
-    taken = _path_coordinates(layout)
-    return draw_sobol("gaussian", stream, range(taken, taken + leading_coordinates(layout)), first, width)
 
 
 def _path_coordinates(layout: Layout) -> int:
