@@ -11,7 +11,7 @@ import sympy as sp
 
 from vrcli.kernels import lookup, maths
 from vrcli.kernels.kernel import Kernel, Position, trace_kernel
-from vrcli.kernels.vectors import Program, Vec, muladd, select, sqrt
+from vrcli.kernels.vectors import Indicator, Program, Vec, muladd, select, sqrt
 from vrcli.meter import derived
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute
@@ -57,6 +57,12 @@ def _indicator(predicate: str) -> Callable[[Vec, Vec], Vec]:
     return lambda a, b: _unless_nan(select(a.compare(predicate, b), 1.0, 0.0), a, b)
 
 
+def _where(condition: Vec, a: Vec, b: Vec) -> Vec:
+    if isinstance(condition, Indicator):
+        return select(condition.mask, a, b)
+    return _unless_nan(select(condition.compare("oeq", 0.0), b, a), condition, condition)
+
+
 def _extremum(bounded: Callable[[Vec, Vec], Vec]) -> Callable[[Vec, Vec], Vec]:
     def apply(a: Vec, b: Vec) -> Vec:
         a, b = (a, b) if a.varies else (b, a)
@@ -78,7 +84,7 @@ _FUNCTIONS: dict[str, Callable[..., Vec]] = {
     "equal": _indicator("oeq"),
     "maximum": _extremum(maths.at_least),
     "minimum": _extremum(maths.at_most),
-    "where": lambda c, a, b: _unless_nan(select(c.compare("oeq", 0.0), b, a), c, c),
+    "where": _where,
 }
 
 

@@ -165,6 +165,18 @@ def select(mask: Vec, if_true: Operand, if_false: Operand) -> Vec:
     return mask.program.apply("select", "select <<N> x i1> {0}, {t} {1}, {t} {2}", a.kind, mask, a, b)
 
 
+@dataclass(frozen=True, eq=False)
+class Indicator(Vec):
+    """This is 1 where `mask` is set and 0 elsewhere, so a choice by it needs no comparison."""
+
+    mask: Vec
+
+    @classmethod
+    def of(cls, mask: Vec) -> "Indicator":
+        value = select(mask, 1.0, 0.0)
+        return cls(value.program, value.name, value.kind, value.varies, mask)
+
+
 def muladd(a: Vec, b: Operand, c: Operand) -> Vec:
     """a·b + c, fused where the processor can."""
     return a.intrinsic("fmuladd", b, c)

@@ -19,14 +19,14 @@ from vrcli.kernels import Kernel, maths, trace_kernel
 from vrcli.kernels.kernel import Position
 from vrcli.kernels.lowering import lowered
 from vrcli.kernels.streams import split_mix
-from vrcli.kernels.vectors import Vec, branched, muladd, rarely, select, sqrt
+from vrcli.kernels.vectors import Indicator, Vec, branched, muladd, rarely, select, sqrt
 from vrcli.meter import derived
 from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.draw_laws import JUMP_SEED
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.jump_noise import JumpNoise
 from vrcli.symbolic.algebra import depends, substitute_all
-from vrcli.symbolic.functions import TIME, ZERO, Expr, Symbol
+from vrcli.symbolic.functions import ONE, TIME, ZERO, Expr, Symbol, where
 
 # No piece is shorter than this share of its step, since schemes divide by its length. A rate that would need
 # shorter ones has exploded, and one that is negative by less than this over a step is a rounded zero.
@@ -151,7 +151,8 @@ class _Piece:
         increments = self._split_noise(self.kept, clock.elapsed, length, self.left)
         mean_rate, rates = self._rates_over(inputs)
         self._choose(rates)
-        updates = _lowered(self.dynamics.updates, inputs)
+        plainly = {where(fires, ONE, ZERO): fires for fires in self.events.fires}
+        updates = _lowered(substitute_all(self.dynamics.updates, plainly), inputs)
 
         fresh = self._variable("exponential", _WAIT, later=1)
         after = Clock(
@@ -215,7 +216,7 @@ class _Piece:
         earlier = None
         for fires, reach in zip(self.events.fires, sums, strict=True):
             so_far = self.jumps & (point < reach)
-            self.inputs[fires] = select(so_far if earlier is None else (so_far | earlier) ^ earlier, 1.0, 0.0)
+            self.inputs[fires] = Indicator.of(so_far if earlier is None else (so_far | earlier) ^ earlier)
             earlier = so_far if earlier is None else so_far | earlier
 
 
