@@ -270,6 +270,12 @@ def test_a_plan_runs_at_another_rate():
     assert within(answer, merton_series(0.05, 0.2, 2, -0.1, 0.15))
 
 
+def test_sobol_points_are_kept_for_paths_with_few_jumps():
+    few, many = (solve("auto", counter(rate), 0.02 * math.sqrt(rate)) for rate in (0.5, 200))
+    assert "sobol" in few.settings["sampling"] and "sobol" not in many.settings["sampling"]
+    assert within(few, 0.5) and within(many, 200)
+
+
 def test_regimes_switch_a_volatility():
     events = [{"rate": "2 - R", "set": {"R": "1 - R"}}]
     problem = jumping(events, {"S": 1, "R": 0}, "S^2", ["dS = where(R == 0, 0.1, 0.4)*S dW"])

@@ -9,7 +9,7 @@ import numpy as np
 
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS
-from vrcli.adaptation.rare_jumps import paths_to_see_jumps
+from vrcli.adaptation.jump_counts import paths_to_see_jumps
 from vrcli.adaptation.relaxation import resolving_relaxation
 from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array

@@ -13,8 +13,9 @@ may show that more levels are needed, or that extrapolation removes the bias soo
 from dataclasses import replace
 
 from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.jump_counts import is_driven_by_many_jumps
 from vrcli.adaptation.multilevel import MultilevelSum
-from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import first_sample_size, pilot_chain, retrying_on_finer_grids, stable_grid
 from vrcli.adaptation.plan import Plan
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import RunError
@@ -32,6 +33,7 @@ from vrcli.estimators.smoothing_option import Smoothing, recorded
 from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampling import SAMPLINGS, Sampling, Sobol
 from vrcli.smoothing import with_fitted_controls
 
@@ -140,7 +142,7 @@ class Auto(Planning):
                     continue
                 paths = paths or first_sample_size(run, dynamics, coarsest)
                 own = run.phase(dynamics.scheme.name)
-                sampling = self._sampling or Sobol()
+                sampling = self._sampling or _first_sampling(own, dynamics, coarsest)
                 controlled = with_fitted_controls(run.problem, dynamics, sampling, own.stream)
                 pilots.append(Pilot(own, controlled, coarsest, sampling, paths))
             except RunError as error:
@@ -168,6 +170,10 @@ class Auto(Planning):
                 return staying, race
             raced.add(pilot.forecast.first)
             race = race.moved(self._sampling)
+
+
+def _first_sampling(run: Run, dynamics: Dynamics, grid: TimeGrid) -> Sampling:
+    return Sampling() if is_driven_by_many_jumps(run, pilot_chain(run, dynamics, grid)) else Sobol()
 
 
 def _cheapest(pilots: list[Pilot]) -> float:

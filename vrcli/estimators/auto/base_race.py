@@ -44,6 +44,7 @@ class BaseRace:
         self._enter(required or self.pilot.controller.sampling)
         if (
             required is None
+            and self.best.tally.sampling.is_low_discrepancy
             and self._sobol_gains_little()
             and self._affords(self._plain_cost * self._race.paths)
         ):

@@ -1,4 +1,4 @@
-"""A sample in which an event never fires shows no sign of it, so the rate must say how many paths to draw."""
+"""The expected numbers of jumps say how many paths show every event, and whether Sobol points can help."""
 
 import numpy as np
 
@@ -6,11 +6,24 @@ from vrcli.adaptation.context import RunContext
 from vrcli.kernels import LANES, Array
 from vrcli.simulation.chain import Chain
 
+# Sobol points drive at most four jumps of a path. Among this many, those hold a few percent of the variance,
+# while a Sobol sample, which grows by doubling, is on average 40% larger than it need be.
+_MANY_JUMPS = 100
+
+
+def is_driven_by_many_jumps(run: RunContext, chain: Chain) -> bool:
+    """Returns whether nothing is random but jumps, of which Sobol points would reach too few to gain."""
+    dynamics = chain.dynamics
+    if not dynamics.jumps or dynamics.model.noises or dynamics.start_draws:
+        return False
+    return bool(_expected_firings(run, chain).sum() > _MANY_JUMPS)
+
 
 def paths_to_see_jumps(run: RunContext, chain: Chain, firings: float, budget: float) -> int:
     """Returns the number of paths on which each event at a rate is expected to fire that many times.
 
-    An event whose paths would cost more than `budget` counted operations draws a warning instead.
+    A sample in which an event never fires shows no sign of it. An event whose paths would cost more than
+    `budget` counted operations draws a warning instead.
     """
     if not chain.dynamics.jumps:
         return 0
