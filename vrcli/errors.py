@@ -66,8 +66,8 @@ class ExplosionError(NonFiniteError):
         )
 
 
-class RateError(RunError):
-    """The rate of an event became negative or exploded. `complaint` says which, as for bad input."""
+class EventError(RunError):
+    """Events went wrong in a way that only a run shows. `complaint` says how and where, as for bad input."""
 
     def __init__(self, cause: str, fix: str, key: Key) -> None:
         Exception.__init__(self, cause, fix, key)
@@ -75,6 +75,10 @@ class RateError(RunError):
 
     def __str__(self) -> str:
         return str(self.complaint)
+
+
+class RateError(EventError):
+    """The rate of an event became negative or exploded."""
 
 
 class UnstableRateError(RateError, NonFiniteError):

@@ -10,12 +10,12 @@ import numpy as np
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS
 from vrcli.adaptation.jump_counts import paths_to_see_jumps
+from vrcli.adaptation.lifetimes import resolving_steps, with_lifetime
 from vrcli.adaptation.relaxation import resolving_relaxation
 from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter, derived
 from vrcli.problem import Problem
-from vrcli.schemes.stiffness import stiffness
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, mandatory_times, resolving_times
@@ -58,12 +58,7 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
     problem = run.problem
     if dynamics.is_exact:
         return TimeGrid.through(mandatory_times(problem), 1)
-    coarsest = TimeGrid.through(resolving_times(problem), 1)
-    if problem.model.has_boundaries:
-        # Over a step in which the drift relaxes, a Brownian bridge would reach every boundary on every grid.
-        coarsest = TimeGrid.through(
-            coarsest.nodes, min(stiffness(problem, problem.model.drift), _FINEST_PROBE)
-        )
+    coarsest = TimeGrid.through(resolving_times(problem), resolving_steps(run, dynamics))
     if dynamics.scheme.weak_order == np.inf:
         return coarsest
     grids: list[TimeGrid] = []
@@ -74,7 +69,7 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
         grids.append(TimeGrid.through(coarsest.nodes, problem.horizon / longest_step))
         chain = Chain(problem, dynamics, grids[-1].times)
         try:
-            path = chain.record(chain.draw(run.stream.child("stability"), 0, LANES))
+            path = chain.record(chain.draw(run.stream.child("stability"), 0, LANES, chain.steps))
         except NonFiniteError:
             # Jumps at a rate that has gone wrong end the whole run of steps.
             if not has_fine_probe:
@@ -146,6 +141,7 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
 
 def with_scales(run: Context, dynamics: Dynamics) -> Context:
     """Returns the run with what a pilot shows of its outputs: their centres, gradients and scales."""
+    run = with_lifetime(run, dynamics)
     grid = stable_grid(run, dynamics)
 
     def attempt(refinement: int) -> Context:

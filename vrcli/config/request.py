@@ -95,8 +95,8 @@ class Request:
                 cell = replace(point.cell(block, accuracy / 100), relative=accuracy / 100)
             else:
                 cell = point.cell(block, accuracy)
-        rates = [key for key in document.lines if key[:1] == ("events",) and key[2:] == ("rate",)]
-        cell = replace(cell, places={key: document.place(key) for key in rates})
+        keys = [key for key in document.lines if key[:1] in (("events",), ("sde",))]
+        cell = replace(cell, places={key: document.place(key) for key in keys})
         return replace(cell, warnings=(*document.warnings, *cell.problem.warnings, *notes, *cell.warnings))
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from vrcli.adaptation.lifetimes import with_lifetime
 from vrcli.adaptation.pilots import pilot_chain, stable_grid
 from vrcli.estimators import Estimate, Estimator, Run
 from vrcli.problem import Problem
@@ -84,6 +85,7 @@ class Eased(Estimator):
 
 
 def _easy_accuracy(run: Run, dynamics: Dynamics) -> float:
+    run = with_lifetime(run, dynamics)
     chain = pilot_chain(run, dynamics, stable_grid(run, dynamics))
     with np.errstate(all="ignore"):
         values = chain(chain.draw(run.stream, 0, _PILOT_PATHS))

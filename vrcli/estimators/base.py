@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, WithJsonSchema
 
 from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.lifetimes import with_lifetime
 from vrcli.adaptation.pilots import with_scales
 from vrcli.adaptation.plan import Plan
 from vrcli.adaptation.sample import Sample
@@ -123,6 +124,7 @@ class Estimator(Keys):
         for message in self.advice(run.problem):
             run.warn(message)
         dynamics = self.dynamics(run.problem)
+        run = with_lifetime(run, dynamics)
         if run.relative is not None or run.outputs.has_statistics:
             run = with_scales(run, dynamics)
         return replace(run, dynamics=dynamics)

@@ -86,6 +86,25 @@ def skipped(seed: Vec, blocks: Vec, length: int) -> Vec:
     return seed + (blocks & _WORD) * (length * _GOLDEN_GAMMA)
 
 
+def draw_seeded(law: str, seeds: Array, sequence: int, first_step: int, steps: int, count: int) -> Array:
+    """Returns a (step, variable, path) tile from one of the sequences of each path's own seed."""
+    out = empty(steps, count, seeds.shape[-1])
+    return _seeded_generator(law, count)(seeds, as_scalars([sequence, first_step]), out=out)
+
+
+@derived
+def _seeded_generator(law: str, count: int) -> Kernel:
+    def body(position: Position, seeds: list[Vec], scalars: list[Vec]) -> list[Vec]:
+        sequence, first_step = (scalar.bits() for scalar in scalars)
+        seed, first = split_mix(seeds[0].bits()), (sequence << 48) + (first_step + position.step) * count
+        values: list[Vec] = []
+        while len(values) < count:
+            values += _LAWS[law](split_mix(seed + (first + len(values)) * _GOLDEN_GAMMA))
+        return values[:count]
+
+    return trace_kernel(body, [1], [2])
+
+
 def _fraction(bits: Vec, count: int) -> Vec:
     """The midpoint in (1, 2) of the cell that the top `count` bits choose."""
     cell = 1 << (52 - count)

@@ -1,9 +1,10 @@
 """A problem is a model with its numbers: parameter values, initial values, the horizon and the dates."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
@@ -19,6 +20,13 @@ from vrcli.symbolic.scope import Scope
 from vrcli.symbolic.tables import Table
 
 
+class Lifetime(NamedTuple):
+    """These are rough figures for the time τ that a path runs: E τ, and E τ²/E τ, which weighs long paths."""
+
+    mean: float
+    weighted_mean: float
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A payoff's value is E[D(T) payoff + ∫ D source dt], or its optimal stopping version with `exercise`.
@@ -28,6 +36,7 @@ class Problem:
 
     An open-ended problem (`horizon: inf`) runs each path until it stops. Its `horizon` is the length of a
     stretch of time whose grid is used again and again, and so are the schedules numbered in `repeating`.
+    `lifetime` is what a pilot has seen of paths that can stop. It changes the cost, and never the answer.
     """
 
     model: Model
@@ -43,6 +52,7 @@ class Problem:
     repeating: tuple[int, ...] = ()
     wrt: tuple[tuple[str, ...], ...] = ()
     """The derivatives that are asked for, each as the names of its one or two inputs."""
+    lifetime: Lifetime | None = None
 
     def with_values(self, changes: Mapping[str | Symbol, float]) -> "Problem":
         """Return the problem with the same model at other values of some parameters or initial values.
@@ -96,6 +106,23 @@ class Problem:
         """Return the problem with these values of the model's centres, which change none of its outputs."""
         values = dict(zip((centre.symbol for centre in self.model.centres), centres, strict=True))
         return replace(self, scope=replace(self.scope, values={**self.scope.values, **values}))
+
+    def with_lifetime(self, lifetime: Lifetime) -> "Problem":
+        """Return the problem with this lifetime, which is also its stretch if it is open-ended."""
+        problem = replace(self, lifetime=lifetime)
+        if not self.is_open_ended:
+            return problem
+        factor = lifetime.weighted_mean / self.horizon
+        return problem.stretched(math.ceil(factor) if any(self.dates) else factor)
+
+    def stretched(self, factor: float) -> "Problem":
+        """Return an open-ended problem with a longer stretch. With dates, the factor is a whole number."""
+        horizon, schedules = self.horizon * factor, list(self.schedules)
+        for number in set(self.repeating):
+            dates = schedules[number]
+            schedules[number] = tuple(k * self.horizon + t for k in range(int(factor)) for t in dates)
+        scope = replace(self.scope, values={**self.scope.values, HORIZON: horizon})
+        return replace(self, scope=scope, horizon=horizon, schedules=tuple(schedules))
 
     @property
     def tables(self) -> dict[str, Table]:

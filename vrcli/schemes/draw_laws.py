@@ -16,12 +16,26 @@ class PathDraw(Law):
     distribution = "gaussian"
     is_gaussian = True
     is_per_path = True
+    takes_sobol_points = True
 
     def draw(self, stream: Stream, steps: int, count: int, first_path: int, width: int) -> Array:
         return super().draw(stream, 1, count, first_path, width)
 
     def antithetic(self, tile: Array) -> Array:
         return GAUSSIAN.antithetic(tile)
+
+    def reversed_in_pairs(self, tile: Array) -> Array:
+        return tile
+
+
+class PathSeed(Law):
+    """The bits of this variable seed a path's noise beyond the steps whose noise is drawn in advance."""
+
+    distribution = "exponential"
+    is_per_path = True
+
+    def draw(self, stream: Stream, steps: int, count: int, first_path: int, width: int) -> Array:
+        return super().draw(stream, 1, count, first_path, width)
 
     def reversed_in_pairs(self, tile: Array) -> Array:
         return tile
@@ -71,4 +85,4 @@ class JumpSeed(Law):
         return coarsening.first_of_each(tile, how)
 
 
-PATH_DRAW, FIRING_DRAW, JUMP_SEED = PathDraw(), FiringDraw(), JumpSeed()
+PATH_DRAW, PATH_SEED, FIRING_DRAW, JUMP_SEED = PathDraw(), PathSeed(), FiringDraw(), JumpSeed()

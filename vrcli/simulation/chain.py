@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from vrcli.errors import ConfigError, NonFiniteError, RunError
+from vrcli.errors import ConfigError, EventError, NonFiniteError
 from vrcli.kernels import Array, Kernel, compile_kernel, empty, filled
 from vrcli.kernels.lookup import packed
 from vrcli.kernels.streams import Stream
 from vrcli.problem import TIME, Problem
-from vrcli.problem.path_state import date_number
+from vrcli.problem.path_state import STOPPED, date_number
 from vrcli.schemes import ROOT_STEP, STEP
-from vrcli.schemes.draw_laws import PATH_DRAW
+from vrcli.schemes.draw_laws import PATH_DRAW, PATH_SEED
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, date_numbers, moved_times
 from vrcli.simulation.jump_kernel import jump_kernel
@@ -21,6 +21,7 @@ from vrcli.simulation.jump_noise import leading_variables
 from vrcli.simulation.jump_steps import JumpSteps
 from vrcli.simulation.moment import FAULT
 from vrcli.simulation.sampler import Group, Layout, keep_cached
+from vrcli.simulation.survivors import Survivors, drawn_steps
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 
@@ -38,7 +39,8 @@ class Chain:
 
     States are (variable, path) tiles, and recorded paths are (time, variable, path). Noise is a list with a
     (step, variable, path) tile for each group in `dynamics.noise`, and then one for `dynamics.start_draws`
-    and the first jumps, if there are any.
+    and the first jumps, if there are any. Where paths stop early or the horizon is open, the noise is that of
+    the first `drawn_steps`, and a seed for the rest comes between the two.
     """
 
     problem: Problem
@@ -52,10 +54,12 @@ class Chain:
 
     def at(self, problem: Problem) -> "Chain":
         """Returns the same chain for a problem that differs only in the values of its parameters."""
+        if self.problem.lifetime:
+            problem = problem.with_lifetime(self.problem.lifetime)
         moved = replace(self, problem=problem, times=moved_times(self.times, self.problem, problem))
         keep_cached(self, moved, "step_kernel", "_value_kernel")
         if moved.times is self.times:
-            keep_cached(self, moved, "layout", "_misses_a_date", "_table_of_times")
+            keep_cached(self, moved, "layout", "drawn_steps", "_misses_a_date", "_table_of_times")
         return moved
 
     @property
@@ -63,15 +67,22 @@ class Chain:
         return len(self.times) - 1
 
     @cached_property
+    def drawn_steps(self) -> int | None:
+        """The number of steps whose noise is drawn in advance, or None if no others follow."""
+        return drawn_steps(self.problem, self.times) if STOPPED in self.dynamics.state else None
+
+    @cached_property
     def layout(self) -> Layout:
         groups = tuple(Group(group.law, len(group.symbols)) for group in self.dynamics.noise)
+        if self.drawn_steps:
+            groups += (Group(PATH_SEED, 1),)
         once = len(self.dynamics.start_draws)
         # With `exercise`, paths are moved one period at a time, and no jumps are the first.
         if self.dynamics.jumps and not self.problem.exercise:
             once += leading_variables(self.dynamics.jumps.variables, self.dynamics.jumps.leading)
         if once:
             groups += (Group(PATH_DRAW, once),)
-        return Layout(groups, np.diff(self.times))
+        return Layout(groups, np.diff(self.times)[: self.drawn_steps])
 
     @property
     def floats_per_path(self) -> int:
@@ -162,7 +173,26 @@ class Chain:
         return self.layout.draw(stream, first_path, width, steps)
 
     def advance(self, state: Array, noise: Sequence[Array], first_step: int = 0) -> Array:
-        """Moves `state`, in place, through as many steps as the noise has."""
+        """Moves `state`, in place, through as many steps as the noise has.
+
+        If the noise has the seeds of the later steps, the paths go on to their ends.
+        """
+        noise, seeds = self.without_seeds(noise)
+        self.take_steps(state, noise, first_step)
+        if seeds is not None:
+            Survivors([self], [state], self.layout, self.steps).finish(seeds, first_step + len(noise[0]))
+        return state
+
+    def without_seeds(self, noise: Sequence[Array]) -> tuple[list[Array], Array | None]:
+        """Returns the rest of the noise, and the seeds of the later steps if it has any."""
+        others, position = list(noise), len(self.dynamics.noise)
+        if not self.drawn_steps or len(others) <= position:
+            return others, None
+        seeds = others.pop(position)[0]
+        return others, seeds
+
+    def take_steps(self, state: Array, noise: Sequence[Array], first_step: int = 0) -> Array:
+        """Does what `advance` does with noise that has no seeds."""
         if self.dynamics.jumps:
             state[:] = JumpSteps(self, state, noise, first_step).take()
             return state
@@ -175,7 +205,7 @@ class Chain:
         path = empty(steps + 1, len(self.origin), width)
         path[0] = self.start(width, noise) if state is None else state
         if self.dynamics.jumps:
-            run = JumpSteps(self, path[0], noise, first_step)
+            run = JumpSteps(self, path[0], self.without_seeds(noise)[0], first_step)
             for step in range(steps):
                 path[step + 1] = run.take(slice(step, step + 1))
             return path
@@ -185,9 +215,12 @@ class Chain:
 
     def value(self, state: Array, at: int | slice = -1) -> Array:
         """Returns the values of paths that end at time number `at`, or at each time of a slice."""
-        if self.dynamics.faults and (fault := state[..., self.dynamics.state.index(FAULT), :].max()) > 0:
-            raise RunError(self.dynamics.faults[int(fault) - 1])
+        self.require_no_fault(state)
         return self._value_kernel(state, self.parameters, self.table[at])
+
+    def require_no_fault(self, state: Array) -> None:
+        if self.dynamics.faults and (fault := state[..., self.dynamics.state.index(FAULT), :].max()) > 0:
+            raise EventError(*self.dynamics.faults[int(fault) - 1])
 
     @cached_property
     def _misses_a_date(self) -> bool:
@@ -195,8 +228,6 @@ class Chain:
         return any(np.count_nonzero(date_numbers(self.times, dates)) < len(dates) for dates in schedules)
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        if self.problem.is_open_ended:
-            raise ConfigError("`horizon: inf` is not supported")
         if self._misses_a_date:
             raise ConfigError("this method's time grid misses one of the dates", "Use smc, mlmc or auto.")
         return self.value(self.advance(self.start(noise[0].shape[-1], noise), noise))

@@ -4,18 +4,18 @@ import math
 from dataclasses import replace
 
 from vrcli.problem import TIME, Model
-from vrcli.problem.path_state import STOPPED, date_number
+from vrcli.problem.path_state import STOPPED, PathState, date_number
 from vrcli.schemes import STEP, Noise, Step
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
 from vrcli.simulation.bridge import is_brownian
 from vrcli.simulation.crossing import Crossings
 from vrcli.simulation.jumps import Jumps, fire_jumps
-from vrcli.simulation.moment import FAULT, LOG_DISCOUNT, Accounts, Moment
+from vrcli.simulation.moment import FAULT, LOG_DISCOUNT, Accounts, Fault, Moment, firings
 from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.quadrature import follows_time_alone, integrated_in_advance, integrated_with_states
 from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.draws import Drawn, draws_in
-from vrcli.symbolic.functions import ONE, ZERO, internal
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
 
 class Composer:
@@ -29,8 +29,13 @@ class Composer:
     def __init__(self, model: Model, step: Step, bridge: bool) -> None:
         self.model, self.step = model, step
         self.accounts = Accounts.of(model)
-        self.carried = (*model.path_states, *self.accounts.path_states)
-        self.faults: list[str] = []
+        counts = (
+            PathState(firings(event))
+            for event in model.continuous_events
+            if event.boundaries and not event.stops and depends(event.condition, event.targets)
+        )
+        self.carried = (*model.path_states, *self.accounts.path_states, *counts)
+        self.faults: list[Fault] = []
         self.motion = Motion(model, step, self.carried, bridge)
         self.noise: list[Noise] = []
         self.orders = self.motion.orders
@@ -63,6 +68,16 @@ class Composer:
         self._fire_on_dates()
         if draws := draws_in(*self.after.values.values(), drawn=Drawn.PER_FIRING):
             self.noise.append(Noise(FIRING_DRAW, draws))
+
+    def frozen(self) -> dict[Symbol, Expr]:
+        """Returns the updates that a step makes on a path that has stopped, which are its observations."""
+        if not self.model.can_stop:
+            return {}
+        after = self.start.but({TIME: TIME + STEP})
+        for event in self.model.events:
+            if event.is_observation and event.schedule is not None:
+                after.observe(event, date_number(event.schedule), {})
+        return {x: value for x, value in after.values.items() if x not in (TIME, value)}
 
     def _begin(self) -> None:
         for carried in self.carried:

@@ -19,6 +19,7 @@ from vrcli.schemes.coarsening import Coarsening, Partition, Piece
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import VALUE, Group, Layout, keep_cached
+from vrcli.simulation.survivors import Survivors
 from vrcli.symbolic.algebra import evaluate
 
 # What is left of a unit vector, after those before it are projected out, is rounding error below this.
@@ -75,7 +76,8 @@ class Coupled:
     def layout(self) -> Layout:
         chain = self.chains[0]
         increments, *others = chain.layout.groups
-        common = np.diff(chain.times[:: chain.steps // self._common_steps])
+        refinement = chain.steps // self._common_steps
+        common = np.diff(chain.times[::refinement])[: math.ceil(len(chain.layout.durations) / refinement)]
         durations = np.outer(common, np.diff(np.array(self._points, float))).ravel()
         return Layout((Group(GAUSSIAN, increments.variables), *others), durations)
 
@@ -116,12 +118,14 @@ class Coupled:
         """Returns the noise of the chain with this number, from the noise of the union of the grids."""
         chain, width = self.chains[number], noise[0].shape[-1]
         own = list(noise)
-        if chain.steps != len(noise[0]):
+        if len(self._partitions[number]) != len(self._points) - 1:
+            common = len(noise[0]) // (len(self._points) - 1)
+            steps = common * len(self._partitions[number])
             by_step = [group for group in self.layout.groups if not group.law.is_per_path]
-            patterns = [tile.reshape(self._common_steps, -1, width) for tile in noise[: len(by_step)]]
+            patterns = [tile.reshape(common, -1, width) for tile in noise[: len(by_step)]]
             how = Coarsening(self._partitions[number], increments=patterns[0], directions=self.directions)
             own[: len(by_step)] = [
-                group.law.coarsened(tile, how).reshape(chain.steps, group.variables, width)
+                group.law.coarsened(tile, how).reshape(steps, group.variables, width)
                 for group, tile in zip(by_step, patterns, strict=True)
             ]
         increments, *others = own
@@ -137,9 +141,17 @@ class Coupled:
         return combined.reshape(-1, width)
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        return self.combined(
-            [chain(self.noise_for(number, noise)) for number, chain in enumerate(self.chains)]
-        )
+        rest, seeds = self.chains[0].without_seeds(noise)
+        if seeds is None:
+            return self.combined([chain(self.noise_for(k, noise)) for k, chain in enumerate(self.chains)])
+        states = [
+            chain.take_steps(chain.start(seeds.shape[-1], noise), self.noise_for(number, rest))
+            for number, chain in enumerate(self.chains)
+        ]
+        intervals = len(self._points) - 1
+        survivors = Survivors(self.chains, states, self.layout, self._common_steps, intervals, self.noise_for)
+        survivors.finish(seeds, taken=len(noise[0]) // intervals)
+        return self.combined([chain.value(state) for chain, state in zip(self.chains, states, strict=True)])
 
 
 @dataclass(frozen=True, eq=False)

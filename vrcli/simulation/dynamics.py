@@ -1,7 +1,8 @@
 """A model under a scheme becomes one symbolic Markov step, which also carries the path state."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import sympy as sp
@@ -15,7 +16,7 @@ from vrcli.problem.timeline import hold_switches
 from vrcli.schemes import ROOT_STEP, STEP, Noise, Scheme, Step
 from vrcli.simulation.composer import Composer
 from vrcli.simulation.jumps import Jumps
-from vrcli.simulation.moment import FAULT
+from vrcli.simulation.moment import FAULT, Fault
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, nodes, variables
 from vrcli.symbolic.draws import Drawn, draws_in
@@ -50,7 +51,7 @@ class Dynamics:
     bridged: tuple[Expr, ...] = ()
     corridors: tuple[tuple[int, int], ...] = ()
     """Pairs of the bridge's variables, by position, of which a path uses only one in any step."""
-    faults: tuple[str, ...] = ()
+    faults: tuple[Fault, ...] = ()
     jumps: Jumps | None = None
     smoothing: tuple[str, ...] = ()
     """The kinds of smoothing that have been applied."""
@@ -58,6 +59,8 @@ class Dynamics:
     """The states in which smoothing has integrated out every jump of the values."""
     controls: tuple[Expr, ...] = ()
     """Expressions at a path's end that have mean zero, and have yet to be fitted as control variates."""
+    frozen: Mapping[Symbol, Expr] = field(default_factory=dict)
+    """The updates of those variables that still change on a path that has stopped."""
 
     @property
     def value(self) -> Expr:
@@ -198,6 +201,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         corridors=tuple(composer.motion.noise.corridors),
         faults=tuple(composer.faults),
         jumps=composer.jumps,
+        frozen=composer.frozen(),
     )
 
 

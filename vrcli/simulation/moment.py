@@ -3,8 +3,10 @@
 import itertools
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from vrcli import limits
+from vrcli.errors import Key
 from vrcli.problem import TIME, Model
 from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Extremum, PathState
 from vrcli.symbolic import functions as fn
@@ -13,6 +15,19 @@ from vrcli.symbolic.draws import Drawn, drawn_afresh
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
 LOG_DISCOUNT, ACCRUED, FAULT = internal("log_discount"), internal("accrued"), internal("fault")
+
+
+class Fault(NamedTuple):
+    """A fault is an error that a path can meet, with a fix and the key of its event."""
+
+    cause: str
+    fix: str
+    key: Key
+
+
+def firings(event: Event) -> Symbol:
+    """Returns the variable that counts the firings of an event which can cross its boundary many times."""
+    return internal(f"firings_of_{event.armed}")
 
 
 @dataclass(frozen=True)
@@ -65,7 +80,7 @@ class Moment:
     model: Model
     accounts: Accounts
     values: dict[Symbol, Expr]
-    faults: list[str]
+    faults: list[Fault]
     drawn: Drawn = Drawn.PER_FIRING
     firings: Iterator[int] = field(default_factory=itertools.count)
 
@@ -85,12 +100,12 @@ class Moment:
         """Takes the other moment's values on the paths where the condition holds."""
         self.values = {x: chosen(where, other.values[x], value) for x, value in self.values.items()}
 
-    def fail(self, where: Expr, message: str) -> None:
-        """Ends the run with this message if the condition holds on any path."""
+    def fail(self, where: Expr, event: Event, cause: str, fix: str) -> None:
+        """Ends the run with this error if the condition holds on any path."""
         if where != 0:
-            if message not in self.faults:
-                self.faults.append(message)
-            code = fn.number(self.faults.index(message) + 1)
+            if (fault := Fault(cause, fix, ("events", event.number - 1))) not in self.faults:
+                self.faults.append(fault)
+            code = fn.number(self.faults.index(fault) + 1)
             self.values[FAULT] = chosen(where, code, self.values[FAULT])
 
     def fire(self, event: Event, trigger: Expr, given: dict[Symbol, Expr] | None = None) -> Expr:
@@ -126,7 +141,8 @@ class Moment:
             if state in model.implied_nonnegative and not event.stops:
                 self.fail(
                     chosen(firing, fn.less(new, ZERO), ZERO),
-                    f"event {event.number} sets {state} below zero, where its equation has no meaning. "
+                    event,
+                    f"the event sets {state} below zero, where its equation has no meaning",
                     f"Write max(…, 0), or list {state} in sde.nonnegative.",
                 )
             values[state] = chosen(firing, self.inside_domain(state, new), values[state])
@@ -137,6 +153,8 @@ class Moment:
         if event.armed is not None:
             is_false = 1 - self.of(event.condition) if depends(event.condition, event.targets) else ZERO
             values[event.armed] = chosen(firing, is_false, values[event.armed])
+            if firings(event) in values:
+                values[firings(event)] += firing
 
     def _draws(self, event: Event) -> dict[Symbol, Expr]:
         return drawn_afresh(event.expressions, self.drawn, firing=next(self.firings))
@@ -185,8 +203,9 @@ class Moment:
         for event in (event for event in events if event in pending):
             self.fail(
                 self.of(event.condition) * self.is_ready(event),
-                f"event {event.number} and others keep firing at one moment, each making the condition of "
-                "another true. Change a `set` so that the conditions become false.",
+                event,
+                "this event and others keep firing at one moment, each making the condition of another true",
+                "Change a `set` so that the conditions become false.",
             )
 
     def _watching(self, changed: Collection[Symbol]) -> set[Event]:

@@ -119,7 +119,7 @@ class Sobol(Sampling):
         room = min(used + _MOST_FURTHER_COORDINATES, MOST_DIMENSIONS)
         for k, (law, variables) in enumerate(layout.groups[1:], 1):
             coordinates = range(used, used + steps * variables)
-            if law.is_per_path:
+            if law.is_per_path and law.takes_sobol_points:
                 own, reserved = reserved[:variables], reserved[variables:]
                 tile = empty(1, variables, width)
                 tile[0, : len(own)] = draw_sobol(law.distribution, stream, own, first, width)
@@ -135,7 +135,8 @@ class Sobol(Sampling):
 
 
 def _path_coordinates(layout: Layout) -> int:
-    return min(sum(variables for law, variables in layout.groups if law.is_per_path), _MOST_PATH_COORDINATES)
+    once = sum(variables for law, variables in layout.groups if law.is_per_path and law.takes_sobol_points)
+    return min(once, _MOST_PATH_COORDINATES)
 
 
 SAMPLINGS = {sampling.name: sampling for sampling in (Sampling(), Sampling(antithetic=True), Sobol())}

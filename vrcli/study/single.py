@@ -9,7 +9,7 @@ from vrcli.adaptation.context import Progress
 from vrcli.adaptation.plan import Plan
 from vrcli.config import Cell
 from vrcli.display.watcher import Watcher
-from vrcli.errors import ConfigError, RateError
+from vrcli.errors import ConfigError, EventError
 from vrcli.estimators import Estimate, Run
 from vrcli.estimators.base import Planning
 from vrcli.execution.executor import Executor
@@ -100,10 +100,10 @@ def _note(so_far: Estimate | None) -> str:
 
 @contextmanager
 def locating(cell: Cell) -> Iterator[None]:
-    """Adds its file and line to the error of a rate."""
+    """Adds its file and line to the error of an event."""
     try:
         yield
-    except RateError as error:
+    except EventError as error:
         error.complaint.location = cell.places.get(error.complaint.key, "")
         raise
 

@@ -1,0 +1,193 @@
+"""These pilots find the time scales that events set: how long paths run, and how often they cross a boundary.
+
+Over steps much longer than these scales, all grids give the same wrong answer. So no correction would show
+the bias, and the coarsest grid has to resolve them.
+"""
+
+import math
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from vrcli import limits
+from vrcli.adaptation.context import RunContext
+from vrcli.errors import EventError, NonFiniteError
+from vrcli.kernels import LANES, Array
+from vrcli.kernels.streams import Stream
+from vrcli.meter import Meter
+from vrcli.problem import Problem
+from vrcli.problem.path_state import STOP_TIME, STOPPED, Wall
+from vrcli.problem.problem import Lifetime
+from vrcli.schemes.stiffness import stiffness
+from vrcli.simulation.chain import Chain, require_finite
+from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import TimeGrid, resolving_times
+from vrcli.simulation.moment import firings
+from vrcli.simulation.survivors import never_stops
+from vrcli.symbolic.algebra import depends, evaluate
+from vrcli.symbolic.functions import PERIOD_TIME
+
+Context = TypeVar("Context", bound=RunContext)
+
+# The scales are needed only to a factor of two, which this many paths give. All runs use the same ones, so
+# that `steps` means one grid in every repetition of a study.
+_PATHS, _STREAM = 4 * LANES, Stream("lifetimes")
+# A window of time is first simulated on the first number of steps. No pilot takes more than the second.
+_FEWEST_STEPS, _MOST_STEPS = 16, 1 << 17
+# A window grows or shrinks by this factor. A longer one gets more steps by the second factor, so that it can
+# see a small target, and the search ends after the third figure of counted operations: about a second.
+_WINDOW_FACTOR, _STEPS_FACTOR, _BUDGET = 4, 2 ** (1 / 3), 1e10
+# Noise is drawn for this many steps at a time.
+_BLOCK = 1024
+# The count of firings has settled if four times the steps raise it by less than this factor. A count that the
+# steps limit grows by 4, and that of an event which restarts a diffusion on its boundary by 2.
+_SETTLED = 1.4
+# So few firings in all say nothing about their growth.
+_FEW_FIRINGS = 64
+# The thin layer at a wall asks for no more steps than this, as the coefficients hardly vary across it.
+_MOST_STEPS_FOR_A_LAYER = 1024
+
+
+def with_lifetime(run: Context, dynamics: Dynamics) -> Context:
+    """Returns the run with its problem's lifetime, if paths can stop. Those that never do are an error."""
+    problem = run.problem
+    if problem.lifetime or problem.exercise or STOPPED not in dynamics.state:
+        return run
+    try:
+        lifetime = _lifetime(*_holding_every_stop(problem, dynamics), dynamics)
+    except NonFiniteError:
+        if problem.is_open_ended:
+            raise
+        return run  # the search for a stable grid deals with it
+    return replace(run, problem=problem.with_lifetime(lifetime))
+
+
+def _holding_every_stop(problem: Problem, dynamics: Dynamics) -> tuple[Problem, Array]:
+    """Returns the problem on a finite horizon that the pilot's paths do not outlive, and their ends."""
+    if not problem.is_open_ended:
+        return problem, _ends(problem, dynamics, problem.horizon, _FEWEST_STEPS)
+    meter, steps, stopped = Meter(), float(_FEWEST_STEPS), dynamics.state.index(STOPPED)
+    window = replace(problem, is_open_ended=False)
+    ends = _ends(window, dynamics, window.horizon, steps)
+    while not ends[stopped].all():
+        needed = max(len(window.dates), stiffness(window, window.model.drift)) * _WINDOW_FACTOR
+        if needed > _MOST_STEPS or meter.cost > _BUDGET or window.horizon > limits.OPEN_HORIZON:
+            raise never_stops(window.horizon)
+        reached, window, steps = window.horizon, window.stretched(_WINDOW_FACTOR), steps * _STEPS_FACTOR
+        try:
+            ends = _ends(window, dynamics, window.horizon, steps)
+        except NonFiniteError:
+            raise never_stops(reached) from None
+    return window, ends
+
+
+def _lifetime(problem: Problem, ends: Array, dynamics: Dynamics) -> Lifetime:
+    """Shrinks the window until its steps resolve the times at which the paths stop."""
+    stopped, stop_time = dynamics.state.index(STOPPED), dynamics.state.index(STOP_TIME)
+    window = problem.horizon
+    while True:
+        times = np.where(ends[stopped] > 0, ends[stop_time], window)
+        if not times.any():
+            return Lifetime(window, window)
+        if times.max() * _WINDOW_FACTOR > window:
+            mean, weighted = times.mean(), times @ times / times.sum()
+            return Lifetime(*(2.0 ** round(math.log2(time)) for time in (mean, weighted)))
+        window = 2 * times.max()
+        ends = _ends(problem, dynamics, window, _FEWEST_STEPS)
+
+
+def _ends(problem: Problem, dynamics: Dynamics, window: float, steps: float) -> Array:
+    """Returns the pilot's states at the time `window`, from that many steps or as many as it needs."""
+    nodes = resolving_times(problem)
+    nodes = np.append(nodes[nodes < window], window)
+    if problem.model.has_boundaries:
+        steps = max(steps, _steps_for_coefficients(problem) * window / problem.horizon)
+    while True:
+        chain = Chain(problem, dynamics, TimeGrid.through(nodes, min(steps, _MOST_STEPS)).times)
+        try:
+            return require_finite(_run(chain))
+        except NonFiniteError:
+            if (steps := steps * _WINDOW_FACTOR) > _MOST_STEPS:
+                raise
+
+
+def _run(chain: Chain) -> Array:
+    dynamics = chain.dynamics
+    state = chain.start(_PATHS, chain.draw(_STREAM, 0, _PATHS, steps=1))
+    for first in range(0, chain.steps, _BLOCK):
+        noise = chain.draw(_STREAM.child(first), 0, _PATHS, steps=min(_BLOCK, chain.steps - first))
+        chain.take_steps(state, noise[: len(dynamics.noise)], first)
+        if not np.isfinite(state).all():
+            break
+        if STOPPED in dynamics.state and state[dynamics.state.index(STOPPED)].all():
+            break
+    chain.require_no_fault(state)
+    return state
+
+
+def resolving_steps(run: RunContext, dynamics: Dynamics) -> float:
+    """Returns the number of equal steps from which on a grid sees the events and the walls."""
+    problem, model, steps = run.problem, run.problem.model, 1.0
+    if problem.lifetime and any(event.stops and event.schedule is None for event in model.events):
+        steps = max(steps, problem.horizon / problem.lifetime.weighted_mean)
+    if model.has_boundaries:
+        steps = max(steps, _steps_for_coefficients(problem))
+    if steps > _MOST_STEPS:
+        run.warn(
+            f"paths stop or cross their domain within 1/{steps:.3g} of the horizon, which the time grids may "
+            "not resolve, so the bias may be larger than estimated; shorten the horizon, or make it `inf`"
+        )
+    return _steps_for_firings(problem, dynamics, min(steps, _MOST_STEPS))
+
+
+def _steps_for_coefficients(problem: Problem) -> float:
+    """Over a step in which the drift relaxes, a Brownian bridge would reach every boundary."""
+    model = problem.model
+    return max([stiffness(problem, model.drift), *(_steps_for_wall(problem, wall) for wall in model.walls)])
+
+
+def _steps_for_wall(problem: Problem, wall: Wall) -> float:
+    """A step must reach only one of two walls. If the noise varies, a step must also be shorter than the time
+    σ²/b² for which a path stays away from a wall that the drift b presses it against.
+    """
+    model, level = problem.model, evaluate(wall.level, problem.start)
+    point = problem.start | {wall.state: level, PERIOD_TIME: 0.0}
+    loadings = model.loadings(wall.state)
+    variance = model.covariation(loadings, loadings)
+    drift = model.drift[model.states.index(wall.state)]
+    rates = [0.0]
+    if depends(variance, model.states) and (at_wall := evaluate(variance, point)) > 0:
+        pressure = max(wall.side * evaluate(drift, point), 0.0)
+        rates.append(min(pressure**2 / at_wall, _MOST_STEPS_FOR_A_LAYER / problem.horizon))
+    for other in model.walls:
+        if other.state == wall.state and (half := (evaluate(other.level, point) - level) / 2):
+            point[wall.state] = level + half
+            rates.append(evaluate(variance, point) / half**2)
+    return float(np.nanmax(rates)) * problem.horizon
+
+
+def _steps_for_firings(problem: Problem, dynamics: Dynamics, steps: float) -> float:
+    """A step finds only a few crossings, so the grid is refined until their count no longer grows."""
+    events = [event for event in problem.model.continuous_events if firings(event) in dynamics.state]
+    if not events:
+        return steps
+    rows = [dynamics.state.index(firings(event)) for event in events]
+
+    def counts(steps: float) -> Array:
+        return np.asarray(_ends(problem, dynamics, problem.horizon, steps)[rows].sum(axis=1))
+
+    finer = counts(steps)
+    while True:
+        coarser, finer = finer, counts(4 * steps)
+        if not (is_growing := finer > np.maximum(_SETTLED * coarser, _FEW_FIRINGS)).any():
+            return steps
+        steps *= 4
+        if 4 * steps > _MOST_STEPS:
+            event = int(np.argmax(is_growing))
+            raise EventError(
+                f"the event fires without end: {finer[event] / _PATHS:,.0f} times on a path of {steps:,.0f} "
+                "steps, and more often on every finer grid",
+                "Make its `set` move the state well away from the boundary. For a wall, use sde.reflect.",
+                ("events", events[event].number - 1, "when"),
+            )
