@@ -115,6 +115,10 @@ class Problem:
         factor = lifetime.weighted_mean / self.horizon
         return problem.stretched(math.ceil(factor) if any(self.dates) else factor)
 
+    def with_whole_paths(self) -> "Problem":
+        """Return the problem for a method that needs the noise of every step, however early paths stop."""
+        return replace(self, lifetime=self.lifetime._replace(mean=math.inf)) if self.lifetime else self
+
     def stretched(self, factor: float) -> "Problem":
         """Return an open-ended problem with a longer stretch. With dates, the factor is a whole number."""
         horizon, schedules = self.horizon * factor, list(self.schedules)

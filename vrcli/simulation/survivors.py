@@ -40,7 +40,8 @@ _BLOCK_SHARE, _FEWEST_STEPS, _MOST_STEPS = 1 / 2, 2, 2048
 def drawn_steps(problem: Problem, times: Array) -> int | None:
     """Returns how many steps of the grid have their noise drawn in advance, or None if no others follow."""
     steps = len(times) - 1
-    if problem.lifetime:
+    # A backward sweep for derivatives needs the noise of every step.
+    if problem.lifetime and not problem.wrt:
         end = _MEAN_LIFETIMES * problem.lifetime.mean
         if end <= _WORTH_CUTTING * times[-1]:
             return max(int(np.searchsorted(times, end * (1 - SAME_TIME))), 1)

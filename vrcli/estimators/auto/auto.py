@@ -102,7 +102,8 @@ class Auto(Planning):
 
     def _attempt(self, run: Run, refinement: int) -> Sample:
         schemes = self._candidates(run.problem)
-        if rare := rare_event_sample(run, schemes, self._sampling, refinement):
+        whole = replace(run, problem=run.problem.with_whole_paths()) if run.problem.lifetime else run
+        if rare := rare_event_sample(whole, schemes, self._sampling, refinement):
             return rare
         pilot, *beaten = self._piloted(run, schemes, refinement)
         reasons = [*schemes.reasons_for(pilot.hierarchy.dynamics), *explanation.of_schemes(pilot, beaten)]
