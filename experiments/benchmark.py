@@ -15,6 +15,7 @@ SECTIONS = {
     "coverage": "Errors and coverage over many seeds",
     "generated": "Errors and coverage on random instances",
     "events": "Events, jumps and tables",
+    "sensitivities": "Derivatives and plans",
     "strip": "A strip of strikes",
     "estimate": "`auto` against `smc` on Sobol points",
     "steps": "Path-steps per second",
