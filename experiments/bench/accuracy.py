@@ -130,6 +130,8 @@ def _ours(process, problem, epsilon, seeds, limit):
 def _pyfeng(process, problem, epsilon):
     results = []
     for peer in heston_peers.projections(process, heston_peers.PYFENG, problem, epsilon, seconds=0.4):
+        if peer.seconds == math.inf:
+            continue
         rmse = math.hypot(peer.measured.deviation, peer.bias)
         results.append(
             Result(peer.engine.name, peer.engine.repetitions, rmse, peer.measured.seconds, peer.seconds)

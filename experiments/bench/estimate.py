@@ -28,36 +28,44 @@ _EPSILON = {
     "heat": 2.6e-4,
     "stratonovich": 4e-5,
 }
-# Every scheme is tried at this multiple of ε, for so many seconds. The two quickest go on to ε.
-_LOOSER, _TRIAL_SECONDS = 3, 2
+# Every scheme is tried for so many seconds, at the first of these multiples of ε at which one finishes. The
+# two quickest go on to ε.
+_LOOSER, _TRIAL_SECONDS = (3, 12, 48), 1.5
 _SEEDS, _SECONDS = 9, 2
 
 _NOTE = f"""\
 Median CPU seconds on one core to an RMSE of ε, pilots included, over up to {_SEEDS} seeds. `smc` has \
 `sampling: sobol` and chooses its own steps and paths. It is given its scheme with hindsight: `exact` where \
-that applies, and else the quicker at ε of the two that are quickest at {_LOOSER}ε. A speed-up below 1 is a \
-loss. Where `smc` is stopped, it is charged the limit, and the speed-up is a lower bound."""
+that applies, and else the quicker at ε of the two that are quickest at a looser ε. A speed-up below 1 is a \
+loss. Where `smc` has no right answer in time, it is charged the limit, and the speed-up is a lower bound."""
 
 
-def _with_smc(source, scheme, law):
-    block = {"scheme": scheme, "sampling": "sobol", "bridge": law == "gaussian"}
+def _with_smc(source, scheme, bridge):
+    block = {"scheme": scheme, "sampling": "sobol", "bridge": bridge}
     return source | {"estimators": {"smc": block}}
 
 
-def _baseline(process, source, laws, seeds, limit):
+def _leaders(process, source, is_gaussian):
+    """Returns the schemes that are worth a run to ε."""
+    if not solve(process, _with_smc(source, "exact", True), 0, _TRIAL_SECONDS, "smc").is_refused:
+        return ["exact"]
+    for factor in _LOOSER:
+        looser = source | {"epsilon": factor * source["epsilon"]}
+        trials = {
+            scheme: solve(process, _with_smc(looser, scheme, bridge), 0, _TRIAL_SECONDS, "smc")
+            for scheme, bridge in is_gaussian.items()
+        }
+        if finished := [scheme for scheme, trial in trials.items() if not trial.failure]:
+            return sorted(finished, key=lambda scheme: trials[scheme].seconds)[:2]
+    raise RuntimeError("no scheme gives `smc` an answer")
+
+
+def _baseline(process, source, is_gaussian, seeds, limit):
     """Returns the best scheme and its runs, which are empty if no scheme gives a right answer in time."""
-    trials = {}
-    for scheme in sorted(laws, key=lambda name: name != "exact"):
-        looser = _with_smc(source, scheme, laws[scheme]) | {"epsilon": _LOOSER * source["epsilon"]}
-        trial = solve(process, looser, 0, _TRIAL_SECONDS, "smc")
-        if not trial.is_refused:
-            trials[scheme] = _TRIAL_SECONDS if trial.failure else trial.seconds
-        if "exact" in trials:
-            break
-    leaders = sorted(trials, key=trials.get)[:2]
+    leaders = _leaders(process, source, is_gaussian)
     best = leaders[0], Runs([])
     for scheme in leaders:
-        runs = repeat(process, _with_smc(source, scheme, laws[scheme]), seeds, limit, "smc", _SECONDS)
+        runs = repeat(process, _with_smc(source, scheme, is_gaussian[scheme]), seeds, limit, "smc", _SECONDS)
         if (
             runs.answered
             and not runs.is_wrong
@@ -74,10 +82,10 @@ def measure(page, options):
     seeds, limit = range(2 if options.tiny else options.seeds or _SEEDS), options.limit or 15
     rows, speed_ups = {True: [], False: []}, {True: [], False: []}
     with Pinned() as process:
-        laws = process.time(Task("with_vrmc.scheme_laws")).answer
+        is_gaussian = process.time(Task("with_vrmc.schemes")).answer
         for problem in problems:
             source = to_accuracy(problem, _EPSILON[problem])
-            scheme, plain = _baseline(process, source, laws, seeds, limit)
+            scheme, plain = _baseline(process, source, is_gaussian, seeds, limit)
             auto = repeat(process, source, seeds, limit, seconds=_SECONDS, fewest=3)
             is_exact, speed_up = scheme == "exact", WRONG if auto.is_wrong else auto.failure
             if not speed_up:

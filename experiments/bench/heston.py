@@ -24,7 +24,7 @@ def problem(name, accuracy=_ACCURACY):
 
 def measure(page, options):
     names, accuracy = (PROBLEMS[:1], 0.01) if options.tiny else (chosen(PROBLEMS, options), _ACCURACY)
-    seeds, seconds = (2, 0.01) if options.tiny else (options.seeds or 20, 0.7)
+    seeds, seconds = (2, 0.01) if options.tiny else (options.seeds or 20, 0.5)
     engines, summary, details = (*heston_peers.PYFENG, *heston_peers.QUANTLIB), [], []
     with Pinned() as own, Pinned() as theirs:
         for name in names:
@@ -54,6 +54,6 @@ def _detail(name, epsilon, peer):
     run = peer.measured
     error = f"{run.error / epsilon:.1f} ± {run.stderr / epsilon:.1f}"
     as_run = [f"{run.paths:,}", run.seconds, run.deviation / epsilon, error]
-    seconds = peer.seconds if peer.seconds < math.inf else "too biased"
+    seconds = peer.seconds if peer.seconds < math.inf else f"over {peer.unbiased_seconds:.2g}"
     grid = f"{peer.resolution} {peer.engine.unit}"
     return [name, peer.engine.name, grid, *as_run, peer.bias / epsilon, peer.rate, seconds]

@@ -18,7 +18,7 @@ median CPU time on one core, pilots included. Every seventh strike is also price
 are Fourier integrals."""
 
 
-def _problems(epsilon):
+def _problems(strikes, epsilon):
     """Returns the strip's config, and that of each strike alone."""
     model = config("heston") | {"epsilon": epsilon}
     sde, named = model["sde"], model["parameters"]
@@ -31,19 +31,20 @@ def _problems(epsilon):
         sde["horizon"],
     )
     growth, cumulant = math.exp(named["r"] * sde["horizon"]), answers.heston_cumulants(*terms)
-    prices = {k: answers.fourier_call(cumulant, sde["initial"]["S"] * growth, k) / growth for k in _STRIKES}
+    prices = {k: answers.fourier_call(cumulant, sde["initial"]["S"] * growth, k) / growth for k in strikes}
     strip = model | {
-        "parameters": named | {"strikes": list(_STRIKES)},
-        "payoff": {"call[i]": f"max(S - strikes[i], 0) for i in 1..{len(_STRIKES)}"},
+        "parameters": named | {"strikes": list(strikes)},
+        "payoff": {"call[i]": f"max(S - strikes[i], 0) for i in 1..{len(strikes)}"},
         "reference": {f"call[{i}]": price for i, price in enumerate(prices.values(), 1)},
     }
-    return strip, {k: model | {"parameters": named | {"K": k}, "reference": prices[k]} for k in _STRIKES}
+    return strip, {k: model | {"parameters": named | {"K": k}, "reference": prices[k]} for k in strikes}
 
 
 def measure(page, options):
-    epsilon, seeds, stride = (0.1, 1, 50) if options.tiny else (_EPSILON, options.seeds or _SEEDS, 7)
-    strip, alone = _problems(epsilon)
-    problems = {f"Strike {k}": alone[k] for k in _STRIKES[::stride]}
+    strikes, epsilon = (_STRIKES[::49], 0.1) if options.tiny else (_STRIKES, _EPSILON)
+    seeds = 2 if options.tiny else options.seeds or _SEEDS
+    strip, alone = _problems(strikes, epsilon)
+    problems = {f"Strike {k}": alone[k] for k in strikes[::7]}
     problems[f"Strikes {_STRIKES[0]} to {_STRIKES[-1]}"] = strip
     rows, series = [], []
     with Pinned() as process:

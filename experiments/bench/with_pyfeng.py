@@ -54,5 +54,9 @@ def poisson_gamma_by_steps(problem, steps, corrects_forward):
     return _pricer(problem, pyfeng.HestonMcChoiKwok2023PoisGe, steps, corrects_forward, kk=0)
 
 
+def poisson_gamma_with_four_terms(problem, steps, corrects_forward):
+    return _pricer(problem, pyfeng.HestonMcChoiKwok2023PoisGe, steps, corrects_forward, kk=4)
+
+
 def poisson_gamma_by_terms(problem, terms, corrects_forward):
     return _pricer(problem, pyfeng.HestonMcChoiKwok2023PoisGe, 1, corrects_forward, kk=terms)

@@ -123,8 +123,9 @@ def solver():
     return _solve
 
 
-def scheme_laws():
-    return lambda: {name: scheme.law for name, scheme in SCHEMES.items()}
+def schemes():
+    """Gives a function that says of each scheme if its noise is Gaussian, as a Brownian bridge needs."""
+    return lambda: {name: scheme.law.is_gaussian for name, scheme in SCHEMES.items()}
 
 
 def instructions(problem):
