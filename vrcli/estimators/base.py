@@ -24,7 +24,7 @@ from vrcli.schemes import SCHEMES
 from vrcli.simulation.dynamics import Dynamics
 
 if TYPE_CHECKING:
-    from vrcli.sensitivities.gradient import GradientSample
+    from vrcli.sensitivities.plan import GradientPlan
 
 
 def _scheme_name(value: Any) -> Any:
@@ -137,15 +137,15 @@ class Estimator(Keys):
         result = self.completed(run, self.run(run), meter)
         if not run.problem.wrt:
             return result
-        return self.completed(run, self.differentiated(run, result).answer(), meter)
+        return self.completed(run, self.differentiated(run, result).answer, meter)
 
     @property
     def given_sizes(self) -> tuple[int | None, int | None]:
         """The steps and the paths that the user has given a method of one grid."""
         return None, None
 
-    def differentiated(self, run: Run, result: Estimate, deadline: float = math.inf) -> "GradientSample":
-        """Returns the sample of the derivatives of a completed answer to a prepared run."""
+    def differentiated(self, run: Run, result: Estimate, deadline: float = math.inf) -> "GradientPlan":
+        """Samples the derivatives of an answer to a prepared run. The plan's `answer` has them."""
         with compiling():
             from vrcli.estimators.derivatives import GivenSizes, sample_derivatives
 
@@ -200,4 +200,4 @@ class Planning(Estimator):
             return plan
         assert isinstance(plan.context, Run)
         result = replace(plan.sample.estimate(plan.context), cost=int(plan.cost))
-        return replace(plan, derivatives=self.differentiated(plan.context, result).plan())
+        return replace(plan, derivatives=self.differentiated(plan.context, result))

@@ -8,10 +8,13 @@ from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
 from vrcli.errors import NonFiniteError
 from vrcli.estimators.run import Run
+from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.schemes import SCHEMES, Scheme
 from vrcli.schemes.selection import candidate_schemes
-from vrcli.sensitivities.gradient import Discretisation, GradientSample
+from vrcli.sensitivities.growth import Growth
+from vrcli.sensitivities.plan import GradientPlan
+from vrcli.sensitivities.sample import Discretisation, GradientSample
 from vrcli.simulation.dynamics import Dynamics, discretise
 from vrcli.simulation.grid import TimeGrid
 from vrcli.smoothing import smoothed
@@ -30,8 +33,8 @@ class GivenSizes(NamedTuple):
     paths: int | None = None
 
 
-def sample_derivatives(run: Run, result: Estimate, given: GivenSizes, deadline: float) -> GradientSample:
-    """Returns the finished sample of the derivatives of an answer to a prepared run."""
+def sample_derivatives(run: Run, result: Estimate, given: GivenSizes, deadline: float) -> GradientPlan:
+    """Samples the derivatives of an answer to a prepared run, and returns the plan that repeats them."""
     run = run.phase("derivatives")
     if "rare_event" in result.settings:
         run.warn(
@@ -41,11 +44,12 @@ def sample_derivatives(run: Run, result: Estimate, given: GivenSizes, deadline: 
     discretisation = _with_exercise(run, result) if run.problem.exercise else _plain(run, result, given.steps)
 
     def sampled(chosen: Discretisation) -> GradientSample:
-        sample = GradientSample(run, result, chosen, deadline)
+        meter = Meter()
+        sample = GradientSample(run, result, chosen)
         if given.paths:
-            sample.grow_to(given.paths)
+            Growth(sample, meter, deadline).to_size(given.paths)
         else:
-            sample.grow()
+            Growth(sample, meter, deadline).to_aims()
         return sample
 
     def by_differences(refinement: int) -> GradientSample:
@@ -60,7 +64,7 @@ def sample_derivatives(run: Run, result: Estimate, given: GivenSizes, deadline: 
         # A policy that falls short of the best by the duality gap has derivatives that are off as well.
         loss = max(result.details.get("gap") or 0.0, result.stderr)
         sample.allow_for(_stops(run).worse_by(loss, run.stream.child("margin")))
-    return sample
+    return GradientPlan.of(sample)
 
 
 def _stops(run: Run) -> "PolicyStops":
@@ -83,7 +87,8 @@ def _plain(run: Run, result: Estimate, steps: int | None) -> Discretisation:
     if steps:
         return Discretisation(_smoothed(problem, run.dynamics), TimeGrid.of(problem, steps), is_fixed=True)
     scheme = SCHEMES.get(result.settings.get("scheme", ""), run.dynamics.scheme)
-    dynamics = _smoothed(problem, discretise(problem.model, _off_the_lattice(problem, scheme), bridge=True))
+    bridge = True  # given by position, as `auto` gives it, so that its derivation is found again
+    dynamics = _smoothed(problem, discretise(problem.model, _off_the_lattice(problem, scheme), bridge))
     grid = stable_grid(run, dynamics)
     while not dynamics.is_exact and _BELOW_THE_BASE * grid.steps < result.settings.get("coarsest_steps", 0):
         grid = grid.refined(2)

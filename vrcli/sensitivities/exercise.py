@@ -52,8 +52,12 @@ class Exercised:
     def floats_per_path(self) -> int:
         return self.stopped.floats_per_path + self.chain.steps * len(self.chain.origin)
 
-    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
-        return self.stopped.sums([*noise, self.rule(self.chain, noise)], weights)
+    @property
+    def rows(self) -> int:
+        return self.stopped.rows
+
+    def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
+        self.stopped.add_to(sums, [*noise, self.rule(self.chain, noise)], weights)
 
     def finished(self, sums: Array) -> Array:
         return self.stopped.finished(sums)

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
-import numpy as np
-
 from vrcli.kernels import LANES, Array
 from vrcli.meter import charge
 from vrcli.sensitivities.stencils import fitting_stencil, scale_of, shifted
@@ -20,13 +18,16 @@ _SUM_COST = 6
 
 
 class Pathwise(Protocol):
-    """`sums` may have any number of rows, since all that is linear is left to `finished`."""
+    """The sums are a (row, scrambling) array with any rows: all that is linear is left to `finished`."""
 
     @property
     def floats_per_path(self) -> int: ...
 
-    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
-        """Returns a (row, scrambling) array of sums over a tile of paths with these (1, path) weights."""
+    @property
+    def rows(self) -> int: ...
+
+    def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
+        """Adds a tile of paths with these (1, path) weights to the sums."""
 
     def finished(self, sums: Array) -> Array:
         """Returns the sums of the values and then of each derivative, as (…, expectation, scrambling)."""
@@ -58,10 +59,15 @@ class ShortDifferences:
             moved.append((step, shifted(chain, ((name, step),))))
         return moved
 
-    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
-        values = self.chain(noise)
-        slopes = (by_scrambling(weights * (chain(noise) - values)) / step for step, chain in self._moved)
-        return np.concatenate([by_scrambling(weights * values), *slopes])
+    @property
+    def rows(self) -> int:
+        return (1 + len(self.inputs)) * len(self.chain.dynamics.values)
+
+    def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
+        values, (of_values, *of_slopes) = self.chain(noise), self.finished(sums)
+        of_values += by_scrambling(weights * values)
+        for own, (step, chain) in zip(of_slopes, self._moved, strict=True):
+            own += by_scrambling(weights * (chain(noise) - values)) / step
 
     def finished(self, sums: Array) -> Array:
         return sums.reshape(1 + len(self.inputs), -1, LANES)

@@ -1,4 +1,4 @@
-"""A plan of derivatives repeats their sample, at any values of the inputs, with every choice fixed."""
+"""A finished sample of derivatives goes into an answer, or into a plan that repeats it at other values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,9 @@ from vrcli.adaptation.estimate import Estimate
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.problem import Problem
+from vrcli.sensitivities import diagnostics
 from vrcli.sensitivities.reading import Reading
+from vrcli.sensitivities.sample import GradientSample
 from vrcli.sensitivities.terms import Differentiated, Term
 from vrcli.simulation.workers import Workers
 
@@ -23,15 +25,31 @@ class PlannedTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GradientPlan:
-    """`may_move` is by derivative, and `further_bias` by derivative and output. It stands for every rerun."""
+    """`answer` is that of the sample. Its `further_bias` and `warnings` stand for every rerun."""
 
+    answer: Estimate
     terms: Sequence[PlannedTerm]
     may_move: np.ndarray
     further_bias: Array | float
     warnings: tuple[str, ...]
 
+    @classmethod
+    def of(cls, sample: GradientSample) -> "GradientPlan":
+        reading = sample.read()
+        result, warnings = sample.result, tuple(diagnostics.warnings(sample, reading))
+        answer = replace(
+            with_gradient(result, reading, sample.further_bias),
+            details={
+                **result.details,
+                "reason": [*result.details.get("reason", ()), diagnostics.reason(sample)],
+            },
+            warnings=(*result.warnings, *warnings),
+        )
+        terms = [PlannedTerm(term.sampler, term.stream, term.paths) for term in sample.terms]
+        return cls(answer, terms, sample.may_move, sample.further_bias, warnings)
+
     def added_to(self, result: Estimate, problem: Problem, workers: Workers | None = None) -> Estimate:
-        """Returns the answer to the problem with the derivatives of its outputs."""
+        """Returns an answer to the problem with the derivatives of its outputs."""
         first = self.terms[0].sampler
         steps = {name: stencil.size for name, stencil in first.recipe.stencils.items()}
         recipe = first.recipe.with_steps(steps, first.chains[0].at(problem)) if steps else first.recipe
@@ -39,13 +57,12 @@ class GradientPlan:
             Term(each.sampler.at(problem, recipe), each.stream, each.paths, workers) for each in self.terms
         ]
         result = replace(result, warnings=(*result.warnings, *self.warnings))
-        return with_gradient(result, Reading.of(terms, self.may_move), self.further_bias)
+        return with_gradient(result, Reading(terms, self.may_move), self.further_bias)
 
 
 def with_gradient(result: Estimate, reading: Reading, further_bias: Array | float) -> Estimate:
     """Returns the answer with the derivatives that its problem asks for."""
-    sampler = reading.terms[0].sampler
-    names = [",".join(each) for each in sampler.chains[0].problem.wrt]
+    names = [",".join(each) for each in reading.terms[0].finest.problem.wrt]
     first, *others = (dict(zip(names, rows[1:], strict=False)) for rows in reading.estimates(further_bias))
     outputs = zip(result.other_outputs.items(), others, strict=True)
     return replace(

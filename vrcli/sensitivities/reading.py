@@ -20,6 +20,8 @@ _SHARE_OF_CHANGE = 1 / 2
 _TRUNCATION = 10 * SHORT_STEP
 # and rounding leaves this share of the output for each unit of an input's scale.
 _ROUNDING = 1e-15 / SHORT_STEP
+# Entries are judged by at least these shares of the largest. Most of a table is hardly visited.
+_SHARE_IN_A_LIST, _SHARE_IN_A_TABLE = 0.1, 1.0
 # No derivative is credited with a higher weak order than this.
 _HIGHEST_ORDER = 2.0
 
@@ -28,20 +30,33 @@ _HIGHEST_ORDER = 2.0
 class Reading:
     """Arrays are by (derivative, output), after any axis for the terms. Derivative 0 is the output itself.
 
-    `scales` is the product of the sizes of each derivative's inputs, and `steps` that of its steps, if it is
-    a difference. `may_move` says whether its inputs reach the outputs at all.
+    `may_move` says whether a derivative's inputs reach the outputs at all.
     """
 
     terms: Sequence[Term]
-    chain_rule: ChainRule
-    scales: Array
-    steps: Array
     may_move: np.ndarray
 
-    @classmethod
-    def of(cls, terms: Sequence[Term], may_move: np.ndarray) -> "Reading":
-        sampler = terms[0].sampler
-        return cls(terms, sampler.chain_rule, sampler.scales, sampler.recipe.steps, may_move)
+    @property
+    def chain_rule(self) -> ChainRule:
+        return self.terms[0].sampler.chain_rule
+
+    @property
+    def steps(self) -> Array:
+        return self.terms[0].sampler.recipe.steps
+
+    @property
+    def scales(self) -> Array:
+        return self.terms[0].sampler.scales
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The size that a derivative's error is judged by. For an entry, its largest sibling counts too."""
+        sampler, sizes = self.terms[0].sampler, abs(self.estimate)
+        for names, rows in sampler.recipe.families.items():
+            is_table = not sampler.chains[0].problem.tables.keys().isdisjoint(names)
+            share = _SHARE_IN_A_TABLE if is_table else _SHARE_IN_A_LIST
+            sizes[rows] = np.maximum(sizes[rows], share * sizes[rows].max(axis=0))
+        return sizes
 
     @cached_property
     def _total(self) -> Array:
@@ -55,7 +70,10 @@ class Reading:
         """Returns the effect of a change in the expectations. On a scrambling's, this is the jackknife."""
         if self.chain_rule.is_identity:
             return change
-        return (self.chain_rule(self._total + change / LANES) - self._by_widening) * LANES
+        widenings = len(change)
+        return (
+            self.chain_rule(self._total[:widenings] + change / LANES) - self._by_widening[:widenings]
+        ) * LANES
 
     def _spread(self, means: Array) -> Array:
         """Returns each scrambling's deviation, scaled so that their squares add up to the mean's variance."""
@@ -76,8 +94,7 @@ class Reading:
         """The variance of each term's mean, which is not believed to fall faster than paths⁻²."""
         variances: Array = (self._deviations[:, 0] ** 2).sum(axis=-1)
         for variance, term in zip(variances, self.terms, strict=True):
-            if term.earlier is not None:
-                np.maximum(variance, (self._spread(term.earlier)[0] ** 2).sum(axis=-1) / 4, out=variance)
+            np.maximum(variance, (self._spread(term.earlier[:1])[0] ** 2).sum(axis=-1) / 4, out=variance)
         variances[0] = np.where(self._is_unseen(variances[0]), self._one_path**2, variances[0])
         return variances
 
@@ -116,19 +133,19 @@ class Reading:
     @cached_property
     def widening_change(self) -> tuple[Array, Array]:
         """How much a difference changes at twice its step, and the standard error of that."""
-        changes = self._deviations[:, 1] - self._deviations[:, 0]
-        return abs(self._by_widening[1, ..., 0] - self.estimate), np.sqrt((changes**2).sum(axis=(0, -1)))
+        changes = self._deviations[:, -1] - self._deviations[:, 0]
+        return abs(self._by_widening[-1, ..., 0] - self.estimate), np.sqrt((changes**2).sum(axis=(0, -1)))
 
     @property
     def differencing_bias(self) -> Array:
         return _SHARE_OF_CHANGE * self.widening_change[0]
 
     @cached_property
-    def corrections(self) -> Corrections:
+    def _corrections(self) -> Corrections:
         """The change in each derivative of each output, as one axis, from each grid to the next."""
         levels = self.terms[1:]
         means = [self._linearised(term.means.mean(axis=-1, keepdims=True))[0].ravel() for term in levels]
-        finest = [term.sampler.chains[-1].times for term in levels]
+        finest = [term.finest.times for term in levels]
         return Corrections(
             np.array(means),
             np.sqrt(self.variances[1:]).reshape(len(levels), -1),
@@ -140,7 +157,7 @@ class Reading:
         if len(self.terms) == 1:
             return np.zeros_like(self.estimate)
         order = min(self.terms[0].sampler.chains[0].dynamics.weak_order, _HIGHEST_ORDER)
-        model = fit_weak_error(self.corrections, np.full(self.estimate.size, order))
+        model = fit_weak_error(self._corrections, np.full(self.estimate.size, order))
         return model.bias.reshape(self.estimate.shape)
 
     @cached_property
@@ -149,7 +166,7 @@ class Reading:
         bias: Array = self.differencing_bias + self.time_step_bias + numerical
         return bias
 
-    @property
+    @cached_property
     def error(self) -> Array:
         """About a quarter of the width of the interval."""
         return self.stderr + self.bias / 2

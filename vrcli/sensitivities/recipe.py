@@ -72,8 +72,20 @@ class Recipe:
         return weights
 
     @cached_property
+    def families(self) -> dict[Derivative, list[int]]:
+        """The positions of the derivatives whose names differ only in their indices."""
+        found: dict[Derivative, list[int]] = {}
+        for row, each in enumerate(self.derivatives):
+            found.setdefault(tuple(name.partition("[")[0] for name in each), []).append(row)
+        return {names: rows for names, rows in found.items() if len(rows) > 1}
+
+    @property
+    def _widenings(self) -> tuple[int, ...]:
+        return WIDENINGS if self.stencils else WIDENINGS[:1]
+
+    @cached_property
     def _rows(self) -> list[dict[Slot, float]]:
-        return [self._weights(each, widening) for widening in WIDENINGS for each in self.derivatives]
+        return [self._weights(each, widening) for widening in self._widenings for each in self.derivatives]
 
     @cached_property
     def points(self) -> dict[Shift, tuple[str, ...]]:
@@ -98,4 +110,4 @@ class Recipe:
         """Turns an array by (slot, …), in the order of `points`, into one by (widening, derivative, …)."""
         columns, weights, starts = self._sparse
         rows = np.add.reduceat(weights[:, None, None] * by_slot[columns], starts)
-        return rows.reshape(len(WIDENINGS), len(self.derivatives), *by_slot.shape[1:])
+        return rows.reshape(len(self._widenings), len(self.derivatives), *by_slot.shape[1:])

@@ -4,7 +4,7 @@ The sweep differentiates in what the kernels read: parameters, initial values, t
 user's tables. `Tangents` says how the inputs move those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,7 +23,7 @@ from vrcli.simulation.named_kernel import NamedKernel
 # path is simulated twice.
 _SEGMENT_FLOATS = 1 << 21
 # Adding to a place that depends on the path takes as long as this many counted operations.
-_SCATTER_COST = 30
+_SCATTER_COST = 45
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,34 +79,40 @@ class ReverseMode:
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
-    def sums(self, noise: Sequence[Array], weights: Array) -> Array:
-        chain, sweep, found, width = self.chain, self._sweep, self._pullbacks, noise[0].shape[-1]
-        carried, numbers = len(found.carried), len(self._tangents.targets.numbers)
-        sums = np.zeros((len(found.values), max(rows.stop for rows in self._rows.values()), LANES))
-        adjoints: list[Array] = []
-        length = segment_length(_SEGMENT_FLOATS, width=width, floats_per_step=sweep.floats_per_step)
+    @property
+    def rows(self) -> int:
+        return len(self._pullbacks.values) * max(rows.stop for rows in self._rows.values())
+
+    def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
+        chain, sweep, found = self.chain, self._sweep, self._pullbacks
+        by_value, carried = sums.reshape(len(found.values), -1, LANES), len(found.carried)
+        length = segment_length(_SEGMENT_FLOATS, width=weights.size, floats_per_step=sweep.floats_per_step)
         for segment in sweep.recordings(noise, length):
-            if not adjoints:
-                if chain.dynamics.faults:
-                    chain.value(segment.states[-1])
-                adjoints = [kernel(state=segment.states[-1], at=-1) for kernel in self._at_horizon]
-                for own, pullback, tile in zip(sums, found.values, adjoints, strict=True):
-                    for rows in (tile[: pullback.adjoints], tile[-1:]):
-                        rows *= weights
-                    own[self._rows["value"]] = by_scrambling(tile[-1:])
-                    self._add_by_step(own, pullback, tile[None], carried, slice(-1, None))
-            for k, own in enumerate(sums if found.step.exprs else ()):
+            if segment.steps.stop == chain.steps:
+                adjoints = list(self._terminal_adjoints(by_value, segment.states[-1], weights))
+            for k, own in enumerate(by_value if found.step.exprs else ()):
                 recorded = sweep.carried_back(segment, adjoints[k][:carried])
                 self._add_by_step(own, found.step, recorded[:-1], carried, segment.steps)
                 adjoints[k] = recorded[0]
+        if not found.start.exprs:
+            return
+        numbers, initial = len(self._tangents.targets.numbers), np.array(chain.problem.initial)
         draws = noise[-1][0, : len(chain.dynamics.start_draws)]
-        for own, tile in zip(sums if found.start.exprs else (), adjoints, strict=False):
-            start = self._at_start(
-                adjoints=tile[:carried], draws=draws, initial=np.array(chain.problem.initial), at=0
-            )
-            own[self._rows["numbers"]] = by_scrambling(start[:numbers])
+        for own, tile in zip(by_value, adjoints, strict=True):
+            start = self._at_start(adjoints=tile[:carried], draws=draws, initial=initial, at=0)
+            own[self._rows["numbers"]] += by_scrambling(start[:numbers])
             self._add_by_step(own, found.start, start[None], numbers, slice(0, 1))
-        return sums.reshape(-1, LANES)
+
+    def _terminal_adjoints(self, by_value: Array, state: Array, weights: Array) -> Iterator[Array]:
+        """Yields each value's weighted adjoints at the horizon, and adds what is complete there."""
+        if self.chain.dynamics.faults:
+            self.chain.value(state)  # raises the error of any path that has met one
+        for own, pullback, kernel in zip(by_value, self._pullbacks.values, self._at_horizon, strict=True):
+            tile = kernel(state=state, at=-1)
+            tile[: pullback.adjoints] *= weights
+            own[self._rows["value"]] += by_scrambling(weights * tile[-1:])
+            self._add_by_step(own, pullback, tile[None], len(self._pullbacks.carried), slice(-1, None))
+            yield tile
 
     def _add_by_step(
         self, sums: Array, pullback: Pullback, tiles: Array, first_column: int, times: slice

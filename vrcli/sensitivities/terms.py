@@ -5,6 +5,7 @@ Those give a mean and its error. Summing first lets hundreds of inputs share the
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,13 +24,15 @@ from vrcli.sensitivities.reverse import ReverseMode
 from vrcli.sensitivities.stencils import scale_of, shifted
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.coupling import Coupled
-from vrcli.simulation.sampler import Layout, tile_width, tiles
+from vrcli.simulation.sampler import Layout, tile_width
 from vrcli.simulation.sampling import Sobol
 from vrcli.simulation.workers import BLOCK_COST, Workers, spread
 
 # A derivative has heavier tails than its output. Variance scaling reaches them on a path of at most this many
 # variables. With more, its weight would spoil what Sobol points gain on the additive part of the others.
 _FEW_VARIABLES = 4
+# The cost of a path is counted on this many, and blocks are multiples of it.
+_PATHS_TO_COST = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,7 @@ class Differentiated:
 
     def sums(self, stream: Stream, paths: range) -> Array:
         """Returns the sums over these paths, by (widening, derivative, expectation, scrambling)."""
-        totals: list[list[Array]] = [[np.zeros(1) for _ in points] for points in self._points]
+        totals = [[np.zeros((point.rows, LANES)) for point in points] for points in self._points]
         sampling = Sobol(variance_scaled=self.layout.size <= _FEW_VARIABLES)
         with np.errstate(all="ignore"):
             for first, width in _whole_tiles(paths, tile_width(self.floats_per_path)):
@@ -88,9 +91,8 @@ class Differentiated:
                 weights = np.ones((1, width)) if weights is None else weights
                 for number, (points, sums) in enumerate(zip(self._points, totals, strict=True)):
                     own = self._coupled.noise_for(number, noise) if len(self.chains) > 1 else noise
-                    sums[:] = [
-                        total + point.sums(own, weights) for point, total in zip(points, sums, strict=True)
-                    ]
+                    for point, total in zip(points, sums, strict=True):
+                        point.add_to(total, own, weights)
             *coarse, fine = (
                 np.concatenate([point.finished(total) for point, total in zip(points, sums, strict=True)])
                 for points, sums in zip(self._points, totals, strict=True)
@@ -111,11 +113,15 @@ def _pathwise(chain: Chain, inputs: tuple[str, ...], rule: StoppingRule | None) 
     return ReverseMode(chain, inputs)
 
 
-def _whole_tiles(paths: range, widest: int) -> list[tuple[int, int]]:
-    """Sizes are powers of two, so no tile has a path that is not wanted."""
-    found = list(tiles(paths, widest))
-    assert all(wanted == slice(0, width) for _, width, wanted in found)
-    return [(first, width) for first, width, _ in found]
+def _whole_tiles(paths: range, widest: int) -> Iterator[tuple[int, int]]:
+    """Yields the first path and the width of aligned tiles that have just these paths."""
+    first = paths.start
+    while first < paths.stop:
+        width = widest
+        while first % width or first + width > paths.stop:
+            width //= 2
+        yield first, width
+        first += width
 
 
 class Term:
@@ -123,29 +129,32 @@ class Term:
 
     def __init__(self, sampler: Differentiated, stream: Stream, paths: int, workers: Workers | None) -> None:
         self.sampler, self.stream, self.workers = sampler, stream, workers
-        self.paths = min(paths, tile_width(sampler.floats_per_path))
-        meter = Meter()
+        meter, self.paths = Meter(), min(paths // 2, _PATHS_TO_COST)
         self._sums = sampler.sums(stream, range(self.paths))
         self.cost_per_path = meter.cost / self.paths
-        self.earlier: Array | None = None
-        while self.paths < paths:
-            self.double()
+        self._extend(paths // 2)
+        self.double()
 
     @property
-    def means(self) -> Array:
-        return self._sums / (self.paths // LANES)
+    def finest(self) -> Chain:
+        return self.sampler.chains[-1]
 
     @property
     def cost(self) -> float:
         return self.paths * self.cost_per_path
 
     def double(self) -> None:
-        size = 1 << math.ceil(math.log2(max(BLOCK_COST / self.cost_per_path, LANES)))
-        size = min(max(size, tile_width(self.sampler.floats_per_path)), self.paths)
-        starts = range(self.paths, 2 * self.paths, size)
-        blocks = (range(start, start + size) for start in starts)
-        added = sum(spread(self.workers, _Block(self.sampler, self.stream), blocks, len(starts)))
-        self.earlier, self._sums, self.paths = self.means, self._sums + added, 2 * self.paths
+        self.earlier = self._sums / (self.paths // LANES)
+        self._extend(2 * self.paths)
+        self.means = self._sums / (self.paths // LANES)
+
+    def _extend(self, paths: int) -> None:
+        size = _PATHS_TO_COST * math.ceil(BLOCK_COST / (self.cost_per_path * _PATHS_TO_COST + 1))
+        starts = range(self.paths, paths, size)
+        blocks = (range(start, min(start + size, paths)) for start in starts)
+        for sums in spread(self.workers, _Block(self.sampler, self.stream), blocks, len(starts)):
+            self._sums += sums
+        self.paths = paths
 
 
 @dataclass(frozen=True, eq=False)

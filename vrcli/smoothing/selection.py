@@ -78,6 +78,7 @@ def _where_possible(problem: Problem, dynamics: Dynamics, kinds: Collection[str]
     return dynamics
 
 
+@derived
 def _applied(problem: Problem, dynamics: Dynamics, kind: str) -> Dynamics:
     """The controls go through a transform as further values, so that they keep their mean of zero."""
     if dynamics.jumps and kind in (KNOWN_MEANS, CONDITIONING):

@@ -71,7 +71,7 @@ class TimeLimited:
         best = replace(best, first_output=run.outputs.names[0])
         try:
             with time_limit(lambda: time.monotonic() > self._final_deadline + _GRACE_SECONDS):
-                return self.estimator.differentiated(run, best, self._final_deadline).answer()
+                return self.estimator.differentiated(run, best, self._final_deadline).answer
         except OutOfTime:
             raise RunError(
                 "the derivatives had no first sample within the time limit. Allow more time."
