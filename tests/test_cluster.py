@@ -95,6 +95,15 @@ def check_estimates(executor, tmp_path, monkeypatch):
     assert shared
     assert (here.estimate, here.stderr, here.cost) == (there.estimate, there.stderr, there.cost)
 
+    # Workers get a table's numbers with the problem, so its file may be gone.
+    (file := tmp_path / "rates.csv").write_text("0,1\n1,3\n")
+    jumps = [{"rate": "h(t)", "pay": "exponential(1)"}]
+    cell = load_request(PROBLEM | {"tables": {"h": {"file": str(file)}}, "events": jumps}, 5e-3, "smc")
+    file.unlink()
+    shared.clear()
+    assert answer(cell, executor, Watcher()).estimate == answer(cell, None, Watcher()).estimate
+    assert shared
+
 
 def test_an_unreachable_scheduler_is_refused_before_anything_is_written(tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
