@@ -160,6 +160,21 @@ def test_a_running_maximum_sees_both_sides_of_a_jump():
     assert_right(solve("auto", problem, 0.001), 0.001, value=1.5 * math.exp(-0.5))
 
 
+def test_the_minimum_of_a_random_walk_is_exact_without_a_bridge():
+    # By Spitzer's identity, the minimum of n Gaussian steps has the mean −Σ 1/√(2πk).
+    minima = -np.cumsum(1 / np.sqrt(2 * np.pi * np.arange(1, 40)))
+    problem = jumping([{"rate": 3, "set": {"X": "X + normal(0, 1)"}}], {"X": 0}, "running_min(X)")
+    result = solve("smc", problem, 0.01)
+    assert not result.warnings and within(result, stats.poisson.pmf(np.arange(1, 40), 3) @ minima)
+
+
+def test_resetting_gives_a_passage_a_finite_mean():
+    # Evans and Majumdar's (e^√(2r) − 1)/r, at the rate r = 1.
+    events = [{"rate": 1, "set": {"X": 0}}, {"when": "X >= 1", "stop": True}]
+    problem = jumping(events, {"X": 0}, "t", ["dX = dW"], horizon="inf")
+    assert_right(solve("auto", problem, 0.03), 0.03, value=math.expm1(math.sqrt(2)))
+
+
 def test_mean_reversion_with_jumps():
     events = [{"rate": 2, "set": {"X": "X + normal(1, 1)"}}]
     problem = jumping(events, {"X": 0}, None, ["dX = -X dt + dW"], statistics={"m": "mean(X)", "v": "var(X)"})

@@ -22,6 +22,7 @@ from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical, Keys, canonical
 from vrcli.schemes import SCHEMES
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.symbolic.algebra import depends
 
 if TYPE_CHECKING:
     from vrcli.sensitivities.plan import GradientPlan
@@ -101,7 +102,11 @@ class Estimator(Keys):
     def advice(self, problem: Problem) -> list[str]:
         """Returns the warnings that are known before any simulation."""
         messages, dynamics = list(problem.timeline.warnings), self.dynamics(problem)
-        if problem.model.has_extrema and not dynamics.watches_between_steps:
+        watched = (each.watched for each in problem.model.path_states if each.extremum)
+        if (
+            any(depends(each, problem.model.moving) for each in watched)
+            and not dynamics.watches_between_steps
+        ):
             messages.append(
                 "a running minimum or maximum is watched only on the time grid, which leaves a bias of order "
                 "1/√steps; `bridge: true` on a Gaussian scheme samples it between the steps"
