@@ -4,6 +4,7 @@ The promise is RMSE² = bias² + stderr² ≤ ε² for every output. The bias ma
 standard error takes what the bias leaves of RMSE_SHARE·ε.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -90,6 +91,12 @@ class RunContext:
         share = BIAS_SHARE if bias is None else np.minimum(bias / tolerances, BIAS_SHARE)
         allowed: Array = tolerances * np.sqrt(RMSE_SHARE**2 - share**2)
         return allowed
+
+    def on(self, problem: Problem) -> Self:
+        """Returns the same run on a problem that differs only in its lifetime, with the outputs' scales."""
+        outputs = copy.copy(self.outputs)
+        outputs.problem = problem
+        return replace(self, problem=problem, outputs=outputs)
 
     def phase(self, *name: object) -> Self:
         """Returns the same run on independent random numbers."""

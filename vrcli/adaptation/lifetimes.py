@@ -60,7 +60,7 @@ def with_lifetime(run: Context, dynamics: Dynamics) -> Context:
         if problem.is_open_ended:
             raise
         return run  # the search for a stable grid deals with it
-    return replace(run, problem=problem.with_lifetime(lifetime))
+    return run.on(problem.with_lifetime(lifetime))
 
 
 def _holding_every_stop(problem: Problem, dynamics: Dynamics) -> tuple[Problem, Array]:

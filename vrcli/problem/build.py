@@ -103,6 +103,9 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
     with at("sde", "reflect"):
         walls = read_walls(sde.reflect, states, scope)
         require_inside(walls, {**scope.values, **{x: scope.value(initial[x]) for x in states}})
+        for wall in (wall for wall in walls if wall.state in random):
+            for extreme in extremes(random[wall.state], scope):
+                require_inside([wall], {**scope.values, wall.state: extreme}, is_random=True)
 
     still = len(states) - len(coefficients.drift)
     model = Model(

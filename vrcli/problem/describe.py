@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 import sympy as sp
 
+from vrcli.problem.describe_events import describe_events
 from vrcli.problem.outputs import DEFAULT_OUTPUT
 from vrcli.problem.problem import Problem
 from vrcli.symbolic.algebra import evaluate, extent, substitute
@@ -28,9 +29,11 @@ def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito")
         f"{x}(0) = {_shown(random[x], problem) if x in random else _figure(value)}"
         for x, value in zip(model.states, problem.initial, strict=True)
     ]
-    lines += [f"{_listed(starts)}, T = {_figure(problem.horizon)}", *_correlation(problem)]
+    end = "until every path has stopped" if problem.is_open_ended else f"T = {_figure(problem.horizon)}"
+    lines += [f"{_listed(starts)}, {end}", *_correlation(problem)]
     if random:
         lines.append("each path_draw is a standard Gaussian variable, drawn once for each path")
+    lines += describe_events(problem, lambda expr: _shown(expr, problem))
     lines += _outputs(problem)
     lines += [
         f"{key} = {_shown(x, problem)}" for key in ("discount", "source") if (x := getattr(model, key)) != 0

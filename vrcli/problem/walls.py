@@ -39,12 +39,16 @@ def _walls_of(comparison: Node, reader: Reader, states: Sequence[Symbol]) -> Ite
             raise ConfigError("a wall must hold a single state on one side of a constant", _FORM)
 
 
-def require_inside(walls: Sequence[Wall], values: Mapping[Symbol, float]) -> None:
+def require_inside(walls: Sequence[Wall], values: Mapping[Symbol, float], is_random: bool = False) -> None:
     """Refuse a start outside the walls. In `values`, a state stands for its initial value."""
     for wall in walls:
         level, start = evaluate(wall.level, values), values[wall.state]
-        if not wall.side * (level - start) >= 0:
-            raise ConfigError(
-                f"{wall.state} starts at {start:.10g}, outside its wall at {level:.10g}",
-                "Start it on the wall or inside, or move the wall.",
-            )
+        if wall.side * (level - start) >= 0:
+            continue
+        if is_random:
+            fix = f"Put its draw inside {'min' if wall.side > 0 else 'max'}(…, {level:.10g})."
+            raise ConfigError(f"{wall.state} can start outside its wall at {level:.10g}", fix)
+        raise ConfigError(
+            f"{wall.state} starts at {start:.10g}, outside its wall at {level:.10g}",
+            "Start it on the wall or inside, or move the wall.",
+        )

@@ -17,6 +17,10 @@ from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
+# Between two boundaries of a Brownian motion, the only error is that a step may reach both. That falls faster
+# than any power of the step, and at about this order on the coarsest grids.
+_ORDER_IN_A_CORRIDOR = 3
+
 
 class Composer:
     """This builds each variable's value at time 0 (`initial`) and at the end of a step (`after`).
@@ -107,14 +111,16 @@ class Composer:
         watched += [boundary.coordinate for event in watching for boundary in event.boundaries]
         if not watched:
             return math.inf
-        is_exact = (
-            len(watched) == 1
+        is_alone = (
+            len(set(watched)) == 1
             and all(event.stops for event in watching)
             and model.moving == {TIME, *watched}
             and all(carried.watched == 0 for carried in self.carried)
             and is_brownian(model, self.step, watched[0])
         )
-        return math.inf if is_exact else 1
+        if not is_alone:
+            return 1
+        return math.inf if len(watched) == 1 else _ORDER_IN_A_CORRIDOR
 
     def _jump(self) -> None:
         if not self.model.has_jumps:

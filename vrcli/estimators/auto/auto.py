@@ -102,7 +102,7 @@ class Auto(Planning):
 
     def _attempt(self, run: Run, refinement: int) -> Sample:
         schemes = self._candidates(run.problem)
-        whole = replace(run, problem=run.problem.with_whole_paths()) if run.problem.lifetime else run
+        whole = run.on(run.problem.with_whole_paths()) if run.problem.lifetime else run
         if rare := rare_event_sample(whole, schemes, self._sampling, refinement):
             return rare
         pilot, *beaten = self._piloted(run, schemes, refinement)
