@@ -121,7 +121,7 @@ def test_events_fire_at_the_start_in_a_chain_and_once():
 
 def test_a_jump_is_seen_with_its_overshoot():
     events = [{"rate": 1, "set": {"x": "x + exponential(0.5)"}}, *stop("x >= 1")]
-    assert within(solve("smc", problem([], {"x": 0}, "inf", events, "x"), paths=20_000), 1.5)
+    assert within(solve("smc", problem([], {"x": 0}, "inf", events, "x"), steps=1, paths=20_000), 1.5)
 
 
 @pytest.mark.parametrize(
@@ -161,4 +161,4 @@ def test_events_and_walls_are_put_in_words():
     lines = describe(problem(BROWNIAN, {"x": 0}, "inf", events, "x", ["x >= 0"]))
     assert "wall: x is reflected at 0, and stays above it" in lines
     assert "event 1: at t = 1, 2, if x <= 1, pay k (k = 1, 2)" in lines
-    assert "event 2: as soon as t > 3 or x >= 2, stop" in lines
+    assert "event 2: as soon as x >= 2 or t > 3, stop" in lines
