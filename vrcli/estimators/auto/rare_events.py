@@ -1,5 +1,7 @@
 """Before any pilot of the bias, `auto` looks whether a value rests on a rare event."""
 
+from dataclasses import replace
+
 from vrcli.adaptation.sample import Sample
 from vrcli.estimators.auto.candidates import Candidates
 from vrcli.estimators.run import Run
@@ -7,6 +9,7 @@ from vrcli.rare.detection import rare_event
 from vrcli.rare.multilevel import explained
 from vrcli.simulation.dynamics import discretise
 from vrcli.simulation.sampling import Sampling, Sobol
+from vrcli.smoothing.known_means import KNOWN_MEANS
 
 
 def rare_event_sample(
@@ -25,7 +28,11 @@ def rare_event_sample(
     # Imported here, as few problems come so far.
     from vrcli.rare.choice import by_either_method
 
-    sample = by_either_method(run, event, dynamics if dynamics.smoothed_states else None, sampling or Sobol())
+    # A control variate would be fitted under the original law, which sees nothing of the event.
+    kinds = tuple(kind for kind in dynamics.smoothing if kind != KNOWN_MEANS)
+    smoothed = replace(dynamics, smoothing=kinds, controls=()) if kinds else None
+    sample = by_either_method(run, event, smoothed, sampling or Sobol())
     if sample is None:
         return None
-    return explained(sample, *schemes.reasons_for(dynamics if "smoothing" in sample.settings else plain))
+    used = smoothed if smoothed and "smoothing" in sample.settings else plain
+    return explained(sample, *schemes.reasons_for(used))
