@@ -88,9 +88,10 @@ class Bins:
     def labels(
         self, chains: Sequence[Chain], states: Sequence[Array], times: Sequence[int]
     ) -> NDArray[np.int16]:
-        """Returns the bin of each path of the last chain, whose state is at the time of that number.
+        """Returns the bin of each path, whose state in each chain is at the time of that number.
 
-        Coupled paths of which only one has reached the event carry a correction, and get a bin to themselves.
+        Coupled paths take the bin of the one that is further along, or else the corrections from those that
+        part would be rare themselves. Where only one has reached the event, they get a bin to themselves.
         """
         kernel = chains[0].kernel(self._level_and_route, chains[0].dynamics.state, scalars=[self._scales])
         tiles = [
@@ -99,7 +100,9 @@ class Bins:
         ]
         (coarse_level, _), (level, route) = tiles[0], tiles[-1]
         if len(chains) > 1:
-            level[(coarse_level == _REACHED) != (level == _REACHED)] = _DISPUTED
+            is_disputed = (coarse_level == _REACHED) != (level == _REACHED)
+            level, route = np.where(coarse_level > level, tiles[0], tiles[-1])
+            level[is_disputed] = _DISPUTED
         labels: NDArray[np.int16] = level + np.int16(_BINS_PER_ROUTE) * route
         return labels
 

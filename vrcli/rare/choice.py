@@ -15,6 +15,8 @@ from vrcli.simulation.sampling import Sampling
 # Plain sampling is left an event whose E[sample²]/mean² is below this. It has Sobol points and smoothing, and
 # its paths cost a fifth of those of splitting.
 _PLAIN_RELATIVE_VARIANCE = 300
+# More drifts than this for each route suggest a continuum of modes, so splitting gets a pilot too.
+_MODES_PER_ROUTE = 3
 # A mixture may miss its limits by the first factor if it is still cheaper than splitting by the second. Its
 # first sample grows with its variance, and so meets the paths that the search found.
 _ALLOWANCE, _CLEARLY_CHEAPER = 100, 3
@@ -30,7 +32,7 @@ def by_either_method(
     if not (search := searched(run, event)):
         return by_splitting_alone(run, event, search)
     fit = best_fit(run, event, search, smoothed)
-    if fit and is_trusted(fit, search):
+    if fit and is_trusted(fit, search) and fit.mixture.drifts <= _MODES_PER_ROUTE * len(event.routes):
         return by_importance_sampling(run, event, fit, sampling)
     if _is_within_plain_reach(search):
         return None

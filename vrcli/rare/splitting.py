@@ -30,7 +30,7 @@ _PILOT_PATHS, _PILOT_ENSEMBLES = 16384, 8
 _MOST_FLOATS = 1 << 23
 # Splitting has missed a part of the event if it finds less than the search does by this factor, which is
 # beyond the noise of either.
-_DISAGREEMENT = 3
+_DISAGREEMENT = 4
 # The bins are a poor guide to the event if the sums of whole ensembles have a variance of this many squared
 # means. On diffusions in one dimension it is below 0.1 down to a probability of 1e-10.
 _LARGEST_RELATIVE_VARIANCE = 0.5
