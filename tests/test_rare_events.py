@@ -1,4 +1,4 @@
-"""Rare events against closed forms: detection, modes that are easy to miss, both methods, and their warnings."""
+"""Rare events against closed forms: detection, modes that are easy to miss, both methods, and warnings."""
 
 import math
 
