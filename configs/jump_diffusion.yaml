@@ -10,9 +10,9 @@ events:
 payoff: max(S - K, 0)
 discount: r
 reference: 12.76128859  # Merton's series
-epsilon: [2^-2, 2^-3, 2^-4, 2^-5]  # the accuracies to aim at
-repetitions: 10
+epsilon: [2^-4, 2^-5, 2^-6, 2^-7]  # the accuracies to aim at
+repetitions: 12
 estimators:  # a size that is left out is chosen so that the RMSE is at most ε
-  smc: {}
+  smc: {epsilon: [2^-3, 2^-4, 2^-5, 2^-6]}
   mlmc: {}
   auto: {}

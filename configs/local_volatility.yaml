@@ -16,9 +16,9 @@ sde:
 payoff: max(S - K, 0)
 discount: r(t)
 reference: 11.51480
-epsilon: [2^-2, 2^-3, 2^-4, 2^-5, 2^-6]
-repetitions: 10
+epsilon: [2^-4, 2^-5, 2^-6, 2^-7, 2^-8]
+repetitions: 15
 estimators:
-  smc: {}
+  smc: {epsilon: [2^-4, 2^-5, 2^-6, 2^-7]}
   mlmc: {}
   auto: {}

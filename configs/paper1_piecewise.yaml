@@ -12,8 +12,8 @@ sde:
 payoff: sech(X) + 15*atan(X)
 reference: 0.789639959236
 scheme: weak_taylor2
-epsilon: [2^-3, 2^-4, 2^-5, 2^-6, 2^-7, 2^-8]
-repetitions: 100
+epsilon: [2^-3, 2^-4, 2^-5, 2^-6, 2^-7, 2^-8, 2^-9]
+repetitions: where(eps < 2^-7, 50, 100)
 # The theorems give the exponents. The constants in front are ours.
 estimators:
   smc:

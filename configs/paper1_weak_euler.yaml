@@ -8,8 +8,8 @@ payoff: sech(X) + 15*atan(X)
 reference: 0.789639959236
 scheme: weak_euler
 basis: {kind: polynomial, degree: 3, extra: [payoff]}
-epsilon: [2^-2, 2^-3, 2^-4, 2^-5, 2^-6]
-repetitions: 100
+epsilon: [2^-2, 2^-3, 2^-4, 2^-5, 2^-6, 2^-7]
+repetitions: where(eps < 2^-6, 50, 100)
 # The limit of section 6.3: J ~ 1/eps and J/(N N0) ~ eps^2. The paper runs no such study; the constants are ours.
 estimators:
   smc:

@@ -33,6 +33,12 @@ def power_law(estimator, slope, epsilons, repetitions, seed=0, overhead=0.0, **f
     ]
 
 
+def exactly(estimator, slope, epsilons, repetitions=6, **fields):
+    """Errors of ±ε, so that the RMSE is ε however the runs are drawn."""
+    runs = power_law(estimator, slope, epsilons, repetitions, **fields)
+    return [each | {"estimate": 1 + (-1) ** k * each["epsilon"]} for k, each in enumerate(runs)]
+
+
 def stored(folder, runs, reference=None, reference_stderr=0.0, **about):
     """Write the runs as a study, numbering the repetitions of each cell."""
     folder.mkdir(parents=True, exist_ok=True)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from synthetic import power_law, run, stored
+from synthetic import exactly, power_law, run, stored
 
 from vrcli.report import Report
 from vrcli.report.csv_files import slopes_csv, summary_csv
@@ -31,12 +31,6 @@ def values(line, *names):
     return [float(line[name]) for name in names]
 
 
-def exactly(estimator, slope, epsilons=GRID, repetitions=6, **fields):
-    """Errors of ±ε, so that the RMSE is ε however the runs are drawn."""
-    runs = power_law(estimator, slope, epsilons, repetitions, **fields)
-    return [each | {"estimate": 1 + (-1) ** k * each["epsilon"]} for k, each in enumerate(runs)]
-
-
 def test_a_summary_computed_by_hand(tabulate):
     cell = {"epsilon": 0.5, "sweep": {"n": 2}}
     runs = [
@@ -51,10 +45,8 @@ def test_a_summary_computed_by_hand(tabulate):
     assert list(line)[:12] == ["estimator", *expected]
     assert values(line, *expected, "run_stderr") == pytest.approx([*expected.values(), 3], rel=1e-15)
     assert (line["against"], line["reference"]) == ("reference", "4")
-    assert (
-        ",".join(slope)
-        == "estimator,n,time_slope,time_low,time_high,cost_slope,cost_low,cost_high,points,note"
-    )
+    released = "estimator,n,time_slope,time_low,time_high,cost_slope,cost_low,cost_high,points,note"
+    assert ",".join(slope) == f"{released},time_points"
 
 
 def test_one_repetition_has_the_runs_own_error(tabulate):
@@ -70,13 +62,13 @@ def test_runs_that_all_missed_an_event_keep_their_error(tabulate):
 def test_without_a_reference_errors_are_against_the_finest_mean(tabulate):
     estimates = {("a", 0.1): (1, 3), ("a", 0.5): (5, 9), ("b", 0.5): (10, 14)}
     runs = [run(label, x, epsilon=epsilon) for (label, epsilon), own in estimates.items() for x in own]
-    lines, slopes = tabulate([*runs, run("a", epsilon=0.01, error="overflow")])
+    lines, _ = tabulate([*runs, run("a", epsilon=0.01, error="overflow")])
     assert [line["epsilon"] for line in lines] == ["0.5", "0.1", "0.01", "0.5"]
     assert values(lines[0], "bias", "rmse", "reference") == pytest.approx([5, math.sqrt(29), 2])
     assert values(lines[1], "bias", "rmse") == pytest.approx([0, 1])
     assert float(lines[3]["reference"]) == 12
     assert {line["against"] for line in lines} == {"finest epsilon"}
-    assert "finest epsilon" in slopes[0]["note"]
+    assert "finest epsilon" in tabulate(exactly("a", -2, GRID))[1][0]["note"]
 
 
 def test_with_neither_reference_nor_epsilon_no_error_is_invented(tabulate):
@@ -98,7 +90,9 @@ def test_bounds_are_labelled(tabulate):
 
 def test_slopes_of_exact_power_laws(tabulate):
     laws = {("a", 2): -2.5, ("a", 5): -3, ("b", 2): -1.5}
-    runs = [each for (label, d), slope in laws.items() for each in exactly(label, slope, sweep={"d": d})]
+    runs = [
+        each for (label, d), slope in laws.items() for each in exactly(label, slope, GRID, sweep={"d": d})
+    ]
     _, lines = tabulate(runs, reference=1.0)
     for line, ((label, d), slope) in zip(lines, laws.items(), strict=True):
         assert (line["estimator"], line["d"], line["points"]) == (label, str(d), "6")
@@ -128,12 +122,8 @@ def test_intervals_cover_the_true_slope(tabulate):
 @pytest.mark.parametrize(
     ("runs", "about", "note"),
     [
-        (power_law("a", -2, GRID, 20, overhead=0.5), {}, "fixed overhead"),
-        (power_law("a", -2, GRID, 3), {}, "noise dominates"),
-        (power_law("a", -2, GRID, 1), {}, "one repetition"),
-        (power_law("a", -2, GRID[::5], 20), {}, "too few points"),
-        (power_law("a", -2, GRID, 20), {"reference_stderr": 0.01}, "noisy reference"),
-        (power_law("a", -2, GRID, 20), {"reference": 3.0}, "wrong reference"),
+        (power_law("a", -2, GRID, 4), {}, "few repetitions"),
+        (power_law("a", -2, GRID, 20), {"reference_stderr": 0.004}, "noisy reference"),
         (
             [each | {"cost": max(each["cost"], 10**8)} for each in power_law("a", -2, GRID, 20)],
             {},
@@ -147,16 +137,47 @@ def test_a_note_says_what_dominates(tabulate, runs, about, note):
     assert math.isfinite(float(line["time_slope"]))
 
 
+@pytest.mark.parametrize(
+    ("runs", "reference", "note"),
+    [
+        (power_law("a", -2, GRID[:3], 3), 1.0, "noise dominates"),
+        (power_law("a", -2, [0.1, 0.09, 0.08], 20), 1.0, "noise dominates"),
+        (power_law("a", -2, GRID, 1), 1.0, "one repetition"),
+        (power_law("a", -2, GRID[::5], 20), 1.0, "too few points"),
+        (power_law("a", -2, GRID, 20), 3.0, "wrong reference"),
+    ],
+)
+def test_no_slope_is_given_that_the_points_cannot_support(tabulate, runs, reference, note):
+    _, (line,) = tabulate(runs, reference=reference)
+    assert note in line["note"]
+    assert {cell for name, cell in line.items() if name.endswith(("slope", "low", "high"))} == {""}
+
+
+def test_overhead_is_marked_and_left_out_of_the_time_fit(tabulate):
+    # The work takes 16 ms, 64 ms, 256 ms and so on, so a line through every point would have a slope of −1.3.
+    cells, (line,) = tabulate(exactly("a", -2, GRID, 20, overhead=0.2), reference=1.0)
+    assert [cell["overhead"] for cell in cells] == ["true"] * 3 + ["false"] * 3
+    assert (line["points"], line["time_points"]) == ("6", "3")
+    assert values(line, "time_slope", "cost_slope") == pytest.approx([-2, -2], abs=0.15)
+
+
+def test_runs_that_are_all_overhead_have_only_a_cost_slope(tabulate):
+    cells, (line,) = tabulate([each | {"seconds": 5e-4} for each in exactly("a", -2, GRID)], reference=1.0)
+    assert {cell["overhead"] for cell in cells} == {"true"}
+    assert line["time_slope"] == "" and "overhead" in line["note"]
+    assert float(line["cost_slope"]) == pytest.approx(-2)
+
+
 def test_a_noisy_reference_widens_the_interval(tabulate):
     runs = power_law("a", -2, GRID, 50)
-    exact, noisy = (tabulate(runs, reference=1.0, reference_stderr=error)[1][0] for error in (0.0, 0.02))
+    exact, noisy = (tabulate(runs, reference=1.0, reference_stderr=error)[1][0] for error in (0.0, 0.01))
     assert float(noisy["cost_low"]) < float(exact["cost_low"]) - 0.1
 
 
 def test_cells_with_no_run_or_no_error_are_left_out_of_the_fit(tabulate):
     gaps = [run("a", epsilon=0.001, error="overflow"), run("a", 1.0, epsilon=0.002)]
     others = [run("dead", epsilon=0.1, error="overflow"), *(run("exact", 1.0, epsilon=e) for e in GRID)]
-    cells, (fitted, dead, exact) = tabulate([*exactly("a", -2), *gaps, *others], reference=1.0)
+    cells, (fitted, dead, exact) = tabulate([*exactly("a", -2, GRID), *gaps, *others], reference=1.0)
     assert float(fitted["time_slope"]) == pytest.approx(-2)
     assert "left out 2 of 8" in fitted["note"]
     assert (dead["time_slope"], dead["points"], dead["note"]) == ("", "0", "no slope: no run finished")

@@ -2,17 +2,21 @@
 
 import base64
 import io
+import itertools
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
 
 import matplotlib
+import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 from rich.cells import cell_len
 from rich.console import Console
 from support import shipped, solve
-from synthetic import power_law, run, stored
+from synthetic import exactly, power_law, run, stored
 
 from vrcli.cli.tables import print_report
 from vrcli.report import Report, write_report
@@ -65,7 +69,7 @@ def swept(**sweeps):
 @pytest.mark.parametrize(
     ("runs", "reference", "drawn"),
     [
-        (power_law("a", -2, GRID, 3), None, ["complexity"]),
+        (exactly("a", -2, GRID, 20), None, ["complexity"]),
         (swept(), None, ["sweep"]),
         (
             [run("a", 1.0, sweep={"w": w}, stderr=None, variance=None) for w in ([1, 2], [3, 4])],
@@ -79,7 +83,11 @@ def swept(**sweeps):
         ),
         ([run("a", 1.5, epsilon=0.1)], 1.0, ["complexity", "estimates"]),
         ([run("a", 1.0, epsilon=e, stderr=0.0, seconds=0.0, cost=0) for e in GRID], 1.0, ["estimates"]),
-        ([run("a", 1e200 * (1 + e), epsilon=e, details={"levels": 3}) for e in GRID], 1e200, ["complexity"]),
+        (
+            [run("a", 1e200 * (1 + e), epsilon=e, details={"levels": 3}) for e in GRID],
+            1e200,
+            ["complexity", "estimates"],
+        ),
         ([run("a", epsilon=0.1, error="overflow")], 1.0, []),
         ([], None, []),
     ],
@@ -89,18 +97,43 @@ def test_each_kind_of_study_gets_its_pictures(tmp_path, runs, reference, drawn):
     assert printed(write_report(tmp_path))
     assert pictures(tmp_path) == drawn
     others = {path.name for path in tmp_path.iterdir() if path.suffix != ".png"}
-    assert others == {"runs.jsonl", "manifest.json", "summary.csv", "slopes.csv", "report.html"}
+    tables = {f"{name}.csv" for name in ("summary", "slopes", "conclusion", "crossings")}
+    assert others == {"runs.jsonl", "manifest.json", "report.html", *tables}
 
 
 def test_complexity_shows_time_against_rmse_with_its_slope(tmp_path):
-    runs = [run("a", 1 + e, epsilon=e, seconds=e**-2, cost=e**-3) for e in GRID]
-    sheet = complexity.draw(unwritten(tmp_path, runs, reference=1.0))
-    time, _ = sheet.figure.axes
-    points, fit = time.lines
+    runs = [
+        run("a", 1 + sign * e, epsilon=e, seconds=max(e**-2, 50), cost=e**-2)
+        for e in GRID
+        for sign in (1, -1) * 10
+    ]
+    report = unwritten(tmp_path, runs, reference=1.0)
+    sheet = complexity.draw(report)
+    time, cost = sheet.figure.axes
+    hollow, points, fit = time.lines
     assert (time.get_xscale(), time.get_yscale()) == ("log", "log")
-    assert points.get_xydata().tolist() == [[e, e**-2] for e in GRID]
-    assert fit.get_ydata() == pytest.approx([GRID[-1] ** -2, GRID[0] ** -2])
-    assert {"a: slope −2.00 †", "a: slope −3.00 †"} <= set(texts(sheet))
+    assert (hollow.get_xydata().tolist(), hollow.get_markerfacecolor()) == ([[GRID[0], 50]], "white")
+    assert points.get_xydata() == pytest.approx(np.array([[e, e**-2] for e in GRID[1:]]))
+    assert fit.get_ydata() == pytest.approx([GRID[-1] ** -2, GRID[1] ** -2])
+    assert len(cost.lines[0].get_xdata()) == len(GRID)
+    assert sum(text.startswith("a: slope −2.00 ± ") for text in texts(sheet)) == 2
+    assert re.findall(r"\*\S+ s", printed(report)) == ["*50.0 s"]
+
+
+@pytest.mark.parametrize("description", ["A call, " * 40 + "at last", "W" * 150], ids=["words", "wide"])
+def test_titles_are_whole_and_inside_the_picture(tmp_path, description):
+    point = {f"a_long_parameter_name_{k}": 0.125 for k in range(5)}
+    runs = [each for n in (1, 2) for each in exactly("a", -2, GRID, 20, sweep={"n": n, **point})]
+    report = unwritten(tmp_path, runs, reference=1.0, description=description)
+    for kind in (complexity, sweep):
+        figure = kind.draw(report).figure
+        renderer = FigureCanvasAgg(figure).get_renderer()
+        titles = [text for text in figure.findobj(Text) if "name_0" in text.get_text()]
+        assert "".join(figure.texts[0].get_text().split()) == "".join(description.split())
+        assert titles and all(name in title.get_text() for title in titles for name in point)
+        boxes = [text.get_window_extent(renderer) for text in (*figure.texts, *titles) if text.get_text()]
+        assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
+        assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
 
 
 def test_a_sweep_shows_estimates_and_deviations_for_each_other_value(tmp_path):
@@ -165,7 +198,9 @@ def test_the_page_holds_everything_and_asks_for_nothing(tmp_path):
     ]
     assert all(link.startswith("data:") for link in links) and "url(" not in page.text
     inline = [base64.b64decode(link.partition(",")[2]) for link in links if "image/png" in link]
-    assert inline == [(tmp_path / name).read_bytes() for name in ("complexity.png", "levels.png")]
+    assert inline == [
+        (tmp_path / name).read_bytes() for name in ("estimates.png", "complexity.png", "levels.png")
+    ]
     details = results[0.1].details
     facts = (
         "Z80",

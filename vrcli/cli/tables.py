@@ -15,7 +15,9 @@ Column = list[str]
 """Its heading and then its cells, padded to one width."""
 
 _GAP, _INDENT = "  ", "  "
-_ASCII = str.maketrans({"ε": "eps", "±": "+/-", "─": "-"})
+_ASCII = str.maketrans(
+    {"ε": "eps", "±": "+/-", "─": "-", "≤": "<=", "≥": ">=", "×": "x", "∝": "~", "²": "^2"}
+)
 
 
 def print_report(report: "Report", console: Console) -> None:
@@ -42,6 +44,13 @@ def print_report(report: "Report", console: Console) -> None:
             console.print(line, soft_wrap=True)
         for note in table.notes:
             prose(Text(encodable(note), "dim"))
+        if table.findings:
+            console.print()
+        for finding in table.findings:
+            prose(Text(encodable(finding)))
+    if report.smoke_outcome:
+        console.print()
+        prose(Text(report.smoke_outcome, "bold"))
     if not report.rows:
         prose(Text("No run has finished yet."))
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
+from vrcli.report.conclusion import Comparison, compare
 from vrcli.report.levels import Ladder, ladders
 from vrcli.report.slopes import Slope, fit_slopes
 from vrcli.report.summary import Row, summarise
 from vrcli.report.tables import Table, bounds_table, results_table, slopes_table
+from vrcli.report.verdict import conclusion_table
 from vrcli.study.folder import Record, StoredStudy
 
 
@@ -40,14 +43,39 @@ class Report:
     def has_slopes(self) -> bool:
         return any(slope.time or slope.cost for slope in self.slopes)
 
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """These are the study's conclusion at each sweep point, as in conclusion.csv and crossings.csv."""
+        return compare(self.rows, self.slopes)
+
+    @property
+    def is_smoke(self) -> bool:
+        return self.study.manifest.get("smoke") is True
+
+    @property
+    def smoke_outcome(self) -> str:
+        """This says what a smoke run has shown, and is empty for any other study."""
+        if not (self.is_smoke and self.rows):
+            return ""
+        finished, failed = sum(row.repetitions for row in self.rows), sum(row.failed for row in self.rows)
+        outcome = f"{failed:,} of {finished + failed:,} runs failed" if failed else "every run finished"
+        return f"Smoke run: {outcome}. Sizes were cut; the full study measures slopes and speed-ups."
+
+    @property
+    def measurements(self) -> list[Table]:
+        tables = [results_table(self.rows, self.swept), bounds_table(self.rows, self.swept)]
+        if not self.is_smoke:
+            tables.append(slopes_table(self.slopes, self.swept))
+        return [table for table in tables if table.labels]
+
+    @property
+    def conclusion(self) -> Table | None:
+        return conclusion_table(self.comparisons, self.rows, self.swept) if self.comparisons else None
+
     @property
     def tables(self) -> list[Table]:
-        tables = (
-            results_table(self.rows, self.swept),
-            bounds_table(self.rows, self.swept),
-            slopes_table(self.slopes, self.swept),
-        )
-        return [table for table in tables if table.labels]
+        conclusion = self.conclusion
+        return [*self.measurements, conclusion] if conclusion else self.measurements
 
     @property
     def ladders(self) -> list[list[Ladder]]:

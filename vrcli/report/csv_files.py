@@ -1,4 +1,4 @@
-"""summary.csv and slopes.csv: numbers in full, and text that no spreadsheet takes for a formula."""
+"""The CSV files hold numbers in full, and text that no spreadsheet takes for a formula."""
 
 import csv
 import io
@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from vrcli.report.conclusion import Comparison, Gain, Work
 from vrcli.report.slopes import Line, Slope
 from vrcli.report.summary import Row, spelt
 
@@ -13,6 +14,8 @@ _STATISTICS = ("repetitions", "mean", "stderr", "bias", "rmse", "variance", "sec
 _EXTRAS = ("failed", "method", "run_stderr")
 _BOUNDS = ("bound", "lower", "lower_stderr", "gap")
 _LINES = tuple(f"{name}_{part}" for name in ("time", "cost") for part in ("slope", "low", "high"))
+_TIMES = ("seconds", "seconds_basis", "speedup", "speedup_bound")
+_COSTS = ("cost", "cost_basis", "cost_gain", "cost_gain_bound")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
@@ -22,9 +25,10 @@ def summary_csv(rows: Sequence[Row], swept: Sequence[str]) -> bytes:
     lines = [
         [row.estimator, row.epsilon, *map(row.sweep.get, swept), *(getattr(row, name) for name in named)]
         + ([row.target.kind, row.target.value, row.target.stderr] if row.target else [None] * 3)
+        + [row.overhead]
         for row in rows
     ]
-    after = (*named, "against", "reference", "reference_stderr")
+    after = (*named, "against", "reference", "reference_stderr", "overhead")
     return _csv(_header(("estimator", "epsilon"), swept, after), lines)
 
 
@@ -37,10 +41,44 @@ def slopes_csv(slopes: Sequence[Slope], swept: Sequence[str]) -> bytes:
             *_with_interval(slope.cost),
             len(slope.rows),
             "; ".join(slope.notes),
+            len(slope.timed_rows),
         ]
         for slope in slopes
     ]
-    return _csv(_header(("estimator",), swept, (*_LINES, "points", "note")), lines)
+    return _csv(_header(("estimator",), swept, (*_LINES, "points", "note", "time_points")), lines)
+
+
+def conclusion_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> bytes:
+    lines = [
+        [
+            standing.estimator,
+            *map(comparison.sweep.get, swept),
+            comparison.measure,
+            comparison.error,
+            comparison.standings[0].estimator,
+            *_with_gain(standing.time, comparison.speed_up(standing)),
+            *_with_gain(standing.cost, comparison.cost_gain(standing)),
+        ]
+        for comparison in comparisons
+        for standing in comparison.standings
+    ]
+    return _csv(_header(("estimator",), swept, ("measure", "error", "baseline", *_TIMES, *_COSTS)), lines)
+
+
+def crossings_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> bytes:
+    lines = [
+        [each.faster, each.slower, *map(comparison.sweep.get, swept), each.rmse, each.is_extrapolated]
+        for comparison in comparisons
+        for each in comparison.crossings
+    ]
+    return _csv(_header(("faster", "slower"), swept, ("rmse", "extrapolated")), lines)
+
+
+def _with_gain(work: Work | None, gain: Gain | None) -> tuple[float | str | None, ...]:
+    return (
+        *((work.amount, work.basis) if work else (None, None)),
+        *((gain.factor, gain.bound) if gain else (None, None)),
+    )
 
 
 def _with_interval(line: Line | None) -> tuple[float | None, ...]:
@@ -64,6 +102,8 @@ def _csv(header: Sequence[str], lines: Sequence[Sequence[Any]]) -> bytes:
 def _cell(value: Any) -> str:
     if value is None:
         return ""
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, int | float):
         return repr(value).removesuffix(".0")
     text = spelt(value)

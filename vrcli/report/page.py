@@ -13,7 +13,7 @@ from vrcli.report.summary import describe, finest, spelt
 from vrcli.report.tables import levels_table
 from vrcli.report.wording import printable
 
-_SHOWN_ELSEWHERE = {"plan", "name", "description", "equations", "warnings"}
+_SHOWN_ELSEWHERE = {"plan", "name", "description", "equations", "warnings", "smoke"}
 
 
 def page(report: Report, pictures: Sequence[Picture]) -> bytes:

@@ -8,24 +8,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vrcli.report.summary import FEWEST_REPETITIONS, Row, describe, grouped
+from vrcli.report.summary import FEWEST_POINTS, FEWEST_REPETITIONS, Row, describe, grouped
 
 Array = NDArray[np.float64]
 
 _RESAMPLES = 1000
-_FEWEST_POINTS = 3
-_OVERHEAD = 2.0
-"""Overhead dominates where a unit of cost takes this many times as long as it does in the dearest cell."""
+# A slope is given only if its interval reaches no further than this share of it, or of 1 if it is flatter.
+# A wider one cannot tell ε^−2 from ε^−3.
+_WIDEST_MARGIN = 0.5
 
 
 @dataclass(frozen=True)
 class Line:
-    """log y = intercept + slope · log RMSE, and the slope's 95% interval if the runs can give one."""
+    """This is log y = intercept + slope · log RMSE, with the slope's 95% interval and the range fitted."""
 
     slope: float
     intercept: float
-    low: float | None = None
-    high: float | None = None
+    low: float
+    high: float
+    smallest_rmse: float
+    largest_rmse: float
+
+    @property
+    def margin(self) -> float:
+        return self.high - self.slope
 
     def __call__(self, rmse: float) -> float:
         return math.exp(self.intercept + self.slope * math.log(rmse))
@@ -33,7 +39,10 @@ class Line:
 
 @dataclass(frozen=True)
 class Slope:
-    """One estimator at one sweep point. `rows` are those of its `cells` that were fitted."""
+    """These are the lines of one estimator at one sweep point, each None unless its points support it.
+
+    `rows` are those of its `cells` that have an RMSE. The time fit leaves out those that overhead dominates.
+    """
 
     estimator: str
     sweep: dict[str, Any]
@@ -47,6 +56,10 @@ class Slope:
     def point(self) -> str:
         return describe(self.sweep)
 
+    @property
+    def timed_rows(self) -> list[Row]:
+        return [row for row in self.rows if not row.overhead]
+
 
 def fit_slopes(rows: Sequence[Row]) -> list[Slope]:
     return [_slope(series) for series in grouped(rows, lambda row: (row.estimator, row.point)).values()]
@@ -55,10 +68,15 @@ def fit_slopes(rows: Sequence[Row]) -> list[Slope]:
 def _slope(series: Sequence[Row]) -> Slope:
     rows = [row for row in series if row.has_error]
     time = cost = None
-    if len(rows) > 1:
+    if obstacle := _obstacle(series, rows):
+        notes = [f"no slope: {obstacle}"]
+    else:
         errors, seconds, costs = _resampled(rows)
-        time, cost = _line(errors, seconds), _line(errors, costs)
-    notes = list(_doubts(rows, time, cost)) if time or cost else [_why_no_slope(series)]
+        timed = [column for column, row in enumerate(rows) if not row.overhead]
+        cost = _line(errors, costs, rows)
+        if len(timed) >= FEWEST_POINTS:
+            time = _line(errors[:, timed], seconds[:, timed], [rows[column] for column in timed])
+        notes = list(_doubts(rows, time, cost))
     if (time or cost) and (missing := len(series) - len(rows)):
         notes.append(f"left out {missing} of {len(series)} points, with no finished run or no error")
     return Slope(series[0].estimator, series[0].sweep, len(series), rows, time, cost, notes)
@@ -72,17 +90,16 @@ def _resampled(rows: Sequence[Row]) -> Array:
     tails; the second from a Gaussian fitted to them, since a few runs seldom show how far a square can stray.
     """
     random = np.random.default_rng(0)
-    samples = 2 * _RESAMPLES if min(row.repetitions for row in rows) > 1 else 0
+    samples = 2 * _RESAMPLES
     target_noise = random.standard_normal((samples, 1))
     logs = np.empty((3, 1 + samples, len(rows)))
     for column, row in enumerate(rows):
         assert row.target and row.rmse
         errors = (np.array(row.estimates) - row.target.value) / row.rmse
         work = np.array([(run.seconds, run.cost) for run in row.runs], float).T
-        drawn = random.integers(row.repetitions, size=(samples, max(row.repetitions - 1, 1)))
+        drawn = random.integers(row.repetitions, size=(samples, row.repetitions - 1))
         redrawn = errors[drawn]
-        if samples:
-            redrawn[_RESAMPLES:] = random.normal(errors.mean(), errors.std(ddof=1), drawn[_RESAMPLES:].shape)
+        redrawn[_RESAMPLES:] = random.normal(errors.mean(), errors.std(ddof=1), drawn[_RESAMPLES:].shape)
         redrawn += target_noise * (row.target.stderr / row.rmse)
         with np.errstate(all="ignore"):
             logs[:, 0, column] = np.log([row.rmse, *work.mean(axis=1)])
@@ -91,7 +108,8 @@ def _resampled(rows: Sequence[Row]) -> Array:
     return logs
 
 
-def _line(x: Array, y: Array) -> Line | None:
+def _line(x: Array, y: Array, rows: Sequence[Row]) -> Line | None:
+    """Returns the line through the samples of these rows, or None if its slope is too uncertain."""
     if not np.isfinite(y[0]).all() or np.ptp(x[0]) < 1e-9:
         return None
     with np.errstate(all="ignore"):
@@ -101,50 +119,50 @@ def _line(x: Array, y: Array) -> Line | None:
     strays = [half[np.isfinite(half)] for half in np.split(abs(slopes[1:] - slope), 2)]
     intercept = float(y[0].mean() - slope * x[0].mean())
     if not all(half.size for half in strays):
-        return Line(slope, intercept)
+        return None
     # Noise in the RMSE flattens a fitted line, and resampling flattens it again, so percentiles would lean
     # the wrong way. The interval is as wide on both sides as the resampled slopes stray.
     margin = max(float(np.quantile(half, 0.95)) for half in strays)
-    return Line(slope, intercept, slope - margin, slope + margin)
+    if margin > _WIDEST_MARGIN * max(abs(slope), 1):
+        return None
+    errors = [row.rmse or 0.0 for row in rows]
+    return Line(slope, intercept, slope - margin, slope + margin, min(errors), max(errors))
 
 
-def _why_no_slope(series: Sequence[Row]) -> str:
-    finished = [row for row in series if row.runs]
+def _obstacle(series: Sequence[Row], rows: Sequence[Row]) -> str:
+    """Returns why no line can be fitted to the rows that have an RMSE, or nothing if one can."""
+    finished = sum(bool(row.runs) for row in series)
     if not finished:
-        return "no slope: no run finished"
-    if len(finished) == 1:
-        return "no slope: too few points (it takes two values of epsilon)"
-    if sum(row.has_error for row in finished) < 2:
-        return "no slope: too few points with an RMSE above zero"
-    return "no slope: the RMSE does not change, or no time or cost was recorded"
+        return "no run finished"
+    if finished < FEWEST_POINTS:
+        return f"too few points (it takes {FEWEST_POINTS} values of epsilon)"
+    if len(rows) < FEWEST_POINTS:
+        return "too few points with an RMSE above zero"
+    if min(row.repetitions for row in rows) == 1:
+        return "one repetition measures no RMSE"
+    errors, costs = [row.rmse or 0.0 for row in rows], [row.cost or 0.0 for row in rows]
+    if max(errors) < 2 * min(errors) and max(costs) > 30 * min(costs):
+        return "the RMSE hardly falls, so a fixed bias or a wrong reference may dominate"
+    return ""
 
 
 def _doubts(rows: Sequence[Row], time: Line | None, cost: Line | None) -> Iterator[str]:
     errors, costs = [row.rmse or 0.0 for row in rows], [row.cost or 0.0 for row in rows]
-    repetitions, target = min(row.repetitions for row in rows), rows[-1].target
-    if len(rows) < _FEWEST_POINTS:
-        yield f"too few points ({len(rows)}) to trust a line"
-    if repetitions == 1:
-        yield "noise dominates: one repetition gives no interval"
-    elif max(errors) < 2 * min(errors) and max(costs) > 30 * min(costs):
-        yield "the RMSE hardly falls: a fixed bias or a wrong reference may dominate"
-    elif repetitions < FEWEST_REPETITIONS or _is_vague(cost or time):
-        yield "noise dominates: add repetitions or widen the range of epsilon"
-    if time and _has_overhead(rows):
-        yield "fixed overhead flattens the time slope" + (": read the cost slope" if cost else "")
+    timed, target = [row for row in rows if not row.overhead], rows[-1].target
+    remedy = "add repetitions or widen the range of epsilon"
+    if len(timed) < FEWEST_POINTS:
+        yield "no time slope: fixed overhead dominates too many points, so add finer values of epsilon"
+    elif not (time or cost):
+        yield f"no slope: noise dominates, so {remedy}"
+    elif not time and all(row.seconds for row in timed):
+        yield f"no time slope: noise dominates, so {remedy}"
+    if time and not cost and all(costs):
+        yield f"no cost slope: noise dominates, so {remedy}"
+    if (time or cost) and min(row.repetitions for row in rows) < FEWEST_REPETITIONS:
+        yield "so few repetitions may make the interval too narrow"
     if cost and costs[1] < 1.2 * costs[0]:
-        yield "the coarsest runs all cost about the same (smallest sizes or pilots), which bends both slopes"
+        yield "the coarsest runs all cost about the same (smallest sizes or pilots), which bends the slopes"
     if target and target.kind == "finest epsilon":
         yield "no reference: errors are against the finest epsilon's mean, which hides its bias"
     elif target and target.stderr > min(errors) / 3:
         yield "noisy reference: its standard error is over a third of the smallest RMSE"
-
-
-def _is_vague(line: Line | None) -> bool:
-    return line is not None and line.high is not None and line.high - line.slope > abs(line.slope) / 3 > 0
-
-
-def _has_overhead(rows: Sequence[Row]) -> bool:
-    work = sorted((row.cost or 0.0, row.seconds or 0.0) for row in rows)
-    (least, quickest), (most, slowest) = work[0], work[-1]
-    return quickest * most > _OVERHEAD * slowest * least if least else quickest < 1e-3

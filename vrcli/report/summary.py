@@ -4,12 +4,27 @@ import math
 import statistics
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any, Literal, TypeVar
 
 from vrcli.study.folder import Record, StoredCell
 
 FEWEST_REPETITIONS = 5
 """Fewer say little about their own spread."""
+FEWEST_POINTS = 3
+"""A line through fewer cells shows nothing of how well it fits."""
+ROUNDING = 1e-14
+"""An error below this share of the value is rounding."""
+
+# Overhead dominates a cell whose time per counted operation is this many times that of the dearest cell.
+_OVERHEAD = 2.0
+# This lower factor holds while enough cells are left for a line. A coarsest point with that much overhead
+# flattens the slope through three halvings of ε by 0.2.
+_SOME_OVERHEAD = 1.5
+# Overhead grows slowly, with steps and levels, so it dominates no cell this many times slower than another.
+_OVERHEAD_GROWTH = 10.0
+# Overhead dominates any run shorter than this many seconds, half of which go to setting the run up.
+_SHORTEST_RUN = 1e-3
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -29,6 +44,7 @@ class Row:
     """Statistics of the finished `runs`, each None where there is nothing to compute it from.
 
     `run_stderr` is the error that a single run claims. With `exercise`, `bound` says which bound `mean` is.
+    `overhead` marks a cell whose time overhead dominates, and which is left out of the time fit.
     """
 
     estimator: str
@@ -48,6 +64,7 @@ class Row:
     lower: float | None
     lower_stderr: float | None
     gap: float | None
+    overhead: bool = False
 
     @property
     def repetitions(self) -> int:
@@ -75,7 +92,7 @@ class Row:
     @property
     def has_error(self) -> bool:
         """Whether the RMSE is known and above rounding, so that it has a place on a logarithmic axis."""
-        return self.rmse is not None and 1e-14 * abs(self.mean or 0) < self.rmse < math.inf
+        return self.rmse is not None and ROUNDING * abs(self.mean or 0) < self.rmse < math.inf
 
 
 def summarise(cells: Sequence[StoredCell]) -> list[Row]:
@@ -85,7 +102,7 @@ def summarise(cells: Sequence[StoredCell]) -> list[Row]:
         for series in grouped(own, lambda row: row.point).values():
             series.sort(key=lambda row: -(row.epsilon or 0))
             fallback = _finest_mean(series)
-            rows += [replace(row, target=row.target or fallback) for row in series]
+            rows += [replace(row, target=row.target or fallback) for row in _with_overhead(series)]
     return rows
 
 
@@ -155,6 +172,27 @@ def _row(cell: StoredCell) -> Row:
         lower_stderr=_stderr(of_bounds("lower"), of_bounds("lower_stderr")),
         gap=_mean(of_bounds("gap")),
     )
+
+
+def _with_overhead(series: Sequence[Row]) -> list[Row]:
+    """Marks the cells that overhead dominates, from the cheapest up to the first that it does not."""
+    timed = sorted((row for row in series if row.seconds), key=lambda row: (row.cost or 0, row.seconds))
+    if len(timed) < FEWEST_POINTS:
+        return list(series)
+    quickest = min(numbers(row.seconds for row in timed))
+    dearest, spare = timed[-1], {id(row) for row in timed[:-FEWEST_POINTS]}
+
+    def is_dominated(row: Row) -> bool:
+        assert row.seconds and dearest.seconds
+        if row.seconds < _SHORTEST_RUN:
+            return True
+        if not (row.cost and dearest.cost) or row.seconds > _OVERHEAD_GROWTH * quickest:
+            return False
+        factor = _SOME_OVERHEAD if id(row) in spare else _OVERHEAD
+        return row.seconds / row.cost > factor * dearest.seconds / dearest.cost
+
+    dominated = {id(row) for row in takewhile(is_dominated, timed)}
+    return [replace(row, overhead=id(row) in dominated) for row in series]
 
 
 def _finest_mean(series: Sequence[Row]) -> Target | None:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from vrcli.report.levels import Ladder
 from vrcli.report.slopes import Slope
-from vrcli.report.summary import FEWEST_REPETITIONS, Row, Target, grouped, spelt
+from vrcli.report.summary import FEWEST_REPETITIONS, Row, Target, grouped, numbers, spelt
 from vrcli.report.wording import (
     MISSING,
     accuracies,
@@ -23,13 +24,17 @@ Columns = dict[str, list[str]]
 
 @dataclass(frozen=True)
 class Table:
-    """Each line belongs to one of `labels`, is told apart by its `keys`, and holds `values`."""
+    """Each line belongs to one of `labels`, is told apart by its `keys`, and holds `values`.
+
+    `findings` are sentences to be read first, and `notes` the small print.
+    """
 
     title: str
     labels: list[str]
     keys: Columns
     values: Columns
     notes: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
 
     @property
     def lines(self) -> list[tuple[str, ...]]:
@@ -41,12 +46,13 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         return [text(row) for row in rows]
 
     values = {
+        "aimed at": column(lambda row: figures(_eased_epsilon(row), 2)),
         "mean": _on_the_point(column(lambda row: to_error(row.mean, row.stderr))),
         "stderr": column(lambda row: figures(row.stderr, 2)),
         "bias": column(lambda row: figures(row.bias, 2)),
         "RMSE": column(lambda row: figures(row.rmse, 2)),
         "variance": column(lambda row: figures(row.variance)),
-        "time": column(lambda row: duration(row.seconds)),
+        "time": column(lambda row: ("*" if row.overhead else "") + duration(row.seconds)),
         "cost": column(lambda row: figures(row.cost, 2)),
     }
     notes = list(_targets(rows))
@@ -61,10 +67,18 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         notes.append("Each line is one run: stderr is its own, and variance is per path.")
         del values["RMSE"]
         values = {"error" if name == "bias" else name: cells for name, cells in values.items()}
+    if any(map(_eased_epsilon, rows)):
+        notes.append("Where ε needs many paths, a smoke run aims at a coarser accuracy.")
+    if any(row.overhead for row in rows):
+        notes.append("* Overhead dominates this time, so it is left out of the time slope.")
     if any(1 < row.repetitions < FEWEST_REPETITIONS for row in rows):
         notes.append("From so few runs, stderr and RMSE can be far too small.")
     labels = column(lambda row: printable(row.estimator) + (f" ({row.bound} bound)" if row.bound else ""))
-    return Table("Results", labels, _keys(rows, swept), _filled(values), notes)
+    return Table("Results", labels, _keys(rows, swept), filled(values), notes)
+
+
+def _eased_epsilon(row: Row) -> float | None:
+    return max(numbers(run.settings.get("smoke_epsilon") for run in row.runs), default=None)
 
 
 def bounds_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
@@ -82,7 +96,7 @@ def bounds_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
     }
     note = "The price is above each lower bound and below each upper one, up to their standard errors."
     return Table(
-        "Bounds", [printable(row.estimator) for row in rows], _keys(rows, swept), _filled(values), [note]
+        "Bounds", [printable(row.estimator) for row in rows], _keys(rows, swept), filled(values), [note]
     )
 
 
@@ -96,13 +110,16 @@ def slopes_table(slopes: Sequence[Slope], swept: Sequence[str]) -> Table:
         "cost": [slope_of(slope.cost) for slope in slopes],
         "cost, 95%": [interval_of(slope.cost) for slope in slopes],
         "points": [str(len(slope.rows)) for slope in slopes],
+        "for time": [str(len(slope.timed_rows)) for slope in slopes],
         "notes": [",".join(map(str, sorted(notes.index(n) + 1 for n in slope.notes))) for slope in slopes],
     }
+    if values["for time"] == values["points"]:
+        del values["for time"]
     return Table(
         "Slopes of log time and log cost on log RMSE",
         [printable(slope.estimator) for slope in slopes],
-        _swept(slopes, swept),
-        _filled(values),
+        swept_columns([slope.sweep for slope in slopes], swept),
+        filled(values),
         [f"{k}. {note[0].upper()}{note[1:]}." for k, note in enumerate(notes, 1)],
     )
 
@@ -126,23 +143,24 @@ def levels_table(ladder: Ladder) -> Table:
         printable(ladder.title) + accuracy,
         [],
         keys,
-        _filled(values),
+        filled(values),
         [f"Fitted rates: {rates}."] * bool(rates),
     )
 
 
 def _keys(rows: Sequence[Row], swept: Sequence[str]) -> Columns:
     written = accuracies(row.epsilon for row in rows)
-    return _swept(rows, swept) | _filled({"ε" + " " * ("ε" in swept): [written(row.epsilon) for row in rows]})
+    epsilons = {"ε " if "ε" in swept else "ε": [written(row.epsilon) for row in rows]}
+    return swept_columns([row.sweep for row in rows], swept) | filled(epsilons)
 
 
-def _swept(lines: Sequence[Row | Slope], swept: Sequence[str]) -> Columns:
+def swept_columns(points: Sequence[dict[str, Any]], swept: Sequence[str]) -> Columns:
     return {
-        printable(name): [printable(spelt(line.sweep.get(name, MISSING))) for line in lines] for name in swept
+        printable(name): [printable(spelt(point.get(name, MISSING))) for point in points] for name in swept
     }
 
 
-def _filled(columns: Columns) -> Columns:
+def filled(columns: Columns) -> Columns:
     return {
         name: cells for name, cells in columns.items() if any(cell not in ("", MISSING) for cell in cells)
     }

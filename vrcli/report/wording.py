@@ -79,4 +79,4 @@ def slope_of(line: Line | None) -> str:
 
 
 def interval_of(line: Line | None) -> str:
-    return f"{line.low:z.2f} to {line.high:z.2f}" if line and line.low is not None else MISSING
+    return f"{line.low:z.2f} to {line.high:z.2f}" if line else MISSING

@@ -38,6 +38,8 @@ def describe_study(folder: Path, study: Study, executor: Executor | None) -> Non
         "equations": list(study.equations),
         "plan": [plan_entry(cell) for cell in study.cells],
     }
+    if study.resolved.get("smoke") is True:
+        manifest["smoke"] = True
     config = yaml.safe_dump(dict(study.resolved), allow_unicode=True, sort_keys=False, width=1000)
     replace_atomically(folder / CONFIG, config.encode())
     replace_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -9,18 +10,21 @@ from matplotlib.lines import Line2D
 
 from vrcli.report.contents import Report
 from vrcli.report.pictures.scales import logarithmic
-from vrcli.report.pictures.sheet import Sheet, first_of, style_of
+from vrcli.report.pictures.sheet import FAINT, Sheet, first_of, style_of
 from vrcli.report.slopes import Line
 from vrcli.report.summary import Row, grouped
 from vrcli.report.wording import shortened
 
 CAPTION = (
-    "Time and counted cost of one run against its error. A line is the least-squares fit over ε; "
-    "the legend gives its slope and the slope's 95% bootstrap interval."
+    "Time and counted cost of one run against its error. Where the points support a least-squares line, the "
+    "legend gives its slope and the slope's 95% bootstrap interval. Overhead dominates the time of a hollow "
+    "point, which the time fit leaves out. A dotted line marks the RMSE of the conclusion."
 )
 
 _AXES = {"seconds": "time per run (s)", "cost": "counted cost per run (operations)"}
 _MOST_POINTS = 8
+_SOLID: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": 0.5, "markersize": 6}
+_HOLLOW: dict[str, Any] = {"markerfacecolor": "white", "markeredgewidth": 1, "markersize": 5}
 
 
 def draw(report: Report) -> Sheet | None:
@@ -35,14 +39,19 @@ def draw(report: Report) -> Sheet | None:
         quantities = quantities[:1]
     panels = [(point, name) for point in list(by_point)[:_MOST_POINTS] for name in quantities]
     columns = min(len(panels), 2)
-    noted = any(slope.notes and (slope.time or slope.cost) for slope in report.slopes)
+    remarks = [first_of(_MOST_POINTS, len(by_point), "sweep points")]
+    if any(row.overhead for row in rows):
+        remarks.append("hollow points: overhead dominates, not fitted")
+    if any(slope.notes and (slope.time or slope.cost) for slope in report.slopes):
+        remarks.append("† has a note in slopes.csv")
     sheet = Sheet(
         report,
         math.ceil(len(panels) / columns),
         columns,
         height=3.4 if len(panels) <= 2 else 2.4,
         legend_lines=len({row.estimator for row in rows}),
-        remark=first_of(_MOST_POINTS, len(by_point), "sweep points") or "† has a note in slopes.csv" * noted,
+        remark="; ".join(filter(None, remarks)),
+        titles=[point for point, _ in panels],
     )
     for number, (point, quantity) in enumerate(panels):
         place, own = divmod(number, columns), by_point[point]
@@ -62,15 +71,21 @@ def _plot(report: Report, axes: Axes, rows: Sequence[Row], quantity: str) -> lis
         style, slope = style_of(report, estimator), slopes[estimator, own[0].point]
         line = slope.time if quantity == "seconds" else slope.cost
         x, y = [row.rmse or 0.0 for row in own], [getattr(row, quantity) for row in own]
-        axes.plot(x, y, linestyle="", markeredgecolor="white", markeredgewidth=0.5, ms=6, zorder=3, **style)
+        for is_hollow, alike in grouped(own, lambda row: row.overhead and quantity == "seconds").items():
+            places = [row.rmse or 0.0 for row in alike], [getattr(row, quantity) for row in alike]
+            axes.plot(*places, linestyle="", zorder=3, **style, **(_HOLLOW if is_hollow else _SOLID))
         if line:
-            ends = [min(x), max(x)]
+            ends = [line.smallest_rmse, line.largest_rmse]
             heights += map(line, ends)
             axes.plot(ends, heights[-2:], color=style["color"])
         handle = Line2D([], [], linestyle="-" if line else "", **style)
         entries.append((handle, shortened(estimator, 28) + _slope_text(line, bool(slope.notes))))
         errors += x
         heights += y
+    points = {row.point for row in rows}
+    for comparison in report.comparisons:
+        if comparison.measure == "rmse" and points == {comparison.point}:
+            axes.axvline(comparison.error, color=FAINT, linestyle=":", linewidth=1)
     logarithmic(axes, "x", errors)
     logarithmic(axes, "y", heights)
     return entries
@@ -79,8 +94,7 @@ def _plot(report: Report, axes: Axes, rows: Sequence[Row], quantity: str) -> lis
 def _slope_text(line: Line | None, noted: bool) -> str:
     if line is None:
         return ""
-    interval = "" if line.high is None else f" ± {line.high - line.slope:.2f}"
-    return f": slope {line.slope:z.2f}{interval}".replace("-", "−") + " †" * noted
+    return f": slope {line.slope:z.2f} ± {line.margin:.2f}".replace("-", "−") + " †" * noted
 
 
 def _error_name(rows: Sequence[Row]) -> str:

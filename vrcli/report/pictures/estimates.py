@@ -59,7 +59,8 @@ def draw(report: Report) -> Sheet | None:
     labels = [shortened(mark.label, 44) for _, mark in lines]
     referenced = any(stated_reference(row) is not None for row in rows)
     left = max(0.4 + max(map(len, labels)) / 13, 0.8)
-    sheet = Sheet(report, 1, 1, 0.3 + 0.32 * len(lines), referenced, left, "at the finest ε" * fitted)
+    remark = "at the finest ε" if len(report.rows) > len(rows) else ""
+    sheet = Sheet(report, 1, 1, 0.3 + 0.32 * len(lines), referenced, left, remark, [rows[0].point])
     axes = sheet.panel(0, 0, rows[0].point, "estimate ± 2 standard errors")
     for height, (row, mark) in enumerate(lines):
         style = style_of(report, row.estimator) | mark.style

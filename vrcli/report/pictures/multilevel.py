@@ -31,7 +31,8 @@ def draw(report: Report) -> Sheet | None:
         return None
     shown = groups[:_MOST_ROWS]
     lines = max(2, *(math.ceil(len(group) / 2) for group in shown))
-    sheet = Sheet(report, len(shown), 3, 1.9, lines, remark=first_of(_MOST_ROWS, len(groups), "rows"))
+    remark, titles = first_of(_MOST_ROWS, len(groups), "rows"), [group[-1].title for group in shown]
+    sheet = Sheet(report, len(shown), 3, 1.9, lines, remark=remark, titles=titles)
     written = accuracies(row.epsilon for row in report.rows)
     for number, group in enumerate(shown):
         last, style = group[-1], style_of(report, group[-1].row.estimator)

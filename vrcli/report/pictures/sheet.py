@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,9 +11,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from vrcli.report.contents import Report
-from vrcli.report.wording import shortened
+from vrcli.report.wording import printable, shortened
 
 INK, FAINT = "#222222", "#666666"
 SETTINGS: dict[Any, Any] = {
@@ -41,8 +44,11 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "osD^vPX<>*"
 
 _WIDTH, _DPI = 10.0, 150
-_HEADER, _ABOVE, _BELOW, _LEFT, _RIGHT, _LEGEND_LINE = 0.35, 0.35, 0.55, 0.8, 0.2, 0.195
+_MARGIN, _ABOVE, _BELOW, _LEFT, _RIGHT, _LEGEND_LINE = 0.15, 0.3, 0.55, 0.8, 0.2, 0.195
+_TITLE_LINE = 0.2
 _CHARACTERS_PER_INCH = 13
+# A longer description is a paragraph, and the study's name serves as the title.
+_LONGEST_TITLE = 400
 
 
 def style_of(report: Report, estimator: str) -> dict[str, Any]:
@@ -52,7 +58,10 @@ def style_of(report: Report, estimator: str) -> dict[str, Any]:
 
 
 class Sheet:
-    """Sizes are in inches. Each row of panels has room under it for `legend_lines` lines of legend."""
+    """Sizes are in inches. Each row of panels has room under it for `legend_lines` lines of legend.
+
+    Titles are wrapped and never cut. There is room above each row for the longest of the panels' `titles`.
+    """
 
     def __init__(
         self,
@@ -63,23 +72,37 @@ class Sheet:
         legend_lines: int = 0,
         left: float = _LEFT,
         remark: str = "",
+        titles: Iterable[str] = (),
     ) -> None:
         self.height, self.left, self.column_width = height, left, _WIDTH / columns
-        self.row_height = _ABOVE + height + _BELOW + legend_lines * _LEGEND_LINE + 0.1 * bool(legend_lines)
-        self.figure = Figure((_WIDTH, _HEADER + rows * self.row_height), _DPI)
-        self.inches, top = self.figure.dpi_scale_trans, self.figure.get_figheight() - 0.3
-        title = shortened(report.study.description or report.study.name, 100 - len(remark))
-        self.figure.text(_LEFT, top, title, transform=self.inches, size=11, weight="bold")
-        self.figure.text(_WIDTH - _RIGHT, top, remark, transform=self.inches, ha="right", color=FAINT)
+        self.panel_width = self.column_width - left - _RIGHT
+        title_lines = max((len(self._panel_title(title)) for title in titles), default=1)
+        self.above = _ABOVE + (title_lines - 1) * _TITLE_LINE
+        self.row_height = (
+            self.above + height + _BELOW + legend_lines * _LEGEND_LINE + 0.1 * bool(legend_lines)
+        )
+        description = printable(report.study.description)
+        title = description if 0 < len(description) <= _LONGEST_TITLE else printable(report.study.name)
+        lines = _wrapped(title, _WIDTH - _LEFT - _RIGHT, size=11, weight="bold")
+        title_height = _MARGIN + len(lines) * _TITLE_LINE
+        self.header = title_height + (_TITLE_LINE if remark else 0)
+        self.figure = Figure((_WIDTH, self.header + rows * self.row_height), _DPI)
+        self.inches, top = self.figure.dpi_scale_trans, self.figure.get_figheight()
+        placing: dict[str, Any] = {"transform": self.inches, "va": "top"}
+        self.figure.text(_LEFT, top - _MARGIN, "\n".join(lines), size=11, weight="bold", **placing)
+        self.figure.text(_LEFT, top - title_height, remark, color=FAINT, **placing)
+
+    def _panel_title(self, title: str) -> list[str]:
+        return _wrapped(printable(title), self.panel_width, size=SETTINGS["axes.titlesize"])
 
     def panel(self, row: int, column: int, title: str = "", x: str = "", y: str = "") -> Axes:
         left, bottom = self._corner(row, column)
-        width, sheet_height = self.column_width - self.left - _RIGHT, self.figure.get_figheight()
+        width, sheet_height = self.panel_width, self.figure.get_figheight()
         axes = self.figure.add_axes(
             (left / _WIDTH, bottom / sheet_height, width / _WIDTH, self.height / sheet_height)
         )
         # Given places spare Matplotlib from measuring every tick to find them.
-        axes.set_title(shortened(title, int(width * _CHARACTERS_PER_INCH)), loc="left", y=1)
+        axes.set_title("\n".join(self._panel_title(title)), loc="left", y=1)
         axes.set_xlabel(shortened(x, int(width * _CHARACTERS_PER_INCH * 1.1)))
         axes.xaxis.set_label_coords(0.5, -0.3 / self.height)
         axes.set_ylabel(y)
@@ -109,8 +132,22 @@ class Sheet:
         return data.getvalue()
 
     def _corner(self, row: int, column: int) -> tuple[float, float]:
-        above = _HEADER + row * self.row_height + _ABOVE + self.height
+        above = self.header + row * self.row_height + self.above + self.height
         return column * self.column_width + self.left, self.figure.get_figheight() - above
+
+
+def _wrapped(text: str, inches: float, **font: Any) -> list[str]:
+    """Returns the text in lines no wider than that. Hinting widens drawn text by a few percent."""
+    properties, lines = FontProperties(**font), [text]
+
+    def width(line: str) -> float:
+        return 1.05 * text_to_path.get_text_width_height_descent(line, properties, ismath=False)[0] / 72
+
+    characters = len(text)
+    while characters > 1 and (widest := max(map(width, lines))) > inches:
+        characters = max(int(characters * inches / widest), 1)
+        lines = textwrap.wrap(text, characters, break_on_hyphens=False)
+    return lines
 
 
 def legend_shape(labels: Sequence[str]) -> tuple[int, int]:

@@ -35,7 +35,9 @@ def draw(report: Report) -> Sheet | None:
     several = len({row.epsilon for row in report.rows} - {None}) > 1
     remark = first_of(_MOST_ROWS, len(facets), "rows") or "at the finest ε" * several
     shown = list(facets.items())[:_MOST_ROWS]
-    sheet = Sheet(report, len(shown), 2, 3.2 if len(shown) == 1 else 2.2, lines, remark=remark)
+    sheet = Sheet(
+        report, len(shown), 2, 3.2 if len(shown) == 1 else 2.2, lines, remark=remark, titles=dict(shown)
+    )
     for number, (point, own) in enumerate(shown):
         left = sheet.panel(number, 0, point, name, "estimate ± 2 standard errors")
         right = sheet.panel(number, 1, point, name, "standard deviation per path")

@@ -1,0 +1,137 @@
+"""A study's conclusion, against invented runs whose times at any RMSE are known."""
+
+import csv
+import io
+
+import pytest
+from rich.console import Console
+from synthetic import exactly, run, stored
+
+import vrcli
+from vrcli.cli.tables import print_report
+from vrcli.report import write_report
+
+GRID = [2.0**-k for k in range(2, 8)]
+
+
+@pytest.fixture(autouse=True)
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("vrcli.report.pictures.draw", lambda report: [])
+
+
+def printed(report):
+    print_report(report, Console(file=(text := io.StringIO()), width=200))
+    return text.getvalue()
+
+
+@pytest.fixture
+def conclude(tmp_path):
+    """The lines of conclusion.csv and of crossings.csv, and the terminal's text."""
+
+    def conclusion(runs):
+        report = write_report(stored(tmp_path, runs, reference=1.0))
+        files = (tmp_path / f"{name}.csv" for name in ("conclusion", "crossings"))
+        return *(list(csv.DictReader(file.read_text("utf-8").splitlines())) for file in files), printed(
+            report
+        )
+
+    return conclusion
+
+
+def law(estimator, factor, slope, epsilons=GRID, **fields):
+    """Runs whose RMSE is ε, and which take factor·ε^slope seconds."""
+    runs = exactly(estimator, slope, epsilons, 40, **fields)
+    return [each | {"seconds": factor * each["epsilon"] ** slope} for each in runs]
+
+
+def numbers(lines, name):
+    return [float(line[name]) for line in lines]
+
+
+def test_times_speed_ups_and_a_crossing(conclude, tmp_path):
+    # ε^−3 meets 10·ε^−2 at 0.1. The first stops at 2^−6, where they take 2^18 and 10·2^12 seconds.
+    lines, (crossing,), text = conclude(law("plain", 1, -3, GRID[:-1]) + law("clever", 10, -2))
+    assert numbers(lines, "error") == pytest.approx([2**-6] * 2)
+    assert numbers(lines, "seconds") == pytest.approx([2**18, 10 * 2**12])
+    assert numbers(lines, "speedup") == pytest.approx([1, 6.4])
+    assert numbers(lines, "cost_gain") == pytest.approx([1, 64])
+    assert {(line["measure"], line["baseline"], line["seconds_basis"]) for line in lines} == {
+        ("rmse", "plain", "fitted")
+    }
+    assert (crossing["faster"], crossing["slower"], crossing["extrapolated"]) == ("clever", "plain", "false")
+    assert float(crossing["rmse"]) == pytest.approx(0.1)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    for fact in ("6.4 times as fast as plain", "clever overtakes plain below an RMSE of 0.10."):
+        assert fact in page and fact in "\n".join(text.splitlines()[-2:])
+
+
+def test_a_crossing_beyond_the_points_is_called_extrapolated(conclude):
+    _, (crossing,), text = conclude(law("plain", 1, -3) + law("clever", 500, -2))
+    assert (float(crossing["rmse"]), crossing["extrapolated"]) == (pytest.approx(0.002), "true")
+    assert "0.0020 (extrapolated)" in text and "plain is fastest" in text
+
+
+@pytest.mark.parametrize(("factor", "slope"), [(1e5, -2), (1.1, -2.97), (2, -3)])
+def test_far_and_nearly_parallel_lines_give_no_crossing(conclude, factor, slope):
+    assert conclude(law("plain", 1, -3) + law("other", factor, slope))[1] == []
+
+
+def test_an_estimator_that_is_always_more_accurate_gets_a_bound(conclude):
+    (_, line), _, text = conclude(law("plain", 1, -3, GRID[:3]) + law("clever", 0.01, -2, GRID[3:]))
+    assert (line["seconds_basis"], line["speedup_bound"]) == ("at most", "at least")
+    assert numbers([line], "speedup") == pytest.approx([2**12 / (0.01 * 2**10)])
+    assert "≤ 10.2 s" in text and "≥ 400×" in text
+
+
+def test_overhead_counts_where_the_common_rmse_falls_in_it(conclude):
+    slow_start = [each | {"seconds": each["seconds"] + 1000} for each in law("clever", 1, -2)]
+    (_, line), _, _ = conclude(law("plain", 1, -3, GRID[:2]) + slow_start)
+    assert (float(line["seconds"]), line["seconds_basis"]) == (pytest.approx(1064), "interpolated")
+
+
+def test_each_sweep_point_has_its_own_conclusion(conclude):
+    runs = [
+        each for d in (2, 8) for each in law("a", 4, -2, sweep={"d": d}) + law("b", d, -2, sweep={"d": d})
+    ]
+    lines, _, _ = conclude(runs)
+    assert [line["d"] for line in lines] == ["2", "2", "8", "8"]
+    assert numbers(lines, "speedup") == pytest.approx([1, 2, 1, 0.5])
+
+
+def test_single_runs_are_compared_by_efficiency_and_a_bias_is_named(conclude):
+    runs = [
+        run("plain", 1.1, stderr=0.1, seconds=1.0, variance=50.0),
+        run("clever", 1.1, stderr=0.01, seconds=4.0, variance=0.5),
+        run("exact", 1.0, stderr=0.0),
+        run("broken", error="overflow"),
+    ]
+    lines, _, text = conclude(runs)
+    assert {(line["measure"], line["error"], line["seconds_basis"]) for line in lines} == {
+        ("stderr", "0.01", "scaled")
+    }
+    assert numbers(lines, "speedup") == pytest.approx([1, 25])
+    for fact in ("extrapolated", "from the reference: clever.", "exact, broken.", "100 times less variance"):
+        assert fact in text
+
+
+def test_one_estimator_has_nothing_to_be_compared_with(conclude):
+    lines, crossings, text = conclude(law("plain", 1, -3))
+    assert lines == crossings == [] and "Conclusion" not in text
+
+
+def test_a_smoke_run_compares_and_prints_no_slope(tmp_path):
+    config = {
+        "sde": {"equations": ["dX = dW"], "initial": {"X": 0}, "horizon": 1},
+        "payoff": "X + X^2/10",
+        "reference": 0.1,
+        "epsilon": [1e-3, 1e-4, 1e-5],
+        "estimators": {"smc": {}, "pairs": {"method": "smc", "sampling": "antithetic"}},
+    }
+    with pytest.warns(UserWarning, match="smoke"):
+        report = vrcli.run(config, out=tmp_path, smoke=True, workers=1, quiet=True)
+    text = printed(report)
+    assert not report.has_slopes and "Slopes" not in text
+    assert "every run finished" in text and "aimed at" in text
+    # A pair leaves X²/10, whose variance is 0.02 for two paths, against 1.02 for one.
+    (comparison,) = report.comparisons
+    assert comparison.variance_gain(comparison.standings[1]).factor == pytest.approx(25.5, rel=0.3)

@@ -1,0 +1,135 @@
+"""The conclusion is put into a table and a few sentences, the same for the terminal and the page."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from vrcli.report.conclusion import Comparison, Gain, Work
+from vrcli.report.summary import FEWEST_REPETITIONS, Row, finest
+from vrcli.report.tables import Table, filled, swept_columns
+from vrcli.report.wording import MISSING, duration, figures, printable
+
+_SIGNS = {"": "", "at least": "≥ ", "at most": "≤ "}
+_MOST_CROSSINGS = 6
+# A mean that is this many standard errors from the reference shows a bias.
+_CLEAR_BIAS = 3
+# A smaller gain may be the noise of a few runs.
+_CLEAR_GAIN = 1.5
+
+
+def conclusion_table(comparisons: Sequence[Comparison], rows: Sequence[Row], swept: Sequence[str]) -> Table:
+    lines = [(comparison, standing) for comparison in comparisons for standing in comparison.standings]
+    is_by_rmse = comparisons[0].measure == "rmse"
+    keys = swept_columns([comparison.sweep for comparison, _ in lines], swept)
+    values = {
+        "time": [_work(standing.time, duration) for _, standing in lines],
+        "speed-up": [_gain(comparison.speed_up(standing)) for comparison, standing in lines],
+        "cost": [_work(standing.cost, lambda cost: figures(cost, 2)) for _, standing in lines],
+        "cost gain": [_gain(comparison.cost_gain(standing)) for comparison, standing in lines],
+        "variance gain": [_gain(comparison.variance_gain(standing)) for comparison, standing in lines],
+    }
+    if len(comparisons) > 1:
+        errors = [figures(comparison.error, 2) for comparison, _ in lines]
+        values = {"RMSE" if is_by_rmse else "stderr": errors} | values
+    notes = list(_rmse_notes(comparisons, rows) if is_by_rmse else _stderr_notes(rows))
+    if left_out := [name for comparison in comparisons for name in comparison.left_out]:
+        lacking = f"an RMSE from {FEWEST_REPETITIONS} runs" if is_by_rmse else "a standard error"
+        notes.append(f"Left out, for want of a time or {lacking}: {_names(left_out)}.")
+    labels = [printable(standing.estimator) for _, standing in lines]
+    findings = [*_least_variance(comparisons), _winner(comparisons), *_crossings(comparisons)]
+    return Table("Conclusion", labels, keys, filled(values), notes, findings)
+
+
+def _work(work: Work | None, written: Callable[[float], str]) -> str:
+    if work is None:
+        return MISSING
+    return ("≤ " if work.is_bound else "") + written(work.amount)
+
+
+def _gain(gain: Gain | None) -> str:
+    return f"{_SIGNS[gain.bound]}{_factor(gain)}×" if gain else MISSING
+
+
+def _factor(gain: Gain) -> str:
+    return figures(float(f"{gain.factor:.2g}"), 2)
+
+
+def _names(names: Iterable[str]) -> str:
+    return ", ".join(map(printable, dict.fromkeys(names)))
+
+
+def _least_variance(comparisons: Sequence[Comparison]) -> Iterator[str]:
+    comparison, *others = comparisons
+    gains = [(each, gain) for each in comparison.standings if (gain := comparison.variance_gain(each))]
+    if gains and not others:
+        best, gain = max(gains, key=lambda pair: pair[1].factor)
+        if gain.factor >= _CLEAR_GAIN:
+            name, first = printable(best.estimator), printable(comparison.standings[0].estimator)
+            yield f"{name} has {_factor(gain)} times less variance per path than {first}."
+
+
+def _winner(comparisons: Sequence[Comparison]) -> str:
+    comparison = comparisons[0]
+    is_by_rmse = comparison.measure == "rmse"
+    measure, verb = ("RMSE", "is") if is_by_rmse else ("standard error", "would be")
+    if len(comparisons) > 1:
+        name, wins = Counter(each.fastest.estimator for each in comparisons).most_common(1)[0]
+        where = f"at {wins} of {len(comparisons)} sweep points"
+        return f"To a common {measure}, {printable(name)} {verb} fastest {where}."
+    fastest, first = comparison.fastest, comparison.standings[0]
+    opening = f"To {'an' if is_by_rmse else 'a'} {measure} of {figures(comparison.error, 2)}"
+    sentence = f"{opening}, {printable(fastest.estimator)} {verb} fastest"
+    second = sorted(comparison.standings, key=lambda standing: standing.time.amount)[1]
+    if second.time.amount < _CLEAR_GAIN * fastest.time.amount:
+        sentence += f", with {printable(second.estimator)} too close to call"
+    gain = comparison.speed_up(fastest)
+    if gain is None or gain.factor < _CLEAR_GAIN:
+        return f"{sentence}."
+    return (
+        f"{sentence}: {gain.bound or 'about'} {_factor(gain)} times as fast as {printable(first.estimator)}."
+    )
+
+
+def _crossings(comparisons: Sequence[Comparison]) -> Iterator[str]:
+    found = [(comparison, crossing) for comparison in comparisons for crossing in comparison.crossings]
+    found.sort(key=lambda pair: pair[1].is_extrapolated)
+    for comparison, crossing in found[:_MOST_CROSSINGS]:
+        where = f" at {printable(comparison.point)}" if len(comparisons) > 1 else ""
+        caveat = " (extrapolated)" if crossing.is_extrapolated else ""
+        yield (
+            f"{printable(crossing.faster)} overtakes {printable(crossing.slower)}{where} "
+            f"below an RMSE of {figures(crossing.rmse, 2)}{caveat}."
+        )
+    if len(found) > _MOST_CROSSINGS:
+        yield f"crossings.csv has {len(found) - _MOST_CROSSINGS:,} more."
+
+
+def _rmse_notes(comparisons: Sequence[Comparison], rows: Sequence[Row]) -> Iterator[str]:
+    runs = min(row.repetitions for row in rows if row.repetitions >= FEWEST_REPETITIONS)
+    yield (
+        "The RMSE is the smallest that every estimator reached. Gains are over the first. "
+        f"From {runs} runs an RMSE is known to {1 / math.sqrt(2 * runs):.0%}, and a time to about twice that."
+    )
+    if any(standing.time.is_bound for comparison in comparisons for standing in comparison.standings):
+        yield "≤ marks an estimator that was more accurate at every ε, and gives its quickest cell."
+    if not any(comparison.crossings for comparison in comparisons):
+        yield "No two fitted time lines clearly cross in or near the measured range."
+    if any(row.target and row.target.kind == "finest epsilon" for row in rows):
+        yield "Without a reference, an estimator's bias at its finest ε is not counted."
+
+
+def _stderr_notes(rows: Sequence[Row]) -> Iterator[str]:
+    yield (
+        "Gains are over the first. Time and cost are extrapolated from each estimator's finest cell as "
+        "1/stderr², which leaves out the bias, and counts training and overhead as if they grew too. "
+        f"A measured comparison takes several ε and {FEWEST_REPETITIONS} repetitions."
+    )
+    if biased := [row.estimator for row in finest(rows) if _is_biased(row)]:
+        yield f"More than {_CLEAR_BIAS} standard errors from the reference: {_names(biased)}."
+
+
+def _is_biased(row: Row) -> bool:
+    if row.target is None or row.bias is None or row.run_stderr is None:
+        return False
+    stderr = max(row.run_stderr / math.sqrt(row.repetitions), row.stderr or 0.0)
+    return abs(row.bias) > _CLEAR_BIAS * math.hypot(stderr, row.target.stderr)
