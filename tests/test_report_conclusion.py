@@ -71,6 +71,13 @@ def test_a_crossing_beyond_the_points_is_called_extrapolated(conclude):
     assert "0.0020 (extrapolated)" in text and "plain is fastest" in text
 
 
+def test_cost_lines_are_crossed_where_overhead_leaves_no_time_line(conclude):
+    dear = [each | {"seconds": 5e-4, "cost": 10 * each["cost"]} for each in law("clever", 1, -2)]
+    _, (crossing,), text = conclude(law("plain", 1, -3) + dear)
+    assert (crossing["quantity"], float(crossing["rmse"])) == ("cost", pytest.approx(0.1))
+    assert "clever overtakes plain in counted cost" in text
+
+
 @pytest.mark.parametrize(("factor", "slope"), [(1e5, -2), (1.1, -2.97), (2, -3)])
 def test_far_and_nearly_parallel_lines_give_no_crossing(conclude, factor, slope):
     assert conclude(law("plain", 1, -3) + law("other", factor, slope))[1] == []

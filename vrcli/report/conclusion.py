@@ -65,12 +65,13 @@ class Standing:
 
 @dataclass(frozen=True)
 class Crossing:
-    """Below this RMSE the time line of `faster` lies under that of `slower`."""
+    """Below this RMSE the line of `faster` lies under that of `slower`, in that `quantity`."""
 
     faster: str
     slower: str
     rmse: float
     is_extrapolated: bool
+    quantity: Literal["time", "cost"]
 
 
 @dataclass(frozen=True)
@@ -159,19 +160,31 @@ def _work_at(rmse: float, rows: Sequence[Row], quantity: str, line: Line | None)
 
 
 def _crossings(slopes: Sequence[Slope]) -> Iterator[Crossing]:
-    lines = [(slope.estimator, slope.time) for slope in slopes if slope.time][:_MOST_LINES]
-    for pair in itertools.combinations(lines, 2):
-        (slower, steep), (faster, flat) = sorted(pair, key=lambda named: named[1].slope)
-        # Lines that may be parallel could cross anywhere.
-        if flat.slope - steep.slope <= max(math.hypot(steep.margin, flat.margin), ROUNDING):
-            continue
-        log_rmse = (steep.intercept - flat.intercept) / (flat.slope - steep.slope)
-        beyond = [
-            max(math.log(line.smallest_rmse) - log_rmse, log_rmse - math.log(line.largest_rmse))
-            for line in (steep, flat)
-        ]
-        if max(beyond) <= math.log(_FURTHEST_CROSSING):
-            yield Crossing(faster, slower, math.exp(log_rmse), is_extrapolated=max(beyond) > 0)
+    """Crosses the time lines of each pair, or their cost lines if either has no time line."""
+    fitted = [slope for slope in slopes if slope.time or slope.cost][:_MOST_LINES]
+    for one, other in itertools.combinations(fitted, 2):
+        crossing = None
+        if one.time and other.time:
+            crossing = _crossing({one.estimator: one.time, other.estimator: other.time}, "time")
+        elif one.cost and other.cost:
+            crossing = _crossing({one.estimator: one.cost, other.estimator: other.cost}, "cost")
+        if crossing:
+            yield crossing
+
+
+def _crossing(lines: dict[str, Line], quantity: Literal["time", "cost"]) -> Crossing | None:
+    (slower, steep), (faster, flat) = sorted(lines.items(), key=lambda named: named[1].slope)
+    # Lines that may be parallel could cross anywhere.
+    if flat.slope - steep.slope <= max(math.hypot(steep.margin, flat.margin), ROUNDING):
+        return None
+    log_rmse = (steep.intercept - flat.intercept) / (flat.slope - steep.slope)
+    beyond = max(
+        max(math.log(line.smallest_rmse) - log_rmse, log_rmse - math.log(line.largest_rmse))
+        for line in (steep, flat)
+    )
+    if beyond > math.log(_FURTHEST_CROSSING):
+        return None
+    return Crossing(faster, slower, math.exp(log_rmse), is_extrapolated=beyond > 0, quantity=quantity)
 
 
 def _at_common_stderr(rows: Sequence[Row]) -> Comparison | None:

@@ -67,11 +67,18 @@ def conclusion_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> b
 
 def crossings_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> bytes:
     lines = [
-        [each.faster, each.slower, *map(comparison.sweep.get, swept), each.rmse, each.is_extrapolated]
+        [
+            each.faster,
+            each.slower,
+            *map(comparison.sweep.get, swept),
+            each.quantity,
+            each.rmse,
+            each.is_extrapolated,
+        ]
         for comparison in comparisons
         for each in comparison.crossings
     ]
-    return _csv(_header(("faster", "slower"), swept, ("rmse", "extrapolated")), lines)
+    return _csv(_header(("faster", "slower"), swept, ("quantity", "rmse", "extrapolated")), lines)
 
 
 def _with_gain(work: Work | None, gain: Gain | None) -> tuple[float | str | None, ...]:

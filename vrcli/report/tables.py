@@ -56,9 +56,12 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         "cost": column(lambda row: figures(row.cost, 2)),
     }
     notes = list(_targets(rows))
-    if len({row.repetitions for row in rows}) > 1 or any(row.failed for row in rows):
+    if any(row.failed for row in rows):
         values["runs"] = column(lambda row: f"{row.repetitions}/{row.repetitions + row.failed}")
         notes.append("Runs are those that finished, of those tried. Time and cost are per run.")
+    elif len({row.repetitions for row in rows}) > 1:
+        values["runs"] = column(lambda row: str(row.repetitions))
+        notes.append("Time and cost are per run, variance per path.")
     elif rows and rows[0].repetitions > 1:
         notes.append(
             f"Each line is {rows[0].repetitions} runs. Time and cost are per run, variance per path."

@@ -95,6 +95,8 @@ def _crossings(comparisons: Sequence[Comparison]) -> Iterator[str]:
     found.sort(key=lambda pair: pair[1].is_extrapolated)
     for comparison, crossing in found[:_MOST_CROSSINGS]:
         where = f" at {printable(comparison.point)}" if len(comparisons) > 1 else ""
+        if crossing.quantity == "cost":
+            where += " in counted cost"
         caveat = " (extrapolated)" if crossing.is_extrapolated else ""
         yield (
             f"{printable(crossing.faster)} overtakes {printable(crossing.slower)}{where} "
@@ -113,7 +115,7 @@ def _rmse_notes(comparisons: Sequence[Comparison], rows: Sequence[Row]) -> Itera
     if any(standing.time.is_bound for comparison in comparisons for standing in comparison.standings):
         yield "≤ marks an estimator that was more accurate at every ε, and gives its quickest cell."
     if not any(comparison.crossings for comparison in comparisons):
-        yield "No two fitted time lines clearly cross in or near the measured range."
+        yield "No two fitted lines clearly cross in or near the measured range."
     if any(row.target and row.target.kind == "finest epsilon" for row in rows):
         yield "Without a reference, an estimator's bias at its finest ε is not counted."
 
