@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -67,6 +67,8 @@ class RunContext:
     warnings: list[str] = field(default_factory=list)
     relative: float | None = None
     outputs: Outputs = None  # type: ignore[assignment]
+    fitted: dict[str, Any] = field(default_factory=dict)
+    """Every phase of a run leaves here what the derivatives must reuse: a `policy`, or a `tilt`."""
 
     def __post_init__(self) -> None:
         if self.outputs is None or self.outputs.problem is not self.problem:

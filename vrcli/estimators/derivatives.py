@@ -1,12 +1,13 @@
 """The derivatives of a method's answer are sampled on the scheme that it used, and from its coarsest grid."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
-from vrcli.errors import NonFiniteError
+from vrcli.errors import ConfigError, NonFiniteError
 from vrcli.estimators.run import Run
 from vrcli.meter import Meter
 from vrcli.problem import Problem
@@ -18,6 +19,8 @@ from vrcli.sensitivities.sample import Discretisation, GradientSample
 from vrcli.simulation.dynamics import Dynamics, discretise
 from vrcli.simulation.grid import TimeGrid
 from vrcli.smoothing import smoothed
+from vrcli.smoothing.known_means import KNOWN_MEANS
+from vrcli.smoothing.selection import CONDITIONING, PREINTEGRATION
 
 if TYPE_CHECKING:
     from vrcli.estimators.stopping.given_stops import PolicyStops
@@ -36,11 +39,6 @@ class GivenSizes(NamedTuple):
 def sample_derivatives(run: Run, result: Estimate, given: GivenSizes, deadline: float) -> GradientPlan:
     """Samples the derivatives of an answer to a prepared run, and returns the plan that repeats them."""
     run = run.phase("derivatives")
-    if "rare_event" in result.settings:
-        run.warn(
-            "the derivatives are sampled without the method for rare events, so they and their error bars "
-            "may miss the event. Take differences of a plan's runs instead"
-        )
     discretisation = _with_exercise(run, result) if run.problem.exercise else _plain(run, result, given.steps)
 
     def sampled(chosen: Discretisation) -> GradientSample:
@@ -71,7 +69,7 @@ def _stops(run: Run) -> "PolicyStops":
     # Imported here, as the methods for `exercise` take long to load.
     from vrcli.estimators.stopping.given_stops import PolicyStops
 
-    return PolicyStops(run.policies[0])
+    return PolicyStops(run.fitted["policy"])
 
 
 def _with_exercise(run: Run, result: Estimate) -> Discretisation:
@@ -85,18 +83,29 @@ def _plain(run: Run, result: Estimate, steps: int | None) -> Discretisation:
     problem = run.problem
     assert run.dynamics
     if steps:
-        return Discretisation(_smoothed(problem, run.dynamics), TimeGrid.of(problem, steps), is_fixed=True)
+        return Discretisation(
+            _smoothed(problem, run.dynamics, result), TimeGrid.of(problem, steps), is_fixed=True
+        )
+    if "tilt" in run.fitted:
+        dynamics, grid, tilt = run.fitted["tilt"]
+        return Discretisation(dynamics, grid, tilt=tilt)
     scheme = SCHEMES.get(result.settings.get("scheme", ""), run.dynamics.scheme)
-    bridge = True  # given by position, as `auto` gives it, so that its derivation is found again
-    dynamics = _smoothed(problem, discretise(problem.model, _off_the_lattice(problem, scheme), bridge))
+    dynamics = _smoothed(problem, discretise(problem.model, _off_the_lattice(problem, scheme), True), result)
     grid = stable_grid(run, dynamics)
     while not dynamics.is_exact and _BELOW_THE_BASE * grid.steps < result.settings.get("coarsest_steps", 0):
         grid = grid.refined(2)
     return Discretisation(dynamics, grid)
 
 
-def _smoothed(problem: Problem, dynamics: Dynamics) -> Dynamics:
-    return dynamics if dynamics.smoothing else smoothed(problem, dynamics)
+def _smoothed(problem: Problem, dynamics: Dynamics, result: Estimate) -> Dynamics:
+    """Returns the dynamics as the outputs smoothed them, if they integrated, or else as far as possible."""
+    if dynamics.smoothing:
+        return dynamics
+    kinds = tuple(kind for kind in result.settings.get("smoothing", "").split(", ") if kind != KNOWN_MEANS)
+    if {CONDITIONING, PREINTEGRATION}.intersection(kinds):
+        with suppress(ConfigError):
+            return smoothed(problem, dynamics, kinds)
+    return smoothed(problem, dynamics)
 
 
 def _off_the_lattice(problem: Problem, scheme: Scheme) -> Scheme:

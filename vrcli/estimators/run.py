@@ -1,7 +1,7 @@
 """A run is what an estimator is given: its context, and the ways to sample in it that plugins use."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,6 @@ class Run(RunContext):
     """`dynamics` is that of the estimator that is running, where it is known."""
 
     dynamics: Dynamics | None = None
-    policies: list[Any] = field(default_factory=list)
-    """With `exercise`, this holds the policy that the answer rests on, for every phase of the run."""
 
     def average(
         self,

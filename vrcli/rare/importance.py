@@ -58,6 +58,7 @@ def by_importance_sampling(run: RunContext, event: RareEvent, fit: Fit, sampling
         return explained(
             sample, "The event is rare, but after smoothing every path carries a part of the value."
         )
+    run.fitted["tilt"] = fit.chain.dynamics, event.grid, fit.mixture
     measure = "one fitted drift" if drifts == 1 else f"a mixture of {drifts} fitted drifts"
     reason = (
         f"A handful of paths carry the value, so every level is sampled under {measure}. "

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from vrcli.meter import derived
 from vrcli.problem import HORIZON, TIME, Problem
 from vrcli.schemes import ROOT_STEP, STEP
+from vrcli.schemes.moment_matching import SQUARED_GAUSSIAN
 from vrcli.sensitivities.stencils import slopes_of
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
@@ -73,12 +74,10 @@ class Continuity:
 
     def _is_positive(self, expr: Expr, or_zero: bool = False) -> bool:
         """Returns whether the form of an expression proves that it is positive on every path."""
-        step = self.dynamics.step
         if (value := self._constant(expr)) > 0 or (or_zero and value == 0):
             return True
-        if expr in step.logarithmic or expr in step.interior:
-            is_assigned = any(expr in event.targets for event in self.dynamics.model.events)
-            return self.problem.start[expr] > 0 and not is_assigned
+        if expr in self.dynamics.model.states:
+            return self._keeps_off_zero(expr)
         if isinstance(expr, fn.exp | fn.cosh) or (or_zero and isinstance(expr, fn.absolute | fn.sqrt)):
             return True
         if expr.is_Pow or isinstance(expr, fn.sqrt | fn.power):
@@ -90,6 +89,22 @@ class Continuity:
         if expr.is_Add and all(self._is_positive(arg, or_zero=True) for arg in expr.args):
             return or_zero or any(map(self._is_positive, expr.args))
         return False
+
+    def _keeps_off_zero(self, state: Symbol) -> bool:
+        """A square-root process counts if it is stepped as a squared Gaussian.
+
+        Its root is then a Bessel process of dimension 1 or more, whose slopes have a variance.
+        """
+        model, step = self.dynamics.model, self.dynamics.step
+        if any(state in event.targets for event in model.events):
+            return False
+        if state in step.logarithmic:
+            return self.problem.start[state] > 0
+        is_multiplicative = any(
+            depends(entry, [state]) for entry in model.diffusion[model.states.index(state)]
+        )
+        is_inside = state in step.interior or self.dynamics.scheme is SQUARED_GAUSSIAN
+        return is_inside and is_multiplicative and state in model.kept_nonnegative
 
 
 def _switches(exprs: Iterable[Expr]) -> Iterator[Expr]:

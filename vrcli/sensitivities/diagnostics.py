@@ -58,7 +58,7 @@ def warnings(sample: GradientSample, reading: Reading) -> Iterator[str]:
     ) and not sample.discretisation.is_fixed:
         raise RunError(
             f"the derivatives of {unseen} cannot be sampled: {sample.terms[0].paths:,} paths have missed "
-            "most of what it rests on. Leave out `wrt`."
+            "most of what it rests on. Leave out `wrt`, or take differences of a plan's runs."
         )
     if vague := _listed(itertools.compress(names, ratios > 1)):
         yield f"few paths show what {vague} rests on, so the intervals of its derivatives may be too narrow"

@@ -12,6 +12,7 @@ from vrcli.errors import RunError
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.problem.inputs import value_of
+from vrcli.sensitivities.noise import Tilt, WeightedNoise
 from vrcli.sensitivities.stencils import Stencil, no_stencil, possible_stencils, scale_of, shifted
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import tile_width
@@ -28,40 +29,53 @@ _SPREAD_OF_A_CONSTANT = 0.01
 _FACTOR, _TRIES = 2, 16
 
 
-def first_stencils(names: Sequence[str], chain: Chain, stream: Stream) -> dict[str, Stencil]:
+def first_stencils(
+    names: Sequence[str], chain: Chain, tilt: Tilt | None, stream: Stream
+) -> dict[str, Stencil]:
     if not names:
         return {}
-    noise = chain.draw(stream, 0, min(_PATHS, 4 * tile_width(chain.floats_per_path)))
+    width = min(_PATHS, 4 * tile_width(chain.floats_per_path))
     with np.errstate(all="ignore"):
+        pilot = _Pilot(chain, *WeightedNoise(chain.layout, tilt)(stream, 0, width))
+        return {name: pilot.searched(name) for name in names}
+
+
+class _Pilot:
+    def __init__(self, chain: Chain, noise: list[Array], weights: Array) -> None:
+        self.chain, self.noise, self.weights = chain, noise, weights
         values = chain(noise)
-        return {name: _searched(name, chain, noise, values) for name in names}
+        # What is weighted is the deviation from the usual value, so that a constant shows no spread.
+        self.usual = np.median(values, axis=1, keepdims=True)
+        self.values = self._weighted(values)
 
+    def searched(self, name: str) -> Stencil:
+        step = _LONGEST * scale_of(name, self.chain.problem)
+        longest = _LONGEST * max(abs(value_of(name, self.chain.problem)), 1)
+        stencil, effect = self._tried(name, step)
+        for _ in range(_TRIES):
+            if effect >= _LEAST_EFFECT or (step := _FACTOR * step) > longest:
+                break
+            stencil, effect = self._tried(name, step)
+        for _ in range(_TRIES):
+            if effect <= _MOST_EFFECT:
+                break
+            stencil, effect = self._tried(name, stencil.size / _FACTOR)
+        return stencil
 
-def _searched(name: str, chain: Chain, noise: list[Array], values: Array) -> Stencil:
-    step = _LONGEST * scale_of(name, chain.problem)
-    longest = _LONGEST * max(abs(value_of(name, chain.problem)), 1)
-    stencil, effect = _tried(name, step, chain, noise, values)
-    for _ in range(_TRIES):
-        if effect >= _LEAST_EFFECT or (step := _FACTOR * step) > longest:
-            break
-        stencil, effect = _tried(name, step, chain, noise, values)
-    for _ in range(_TRIES):
-        if effect <= _MOST_EFFECT:
-            break
-        stencil, effect = _tried(name, stencil.size / _FACTOR, chain, noise, values)
-    return stencil
+    def _tried(self, name: str, step: float) -> tuple[Stencil, float]:
+        """Returns the best stencil of at most that step whose paths are sound, and its largest effect."""
+        for stencil in possible_stencils(name, step, self.chain):
+            try:
+                ends = [shifted(self.chain, ((name, end),))(self.noise) for end in stencil.ends]
+            except RunError:
+                continue
+            if np.isfinite(ends).all():
+                return stencil, max(_effect(self.values, self._weighted(moved)) for moved in ends)
+        raise no_stencil(name)
 
-
-def _tried(name: str, step: float, chain: Chain, noise: list[Array], values: Array) -> tuple[Stencil, float]:
-    """Returns the best stencil of at most that step on which the paths are sound, and its largest effect."""
-    for stencil in possible_stencils(name, step, chain):
-        try:
-            ends = [shifted(chain, ((name, end),))(noise) for end in stencil.ends]
-        except RunError:
-            continue
-        if np.isfinite(ends).all():
-            return stencil, max(_effect(values, moved) for moved in ends)
-    raise no_stencil(name)
+    def _weighted(self, values: Array) -> Array:
+        is_constant = np.ptp(values, axis=1, keepdims=True) == 0
+        return np.where(is_constant, values, self.usual + self.weights * (values - self.usual))
 
 
 def _effect(values: Array, moved: Array) -> float:

@@ -7,8 +7,9 @@ from typing import Protocol
 
 from vrcli.kernels import LANES, Array
 from vrcli.meter import charge
-from vrcli.sensitivities.stencils import fitting_stencil, scale_of, shifted
+from vrcli.sensitivities.stencils import fitting_stencil, scale_of, shifted_problem
 from vrcli.simulation.chain import Chain
+from vrcli.simulation.coupling import Coupled
 
 SHORT_STEP = 1e-6
 """Over this share of an input, a continuous path is linear to six digits, and rounding leaves ten."""
@@ -44,30 +45,34 @@ def by_scrambling(tile: Array) -> Array:
 class ShortDifferences:
     """Each input costs one more simulation, as in forward mode, whatever the number of values."""
 
-    chain: Chain
+    sampler: Chain | Coupled
     inputs: tuple[str, ...]
 
     @property
     def floats_per_path(self) -> int:
-        return self.chain.floats_per_path
-
-    @cached_property
-    def _moved(self) -> list[tuple[float, Chain]]:
-        chain, moved = self.chain, []
-        for name in self.inputs:
-            step = fitting_stencil(name, SHORT_STEP * scale_of(name, chain.problem), chain).step
-            moved.append((step, shifted(chain, ((name, step),))))
-        return moved
+        return self.sampler.floats_per_path
 
     @property
     def rows(self) -> int:
-        return (1 + len(self.inputs)) * len(self.chain.dynamics.values)
+        return (1 + len(self.inputs)) * len(self._chain.dynamics.values)
+
+    @property
+    def _chain(self) -> Chain:
+        return self.sampler if isinstance(self.sampler, Chain) else self.sampler.chains[0]
+
+    @cached_property
+    def _moved(self) -> list[tuple[float, Chain | Coupled]]:
+        chain, moved = self._chain, []
+        for name in self.inputs:
+            step = fitting_stencil(name, SHORT_STEP * scale_of(name, chain.problem), chain).step
+            moved.append((step, self.sampler.at(shifted_problem(chain.problem, ((name, step),)))))
+        return moved
 
     def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
-        values, (of_values, *of_slopes) = self.chain(noise), self.finished(sums)
+        values, (of_values, *of_slopes) = self.sampler(noise), self.finished(sums)
         of_values += by_scrambling(weights * values)
-        for own, (step, chain) in zip(of_slopes, self._moved, strict=True):
-            own += by_scrambling(weights * (chain(noise) - values)) / step
+        for own, (step, sampler) in zip(of_slopes, self._moved, strict=True):
+            own += by_scrambling(weights * (sampler(noise) - values)) / step
 
     def finished(self, sums: Array) -> Array:
         return sums.reshape(1 + len(self.inputs), -1, LANES)

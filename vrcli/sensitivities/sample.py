@@ -13,6 +13,7 @@ from vrcli.sensitivities.chain_rule import needed_derivatives
 from vrcli.sensitivities.continuity import Continuity
 from vrcli.sensitivities.exercise import StoppingRule
 from vrcli.sensitivities.first_steps import first_stencils
+from vrcli.sensitivities.noise import Tilt
 from vrcli.sensitivities.reading import Reading, is_trusted
 from vrcli.sensitivities.recipe import Recipe
 from vrcli.sensitivities.terms import Differentiated, Term
@@ -28,13 +29,15 @@ FIRST_PATHS, FIRST_CORRECTION_PATHS = 2048, 1024
 class Discretisation:
     """The grids start at `coarsest`. With `is_fixed`, the derivatives are those of the outputs on that grid.
 
-    `rule` is for `exercise`. Unless `is_pathwise`, every derivative is a difference.
+    `rule` is for `exercise`, and `tilt` for a rare event. Unless `is_pathwise`, every derivative is a
+    difference.
     """
 
     dynamics: Dynamics
     coarsest: TimeGrid
     is_fixed: bool = False
     rule: StoppingRule | None = None
+    tilt: Tilt | None = None
     is_pathwise: bool = True
 
 
@@ -58,7 +61,9 @@ class GradientSample:
         """Takes a first sample, in which only these inputs are pathwise."""
         recipe = replace(self.recipe, pathwise=pathwise)
         names = dict.fromkeys(name for each in recipe.derivatives for name in recipe.differenced(each))
-        stencils = first_stencils(list(names), self._chain(0), self.run.stream.child("steps"))
+        stencils = first_stencils(
+            list(names), self._chain(0), self.discretisation.tilt, self.run.stream.child("steps")
+        )
         self.recipe = replace(recipe, stencils=stencils)
         self.terms = [self._term(0)]
         if self.discretisation.is_fixed or self.discretisation.dynamics.is_exact:
@@ -98,6 +103,8 @@ class GradientSample:
 
     def _term(self, level: int) -> Term:
         chains, rule = tuple(map(self._chain, range(max(level - 1, 0), level + 1))), self.discretisation.rule
-        sampler = Differentiated(chains, self.recipe, (rule,) * len(chains) if rule else ())
+        sampler = Differentiated(
+            chains, self.recipe, (rule,) * len(chains) if rule else (), self.discretisation.tilt
+        )
         paths = FIRST_CORRECTION_PATHS if level else FIRST_PATHS
         return Term(sampler, self.run.stream.child("level", level), paths, self.run.workers)

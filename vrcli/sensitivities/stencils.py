@@ -77,12 +77,18 @@ def shifted(chain: Chain, shift: Shift) -> Chain:
 def possible_stencils(name: str, step: float, chain: Chain) -> Iterator[Stencil]:
     """Yields the stencils of at most that step on which the problem is defined, the best first.
 
-    None crosses zero, where so many inputs lose their meaning.
+    Only the initial value of a state that may have either sign is moved across zero, where so many inputs
+    lose their meaning.
     """
     value = value_of(name, chain.problem)
+    model, bounded = (
+        chain.problem.model,
+        (*chain.dynamics.model.kept_nonnegative, *chain.dynamics.step.logarithmic),
+    )
+    may_cross = any(x.name == name and x not in bounded for x in model.states)
     for _ in range(_QUARTERINGS):
         for stencil in (Stencil(step), Stencil(step / 2, False), Stencil(-step / 2, False)):
-            if all(_is_on_same_side(value, value + end) for end in stencil.ends):
+            if may_cross or all(_is_on_same_side(value, value + end) for end in stencil.ends):
                 with suppress(ConfigError):
                     for end in stencil.ends:
                         shifted(chain, ((name, end),))

@@ -18,19 +18,16 @@ from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.sensitivities.chain_rule import ChainRule
 from vrcli.sensitivities.exercise import Exercised, StoppingRule, with_given_stops
+from vrcli.sensitivities.noise import Tilt, WeightedNoise
 from vrcli.sensitivities.pathwise import Pathwise, ShortDifferences
 from vrcli.sensitivities.recipe import Recipe
 from vrcli.sensitivities.reverse import ReverseMode
 from vrcli.sensitivities.stencils import scale_of, shifted
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.coupling import Coupled
-from vrcli.simulation.sampler import Layout, tile_width
-from vrcli.simulation.sampling import Sobol
+from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.workers import BLOCK_COST, Workers, spread
 
-# A derivative has heavier tails than its output. Variance scaling reaches them on a path of at most this many
-# variables. With more, its weight would spoil what Sobol points gain on the additive part of the others.
-_FEW_VARIABLES = 4
 # The cost of a path is counted on this many, and blocks are multiples of it.
 _PATHS_TO_COST = 1024
 
@@ -45,6 +42,7 @@ class Differentiated:
     chains: tuple[Chain, ...]
     recipe: Recipe
     rules: tuple[StoppingRule, ...] = ()
+    tilt: Tilt | None = None
 
     def at(self, problem: Problem, recipe: Recipe) -> "Differentiated":
         return replace(self, chains=tuple(chain.at(problem) for chain in self.chains), recipe=recipe)
@@ -62,35 +60,42 @@ class Differentiated:
         )
 
     @cached_property
+    def _coupled(self) -> Coupled:
+        return Coupled(self.chains, np.array([[-1.0, 1.0]]))
+
+    @property
+    def _runs_together(self) -> bool:
+        """Whether the chains draw noise as they go, so that only `Coupled` keeps them on one path."""
+        return len(self.chains) > 1 and self.chains[0].problem.is_open_ended
+
+    @cached_property
     def _points(self) -> list[list[Pathwise]]:
+        """What is simulated at each shift, for each chain or for the two together."""
         points = self.recipe.points.items()
+        if self._runs_together:
+            coarse, _ = self.chains
+            moved = ((self._coupled.at(shifted(coarse, shift).problem), inputs) for shift, inputs in points)
+            return [[ShortDifferences(coupled, inputs) for coupled, inputs in moved]]
         return [
             [_pathwise(shifted(chain, shift), inputs, rule) for shift, inputs in points]
             for chain, rule in itertools.zip_longest(self.chains, self.rules)
         ]
 
     @cached_property
-    def _coupled(self) -> Coupled:
-        return Coupled(self.chains, np.array([[-1.0, 1.0]]))
-
-    @property
-    def layout(self) -> Layout:
-        return self._coupled.layout if len(self.chains) > 1 else self.chains[0].layout
-
-    @property
-    def floats_per_path(self) -> int:
-        return max(point.floats_per_path for point in self._points[-1])
+    def _noise(self) -> WeightedNoise:
+        return WeightedNoise(
+            self._coupled.layout if len(self.chains) > 1 else self.chains[0].layout, self.tilt
+        )
 
     def sums(self, stream: Stream, paths: range) -> Array:
         """Returns the sums over these paths, by (widening, derivative, expectation, scrambling)."""
         totals = [[np.zeros((point.rows, LANES)) for point in points] for points in self._points]
-        sampling = Sobol(variance_scaled=self.layout.size <= _FEW_VARIABLES)
+        widest = tile_width(max(point.floats_per_path for point in self._points[-1]))
         with np.errstate(all="ignore"):
-            for first, width in _whole_tiles(paths, tile_width(self.floats_per_path)):
-                noise, weights = sampling.weighted_noise(self.layout, stream, first, width)
-                weights = np.ones((1, width)) if weights is None else weights
+            for first, width in _whole_tiles(paths, widest):
+                noise, weights = self._noise(stream, first, width)
                 for number, (points, sums) in enumerate(zip(self._points, totals, strict=True)):
-                    own = self._coupled.noise_for(number, noise) if len(self.chains) > 1 else noise
+                    own = self._coupled.noise_for(number, noise) if len(totals) > 1 else noise
                     for point, total in zip(points, sums, strict=True):
                         point.add_to(total, own, weights)
             *coarse, fine = (

@@ -139,9 +139,13 @@ class Table:
         """
         shape = (*self.coefficients.shape, *by_data.shape[1:])
         result: Any = by_data[self.symbol.coefficients_at :].reshape(shape)
-        for k, points in enumerate(self.points):
-            result = np.tensordot(result, self._pieces(k, np.eye(len(points))), axes=([0, 1], [0, 1]))
+        for pieces in self._unit_pieces:
+            result = np.tensordot(result, pieces, axes=([0, 1], [0, 1]))
         return np.asarray(result)
+
+    @cached_property
+    def _unit_pieces(self) -> tuple[Array, ...]:
+        return tuple(self._pieces(k, np.eye(len(points))) for k, points in enumerate(self.points))
 
     @cached_property
     def entries(self) -> dict[str, tuple[int, ...]]:

@@ -108,7 +108,7 @@ class Stopping(Estimator):
 
     def described(self, run: Run, setting: Setting, policy: Policy, **sizes: Any) -> dict[str, Any]:
         """Returns the fields of an estimate that are known before it is sampled. The run keeps its policy."""
-        run.policies[:] = [policy]
+        run.fitted["policy"] = policy
         grid = setting.grid
         settings = {"steps": grid.steps, self.paths_option: policy.paths, **sizes}
         settings[f"{self.basis_option}_size"] = len(policy.features.functions)
