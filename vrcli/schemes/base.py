@@ -54,10 +54,10 @@ class Step:
     nearest to them. `tabulate(problem, times)` gives a row of values of the `table` symbols for each step.
 
     `logarithmic` states are multiplied by an exponential, and so stay on their side of zero, and `interior`
-    states never reach it. The states in `exact_means` have the same mean on every grid as in the SDE.
-    `weak_order` is given where it depends on the equations, and then replaces the scheme's. `conditions` are
-    what the step asks of a problem's numbers. Unless the step `is_continuous` in the state, up to jumps that
-    vanish with h, a pathwise derivative is wrong.
+    states never reach it. The states in `exact_means` have the same mean on every grid as in the SDE, if the
+    `exact_mean_conditions` hold. `weak_order` is given where it depends on the equations, and then replaces
+    the scheme's. `conditions` are what the step asks of a problem's numbers. Unless the step `is_continuous`
+    in the state, up to jumps that vanish with h, a pathwise derivative is wrong.
     """
 
     updates: tuple[Expr, ...]
@@ -67,6 +67,7 @@ class Step:
     logarithmic: tuple[Symbol, ...] = ()
     interior: tuple[Symbol, ...] = ()
     exact_means: tuple[Symbol, ...] = ()
+    exact_mean_conditions: tuple[Condition, ...] = ()
     is_continuous: bool = True
     weak_order: float | None = None
     conditions: tuple[Condition, ...] = ()

@@ -17,9 +17,9 @@ from vrcli.problem import TIME, Model
 from vrcli.schemes import factors as rules
 from vrcli.schemes.absorption import Absorption, tabulate
 from vrcli.schemes.assets import Factors, asset_move, loadings_on_motions
-from vrcli.schemes.base import STEP, Noise, Scheme, Step, increments
+from vrcli.schemes.base import STEP, Condition, Noise, Scheme, Step, increments
 from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
-from vrcli.schemes.moves import Equation, Move
+from vrcli.schemes.moves import ROUNDING, Equation, Move
 from vrcli.schemes.roles import Asset, roles_of, with_factors_first
 from vrcli.schemes.roots import between_roots
 from vrcli.symbolic import functions as fn
@@ -40,7 +40,8 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
 
     users = Counter(w for asset in assets for w in loadings_on_motions(asset, model))
     shared = {w for w, count in users.items() if count > 1}
-    moves, absorptions = dict(factors.moves), list[Absorption]()
+    moves = dict(factors.moves)
+    absorptions = [move.absorption for move in moves.values() if move.absorption]
     for asset in assets:
         if asset.exponent == 1 or not _is_alone(asset, factors, shared):
             moves[asset.state] = asset_move(asset, factors, shared, absorption=None)
@@ -67,6 +68,7 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
         logarithmic=tuple(x for x in model.states if moves[x].is_logarithmic),
         interior=tuple(x for x in model.states if moves[x].is_interior),
         exact_means=tuple(asset.state for asset in assets if _has_exact_mean(asset, factors)),
+        exact_mean_conditions=tuple(_below_one(asset) for asset in assets if asset.exponent != ONE),
         weak_order=min(
             _order_together(model, equations, moves), *(move.weak_order for move in moves.values())
         ),
@@ -111,18 +113,32 @@ def _is_alone(asset: Asset, factors: Factors, shared: set[int]) -> bool:
 
 
 def _has_exact_mean(asset: Asset, factors: Factors) -> bool:
-    """The step is always a martingale, up to growth. The SDE surely is one only with an affine variance."""
+    """The step is always a martingale, up to growth, and the SDE surely is one in two cases.
+
+    One is a proportional asset with an affine variance. The other is an exponent p < 1 with a volatility σ
+    that has all moments, since σ²x^2p ≤ x² + σ^(2/(1 − p)) then bounds the second moment of x.
+    """
     states = factors.model.states
     if asset.is_logarithm or depends(asset.growth, (*states, TIME)):
         return False
     for loading in asset.loadings:
         for x in (x for x in states if depends(loading, [x])):
-            term = monomial(loading, x)
-            if asset.exponent != ONE or not (factors.moves[x].square_root and term and term[0] == HALF):
+            term, move = monomial(loading, x), factors.moves[x]
+            if not term or depends(term[1], states):
                 return False
-            if depends(term[1], states):
+            if asset.exponent == ONE:
+                is_proved = move.square_root and term[0] == HALF
+            else:
+                is_linear = move.is_interior and not move.has_root
+                is_proved = term[0].is_positive and (move.square_root or is_linear)
+            if not is_proved:
                 return False
     return True
+
+
+def _below_one(asset: Asset) -> Condition:
+    cause = f"{asset.state} may be a strict local martingale at an exponent of 1"
+    return Condition(1 - ROUNDING - asset.exponent, cause)
 
 
 def _order_together(model: Model, equations: list[Equation], moves: dict[Symbol, Move]) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from vrcli.problem import Model
+from vrcli.schemes.absorption import Absorption
 from vrcli.schemes.base import STEP, Condition, dot
 from vrcli.schemes.square_root import Draw, SquareRootProcess
 from vrcli.symbolic import functions as fn
@@ -47,6 +48,7 @@ class Move:
 
     `integral` estimates ∫x dt better than the trapezoidal rule. `square_root` is given if the state is itself
     such a process. An `interior` state does not reach a point where its coefficients have no derivative.
+    An `absorption` is a transition that the move uses, and whose further noise the step must draw.
     """
 
     value: Expr
@@ -57,6 +59,7 @@ class Move:
     is_interior: bool = False
     is_logarithmic: bool = False
     has_root: bool = False
+    absorption: Absorption | None = None
 
 
 def variance_of(noise: dict[int, Expr], model: Model) -> Expr:

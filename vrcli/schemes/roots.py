@@ -1,12 +1,14 @@
 """This rule steps any state whose noise vanishes like a root at zero, such as a branching population.
 
-It matches two moments with Andersen's law. Noise √(x(L − x)), as in the Wright–Fisher model, also bounds the
-state above, and the law is then laid out from the nearer end. Weak order 1.
+It matches two moments with Andersen's law, or with that of Feller's branching diffusion if the root absorbs.
+Noise √(x(L − x)), as in the Wright–Fisher model, also bounds the state above, and the law is then laid out
+from the nearer end. Weak order 1.
 """
 
 import sympy as sp
 
 from vrcli.problem import TIME
+from vrcli.schemes.absorption import Absorption
 from vrcli.schemes.base import STEP
 from vrcli.schemes.moves import (
     ROUNDING,
@@ -40,8 +42,21 @@ def between_roots(equation: Equation) -> Move | None:
     mean, spread, y = substitute_all((*_moments(equation, variance), _unit_shock(equation)), floors)
     mean, spread = fn.maximum(mean, ZERO), fn.maximum(spread, ZERO)
     root = sp.cancel(-terms[ONE] / terms[2 * ONE]) if set(terms) == {ONE, 2 * ONE} else None
-    if root is None or root.is_negative or depends(root, (*model.states, TIME, PERIOD_TIME)):
-        return Move(quadratic_exponential(mean, spread, y).value, 1, tuple(conditions), has_root=True)
+    if root is not None and (root.is_negative or depends(root, (*model.states, TIME, PERIOD_TIME))):
+        root = None
+    # Paths that stay at a root for good need the right chance of reaching it, which two moments do not give.
+    ends = (ZERO,) if root is None else (ZERO, root)
+    absorbs = ONE in terms and all((p - 1).is_nonnegative for p in terms)
+    absorbs = absorbs and all(sp.cancel(substitute(equation.drift, {x: end})) == 0 for end in ends)
+    absorption = Absorption.of(HALF, name=f"root{model.states.index(x)}") if absorbs else None
+
+    def drawn(distance: Expr, shock: Expr) -> Expr:
+        if absorption:
+            return absorption.after(distance, spread / (distance + TINY), shock)
+        return quadratic_exponential(distance, spread, shock).value
+
+    if root is None:
+        return Move(drawn(mean, y), 1, tuple(conditions), has_root=True, absorption=absorption)
 
     # The second root is an end of the domain only if it is positive.
     is_bounded = fn.less(ZERO, root)
@@ -51,8 +66,9 @@ def between_roots(equation: Equation) -> Move | None:
     conditions.append(at_all_times(inwards, f"the drift of {x} pushes it past the root of its noise"))
     is_high = fn.less(top * HALF, mean)
     distance = fn.maximum(fn.minimum(mean, top - mean), ZERO)
-    drawn = fn.minimum(quadratic_exponential(distance, spread, fn.where(is_high, -y, y)).value, top)
-    return Move(fn.where(is_high, top - drawn, drawn), 1, tuple(conditions), has_root=True)
+    inside = fn.minimum(drawn(distance, fn.where(is_high, -y, y)), top)
+    value = fn.where(is_high, top - inside, inside)
+    return Move(value, 1, tuple(conditions), has_root=True, absorption=absorption)
 
 
 def _moments(equation: Equation, variance: Expr) -> tuple[Expr, Expr]:

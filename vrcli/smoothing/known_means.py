@@ -44,6 +44,9 @@ _CLEAR_GAIN = 0.7
 def known_means(problem: Problem, dynamics: Dynamics) -> tuple[Dynamics, tuple[Expr, ...]]:
     """Returns the dynamics with the initial values kept as state, and x − E x for each usable state."""
     model, kept, controls = dynamics.model, {}, []
+    for condition in dynamics.step.exact_mean_conditions:
+        if not condition.holds(problem):
+            raise NotSmoothable(condition.cause)
     for x, drift in zip(model.states, model.drift, strict=True):
         if x not in dynamics.step.exact_means or x not in variables(model.rewards):
             continue

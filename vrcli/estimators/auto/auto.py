@@ -141,10 +141,10 @@ class Auto(Planning):
                     pilots
                 ):
                     continue
-                paths = paths or first_sample_size(run, dynamics, coarsest)
                 own = run.phase(dynamics.scheme.name)
                 sampling = self._sampling or _first_sampling(own, dynamics, coarsest)
                 controlled = with_fitted_controls(run.problem, dynamics, sampling, own.stream)
+                paths = paths or first_sample_size(run, controlled, coarsest)
                 pilots.append(Pilot(own, controlled, coarsest, sampling, paths))
             except RunError as error:
                 failures.append(error)
