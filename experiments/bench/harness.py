@@ -158,6 +158,6 @@ class Load:
         seconds = time.perf_counter() - self._began
         others = max(self._seconds_of_others() - self._others, 0) / seconds
         return (
-            f"This page took {seconds:.0f} s on {'two cores' if TWO_CORES else 'one core'}. "
+            f"This page took {seconds:.0f} s{'' if TWO_CORES else ', confined to one core'}. "
             f"Other work, such as another page's, kept {others:.1f} cores busy meanwhile."
         )
