@@ -32,7 +32,7 @@ def test_it_meets_epsilon_on_hard_problems(name):
 
 
 def test_samplings_that_pay_only_together_are_found_on_every_seed():
-    results = assert_meets(shipped("asian"), reference("asian"), 5e-5, seeds=8)
+    results = assert_meets(shipped("asian"), reference("asian"), 5e-5, seeds=8, smoothing="none")
     assert all(
         "steps, rotated variance-scaled" in r.details["reason"][-1].replace("antithetic ", "")
         for r in results

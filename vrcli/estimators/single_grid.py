@@ -15,9 +15,11 @@ from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Steps
 from vrcli.simulation.chain import Chain
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import SAMPLINGS, Sobol
+from vrcli.smoothing import with_fitted_controls
 
 
 @dataclass(frozen=True)
@@ -66,31 +68,38 @@ class SingleGrid(Planning):
         return messages
 
     def sample(self, run: Run) -> Sample:
-        problem, dynamics = run.problem, self.dynamics(run.problem)
+        problem, sampling = run.problem, SAMPLINGS[self.sampling]
+        dynamics = with_fitted_controls(problem, self.dynamics(problem), sampling, run.stream)
         known_bias = 0.0 if dynamics.is_exact else None
         if not self.left_to_choose(problem):
-            return self._on_grid(run, TimeGrid.of(problem, self.steps or 1), known_bias, FEWEST_PATHS)
+            return self._on_grid(
+                run, dynamics, TimeGrid.of(problem, self.steps or 1), known_bias, FEWEST_PATHS
+            )
         stable = stable_grid(run, dynamics)
         fewest = first_sample_size(run, dynamics, stable)
         if self.steps:
-            return self._on_grid(run, TimeGrid.of(problem, self.steps), known_bias, fewest)
+            return self._on_grid(run, dynamics, TimeGrid.of(problem, self.steps), known_bias, fewest)
 
         def attempt(refinement: int) -> Sample:
             hierarchy = self.hierarchy(problem, stable.refined(refinement))
+            if dynamics.smoothing:
+                hierarchy = replace(hierarchy, dynamics=dynamics)
             controller = BiasController(run.phase("bias"), hierarchy, Sobol(), fewest)
             chosen = controller.choose_level(self.bias_share(problem))
-            sample = self._on_grid(run, hierarchy.grid(chosen.level), chosen.bias, fewest)
+            sample = self._on_grid(run, dynamics, hierarchy.grid(chosen.level), chosen.bias, fewest)
             return replace(sample, evidence=controller.evidence(chosen.level))
 
         return retrying_on_finer_grids(attempt)
 
-    def _on_grid(self, run: Run, grid: TimeGrid, bias: Array | float | None, fewest: int) -> Sample:
-        prepared = self.prepare(run, Chain(run.problem, self.dynamics(run.problem), grid.times))
+    def _on_grid(
+        self, run: Run, dynamics: Dynamics, grid: TimeGrid, bias: Array | float | None, fewest: int
+    ) -> Sample:
+        prepared = self.prepare(run, Chain(run.problem, dynamics, grid.times))
         settings = {"steps": grid.steps, **prepared.settings}
         if self.steps and grid.steps != self.steps:
             settings["steps_requested"] = self.steps
         if run.problem.model.has_extrema:
-            settings["bridge"] = self.dynamics(run.problem).watches_between_steps
+            settings["bridge"] = dynamics.watches_between_steps
         sampling = SAMPLINGS[self.sampling]
         sample = average(
             run, prepared.sampler, sampling, paths=self.paths, fewest=fewest, bias=bias, settings=settings

@@ -1,15 +1,11 @@
 """Standard Monte Carlo is the baseline that every other method is compared with."""
 
-from dataclasses import replace
-
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared, SingleGrid
 from vrcli.estimators.smoothing_option import Smoothing, recorded
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.sampling import SAMPLINGS
-from vrcli.smoothing import with_fitted_controls
 
 
 @register("smc")
@@ -25,5 +21,4 @@ class StandardMonteCarlo(SingleGrid):
     """The kinds of smoothing to apply."""
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:
-        dynamics = with_fitted_controls(run.problem, chain.dynamics, SAMPLINGS[self.sampling], run.stream)
-        return Prepared(replace(chain, dynamics=dynamics), recorded(dynamics))
+        return Prepared(chain, recorded(chain.dynamics))

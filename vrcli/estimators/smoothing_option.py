@@ -11,7 +11,18 @@ from vrcli.schemes import Scheme
 from vrcli.simulation.dynamics import Dynamics, discretise
 from vrcli.smoothing import smoothed
 
-_Kind = Annotated[Literal["conditioning", "preintegration", "survival", "known_means"], Canonical]
+_Kind = Annotated[
+    Literal[
+        "known_means",
+        "survival",
+        "conditioning",
+        "fourier_controls",
+        "preintegration",
+        "collapse",
+        "one_step",
+    ],
+    Canonical,
+]
 
 
 def _kinds(value: Any) -> Any:

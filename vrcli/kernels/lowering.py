@@ -74,6 +74,7 @@ def _extremum(bounded: Callable[[Vec, Vec], Vec]) -> Callable[[Vec, Vec], Vec]:
 _FUNCTIONS: dict[str, Callable[..., Vec]] = {
     **{name: getattr(maths, name) for name in _ELEMENTARY.split()},
     "sqrt": sqrt,
+    "normal_quantile": lambda p: maths.normal_quantile(muladd(p, 2.0, -1.0)),
     "absolute": abs,
     "finite_or_zero": lambda x: select(abs(x) < math.inf, x, 0.0),
     "unless_finite": lambda x: x - x,

@@ -11,13 +11,15 @@ from functools import reduce
 import sympy as sp
 
 from vrcli.smoothing.exponentials import Expansion, Form, NotSmoothable, either, grown
+from vrcli.smoothing.paths import decided
+from vrcli.smoothing.regions import with_plain_comparisons
 from vrcli.smoothing.roots import HalfLine, Roots
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, nodes, substitute
+from vrcli.symbolic.algebra import depends, nodes
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol
 
 # One term of a payoff may be split this many times. The best of n assets would take 2^n.
-_MOST_SPLITS = 12
+_MOST_SPLITS = 24
 # More exponentials than this are cheaper as one series than with a normal distribution function each.
 _MOST_SEPARATE_TERMS = 4
 # The Gaussian density is zero in floating point beyond this many standard deviations.
@@ -49,29 +51,36 @@ class Integral:
             return sp.Add(*map(self, expr.args))
         if expr.is_Mul and sum(depends(factor, self._moving) for factor in expr.args) == 1:
             return sp.Mul(*map(self, expr.args))
+        if isinstance(expr, fn.where) and not depends(expr.args[0], self._moving):
+            return either(expr.args[0], *map(self, expr.args[1:]))
         self._splits = 0
-        return sp.Add(*(self._over(piece, sides) for piece, sides in self._pieces(expr, ())))
+        pieces = self._pieces(decided([with_plain_comparisons(expr)], {})[0], ())
+        return sp.Add(*(self._over(piece, sides) for piece, sides in pieces))
 
     def _pieces(self, expr: Expr, sides: tuple[HalfLine, ...]) -> Iterator[Piece]:
         """Yields expressions without a switch, each with the half-lines on whose intersection it holds."""
         if expr == 0:
             return
-        node = next(filter(self._is_switch, nodes(expr)), None)
+        node = self._next_switch(expr)
         if node is None:
             yield expr, sides
-        elif isinstance(node, fn.where):
-            yield from self._pieces(substitute(expr, {node: either(*node.args)}), sides)
         else:
             self._splits += 1
             if self._splits > _MOST_SPLITS:
                 raise NotSmoothable("the payoff has too many kinks and jumps inside one another")
             side, inside, outside = self._split(node)
-            yield from self._pieces(substitute(expr, {node: inside}), (*sides, side))
-            yield from self._pieces(substitute(expr, {node: outside}), (*sides, side.complement))
+            yield from self._pieces(decided([expr], {node: inside})[0], (*sides, side))
+            yield from self._pieces(decided([expr], {node: outside})[0], (*sides, side.complement))
+
+    def _next_switch(self, expr: Expr) -> Expr | None:
+        """Returns an innermost switch: a condition if there is one, as that often leaves a piece at zero."""
+        switches = [node for node in nodes(expr) if self._is_switch(node)]
+        innermost = (node for node in switches if not any(map(self._is_switch, nodes(*node.args))))
+        return next(
+            (node for node in innermost if not isinstance(node, fn.KINKS)), next(iter(switches), None)
+        )
 
     def _is_switch(self, node: Expr) -> bool:
-        if isinstance(node, fn.where):
-            return bool(node.args[0].is_Number)
         return node in self.indicators or (isinstance(node, _SWITCHES) and depends(node, self._moving))
 
     def _split(self, node: Expr) -> tuple[HalfLine, Expr, Expr]:
@@ -118,18 +127,23 @@ class Integral:
         """
         if not sides:
             return ONE, []
-        distances = [side.distance(mean, self._deviation) for side in sides]
         if len(sides) == 1:
-            direction = fn.sign(sides[0].slope)
-            return fn.normcdf(distances[0]), [(-direction * _near(distances[0]), direction)]
-        falls = [fn.less(side.slope, ZERO) for side in sides]
-        lows = (either(down, -_FAR, -z) for down, z in zip(falls, distances, strict=True))
-        highs = (either(down, z, _FAR) for down, z in zip(falls, distances, strict=True))
-        low = _near(reduce(fn.maximum, lows))
-        high = fn.maximum(_near(reduce(fn.minimum, highs)), low)
+            distance, direction = _near(sides[0].distance(mean, self._deviation)), fn.sign(sides[0].slope)
+            return fn.normcdf(distance), [(-direction * distance, direction)]
+        low, high = interval(sides, mean, self._deviation)
         # An interval in the upper tail is mirrored into the lower, where Φ keeps its relative accuracy.
         mirror = either(fn.less(ZERO, low + high), -ONE, ONE)
         return mirror * (fn.normcdf(mirror * high) - fn.normcdf(mirror * low)), [(low, ONE), (high, -ONE)]
+
+
+def interval(sides: Sequence[HalfLine], mean: Expr, deviation: Expr) -> tuple[Expr, Expr]:
+    """Returns the standardised ends of the half-lines' intersection, which are equal if it is empty."""
+    distances = [side.distance(mean, deviation) for side in sides]
+    falls = [fn.less(side.slope, ZERO) for side in sides]
+    lows = (either(down, -_FAR, -z) for down, z in zip(falls, distances, strict=True))
+    highs = (either(down, z, _FAR) for down, z in zip(falls, distances, strict=True))
+    low = _near(reduce(fn.maximum, lows))
+    return low, fn.maximum(_near(reduce(fn.minimum, highs)), low)
 
 
 def _near(z: Expr) -> Expr:

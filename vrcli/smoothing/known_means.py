@@ -1,48 +1,31 @@
 """A state whose mean is known in closed form is a control variate that costs nothing to simulate.
 
-A value f becomes f − β·(x − E x). The coefficient β comes from a pilot on paths of its own, so the mean is
-unchanged on every grid. Only a state that the scheme has proved to keep its mean is used: a driftless state
-may be a strict local martingale. Jumps at constant rates add their compensator to the drift.
+Only a state that the scheme has proved to keep its mean is used, since a driftless state may be a strict
+local martingale. So the control x − E x has mean zero on every grid. Jumps at constant rates add their
+compensator to the drift.
 """
 
-import functools
 from dataclasses import replace
 
-import numpy as np
 import sympy as sp
 
-from vrcli.kernels import Array
-from vrcli.kernels.sobol import SCRAMBLINGS
-from vrcli.kernels.streams import Stream
 from vrcli.problem import TIME, Problem
-from vrcli.schemes.base import Tabulate
 from vrcli.schemes.decay import decayed_time
-from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.grid import TimeGrid, resolving_times
-from vrcli.simulation.sampler import tile_width
-from vrcli.simulation.sampling import Sampling
 from vrcli.smoothing.exponentials import NotSmoothable, affine, split_positive
 from vrcli.smoothing.integration import Integral
 from vrcli.smoothing.roots import Roots
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import derivative, simplified, substitute, variables
 from vrcli.symbolic.draws import Drawn, draws_in
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
-KNOWN_MEANS = "known_means"
-
-# The pilot has this many paths and steps. An error in β costs variance only in second order.
-_PILOT_PATHS, _PILOT_STEPS = 2048, 16
 # Under Sobol points the fit rests on the means of 32 scramblings, which cannot support more controls.
 _MOST_CONTROLS = 4
-# A value is controlled only if that leaves at most this share of its variance, which chance alone seldom
-# does.
-_CLEAR_GAIN = 0.7
 
 
-def known_means(problem: Problem, dynamics: Dynamics) -> tuple[Dynamics, tuple[Expr, ...]]:
-    """Returns the dynamics with the initial values kept as state, and x − E x for each usable state."""
+def with_known_means(problem: Problem, dynamics: Dynamics) -> Dynamics:
+    """Returns the dynamics with the control x − E x of each usable state, and its initial value kept."""
     model, kept, controls = dynamics.model, {}, []
     for condition in dynamics.step.exact_mean_conditions:
         if not condition.holds(problem):
@@ -64,7 +47,7 @@ def known_means(problem: Problem, dynamics: Dynamics) -> tuple[Dynamics, tuple[E
             f"it needs from 1 to {_MOST_CONTROLS} states in the payoff with a linear drift, whose mean "
             f"the {dynamics.scheme.name} step is proved to keep"
         )
-    return dynamics.carrying(kept), tuple(controls)
+    return replace(dynamics.carrying(kept), controls=tuple(controls))
 
 
 def _compensator(problem: Problem, x: Symbol) -> Expr:
@@ -87,53 +70,3 @@ def _compensator(problem: Problem, x: Symbol) -> Expr:
             after = Integral(Roots(problem, ZERO, ONE, frozenset()), {z: affine(ZERO, ONE)})(after)
         terms.append(event.rate * (after - x))
     return sp.Add(*terms)
-
-
-def with_fitted_controls(
-    problem: Problem, dynamics: Dynamics, sampling: Sampling, stream: Stream
-) -> Dynamics:
-    """Returns the dynamics with its controls subtracted, by the coefficients that suit this sampling."""
-    if not dynamics.controls:
-        return dynamics
-    coefficients = _coefficients(problem, dynamics, sampling, stream.child("known_means"))
-    if not coefficients.any():
-        return replace(
-            dynamics, controls=(), smoothing=tuple(k for k in dynamics.smoothing if k != KNOWN_MEANS)
-        )
-    # The coefficients are columns of the table, so that every fit shares one compiled kernel.
-    rows = [internals(f"control_{k}", len(dynamics.controls)) for k in range(len(dynamics.values))]
-    symbols: tuple[Symbol, ...] = tuple(symbol for row in rows for symbol in row)
-    step = dynamics.step
-    tabulate = functools.partial(_with_columns, step.tabulate, coefficients.ravel())
-    values = tuple(
-        value - sp.Add(*(beta * control for beta, control in zip(row, dynamics.controls, strict=True)))
-        for value, row in zip(dynamics.values, rows, strict=True)
-    )
-    return replace(
-        dynamics,
-        step=replace(step, table=(*step.table, *symbols), tabulate=tabulate),
-        table=(*dynamics.table, *symbols),
-        values=values,
-        controls=(),
-    )
-
-
-def _coefficients(problem: Problem, dynamics: Dynamics, sampling: Sampling, stream: Stream) -> Array:
-    """Returns β by value and control. Sobol points integrate much exactly, so their errors are regressed."""
-    grid = TimeGrid.through(resolving_times(problem), 1 if dynamics.is_exact else _PILOT_STEPS)
-    chain = Chain(problem, replace(dynamics, values=(*dynamics.values, *dynamics.controls)), grid.times)
-    width = min(tile_width(chain.floats_per_path), _PILOT_PATHS)
-    sample = np.hstack([sampling.values(chain, stream, k, width) for k in range(0, _PILOT_PATHS, width)])
-    if sampling.is_low_discrepancy:
-        sample = sample.reshape(len(sample), -1, SCRAMBLINGS).mean(axis=1)
-    values, controls = np.split(sample - sample.mean(axis=1, keepdims=True), [len(dynamics.values)])
-    if not np.isfinite(sample).all():
-        return np.zeros((len(values), len(controls)))
-    coefficients = np.linalg.lstsq(controls.T, values.T)[0].T
-    gains = (values - coefficients @ controls).var(axis=1) < _CLEAR_GAIN * values.var(axis=1)
-    return np.where(gains[:, None], coefficients, 0.0)
-
-
-def _with_columns(tabulate: Tabulate | None, constants: Array, problem: Problem, times: Array) -> Array:
-    columns = np.tile(constants, (len(times) - 1, 1))
-    return np.hstack([tabulate(problem, times), columns]) if tabulate else columns

@@ -1,16 +1,18 @@
 """These helpers read and rewrite the symbolic step of a finished dynamics."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
+import numpy as np
 import sympy as sp
 
+from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.schemes import Noise
-from vrcli.schemes.laws import BRIDGE, GAUSSIAN, RESIDUAL
+from vrcli.schemes.base import Tabulate
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.smoothing.exponentials import NotSmoothable, split_positive
+from vrcli.smoothing.exponentials import NotSmoothable, either, split_positive
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute, substitute_all
 from vrcli.symbolic.functions import ZERO, Expr, Symbol
@@ -20,23 +22,31 @@ def updates_of(dynamics: Dynamics) -> dict[Symbol, Expr]:
     return dict(zip(dynamics.state, dynamics.updates, strict=True))
 
 
-def require_unwatched(problem: Problem, dynamics: Dynamics) -> None:
+def require_unwatched(problem: Problem) -> None:
     """Refuses a problem in which more than the step's own expressions look at the states."""
     if problem.exercise:
         raise NotSmoothable("an exercise policy must see the whole state")
-    if dynamics.model.walls or dynamics.model.continuous_events:
+    if problem.model.walls or problem.model.continuous_events:
         raise NotSmoothable("walls and events in continuous time act between the steps")
+    if problem.is_open_ended:
+        raise NotSmoothable("the horizon is not finite")
 
 
-def require_diffusion(problem: Problem, dynamics: Dynamics) -> None:
-    """Refuses anything but a diffusion on Gaussian noise whose states only the scheme moves."""
-    require_unwatched(problem, dynamics)
-    if dynamics.jumps:
-        raise NotSmoothable("jumps act between the steps")
-    if any(group.law not in (GAUSSIAN, RESIDUAL, BRIDGE) for group in dynamics.noise):
-        raise NotSmoothable(f"the noise of this {dynamics.scheme.name} step is not all Gaussian")
-    if dynamics.updates[: len(dynamics.step.updates)] != dynamics.step.updates:
-        raise NotSmoothable("something besides the equations moves the states")
+def decided(exprs: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> tuple[Expr, ...]:
+    """Makes the replacements, and takes the one branch of each `where` that they leave no choice."""
+    done = dict(replacements)
+
+    def visit(expr: Expr) -> Expr:
+        if expr not in done:
+            args = tuple(map(visit, expr.args))
+            if isinstance(expr, fn.where):
+                rebuilt = either(*args)
+            else:
+                rebuilt = expr if args == expr.args else expr.func(*args)
+            done[expr] = replacements.get(rebuilt, rebuilt)
+        return done[expr]
+
+    return tuple(map(visit, exprs))
 
 
 def moved_by(dynamics: Dynamics, sources: Iterable[Symbol]) -> list[Symbol]:
@@ -58,10 +68,14 @@ def positive_states(problem: Problem, dynamics: Dynamics) -> frozenset[Symbol]:
     return frozenset(positive)
 
 
-def without_floors(dynamics: Dynamics, positive: Collection[Symbol]) -> Dynamics:
-    """Returns the dynamics with x for max(x, 0), wherever x is positive anyway."""
+def idle_floors(dynamics: Dynamics, positive: Collection[Symbol]) -> dict[Expr, Expr]:
+    """Returns the replacement of max(x, 0) by x for each positive state, before and after a step."""
     updates = updates_of(dynamics)
-    floors = {fn.maximum(x, ZERO): x for state in positive for x in (state, updates[state])}
+    return {fn.maximum(x, ZERO): x for state in positive for x in (state, updates[state])}
+
+
+def without_floors(dynamics: Dynamics, positive: Collection[Symbol]) -> Dynamics:
+    floors = idle_floors(dynamics, positive)
     return replace(
         dynamics,
         updates=substitute_all(dynamics.updates, floors),
@@ -85,3 +99,17 @@ def guarded(values: Sequence[Expr], margins: Iterable[Expr]) -> tuple[Expr, ...]
         return tuple(values)
     first, *others = values
     return (first + fn.unless_finite(fn.sqrt(reduce(fn.minimum, varying))), *others)
+
+
+def with_constants(dynamics: Dynamics, symbols: tuple[Symbol, ...], values: Array) -> Dynamics:
+    """Returns the dynamics with more columns in its table, so that all their values share one kernel."""
+    step = dynamics.step
+    step = replace(
+        step, table=(*step.table, *symbols), tabulate=partial(_with_columns, step.tabulate, values)
+    )
+    return replace(dynamics, step=step, table=(*dynamics.table, *symbols))
+
+
+def _with_columns(tabulate: Tabulate | None, constants: Array, problem: Problem, times: Array) -> Array:
+    columns = np.tile(constants, (len(times) - 1, 1))
+    return np.hstack([tabulate(problem, times), columns]) if tabulate else columns

@@ -41,6 +41,10 @@ def preintegrated(problem: Problem, dynamics: Dynamics) -> Dynamics:
     """Returns the dynamics integrated along all the motions, or else along those that drive no factor."""
     dynamics = without_floors(dynamics, positive_states(problem, dynamics))
     noise, states = dynamics.increments.symbols, dynamics.model.states
+    if not dynamics.increments.law.is_gaussian:
+        raise NotSmoothable(f"the increments of {dynamics.scheme.name} are not Gaussian")
+    if dynamics.model.can_stop:
+        raise NotSmoothable("an event can stop the path")
     if not 0 < len(noise) <= _MOST_MOTIONS:
         raise NotSmoothable(f"it takes from 1 to {_MOST_MOTIONS} Brownian motions")
     updates = dict(zip(states, dynamics.updates, strict=False))

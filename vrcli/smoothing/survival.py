@@ -15,16 +15,16 @@ from typing import NamedTuple
 import sympy as sp
 
 from vrcli.problem import TIME, Problem
-from vrcli.problem.path_state import Extremum
+from vrcli.problem.path_state import STOPPED, Extremum
 from vrcli.schemes import STEP
 from vrcli.schemes.laws import BRIDGE
-from vrcli.simulation.bridge import bridge_extremum
+from vrcli.simulation.bridge import is_brownian, log_ratio, variance_of
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing.barriers import levels_of
-from vrcli.smoothing.exponentials import TINY, NotSmoothable, either, split_positive
+from vrcli.smoothing.exponentials import TINY, NotSmoothable, either
 from vrcli.smoothing.paths import guarded, positive_states, updates_of, without_noise
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, simplified, substitute, variables
+from vrcli.symbolic.algebra import contains, depends, evaluate, simplified, substitute, variables
 from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol, internal
 
 # A value with n barriers has 2^n terms.
@@ -46,34 +46,44 @@ def with_survival_weights(problem: Problem, dynamics: Dynamics) -> Dynamics:
     """Returns the dynamics with a weight in place of each comparison of a continuous extremum."""
     extrema = {each.symbol: each.extremum for each in dynamics.model.path_states if each.extremum}
     draws = [y for group in dynamics.noise if group.law == BRIDGE for y in group.symbols]
-    if not extrema or len(draws) != len(extrema):
+    if not (extrema and draws):
         raise NotSmoothable("the payoff has no running minimum or maximum in continuous time")
-    updates, values, positive = updates_of(dynamics), dynamics.values, positive_states(problem, dynamics)
-    after = updates | {TIME: TIME + STEP}
+    model, updates, values = dynamics.model, updates_of(dynamics), dynamics.values
+    positive = positive_states(problem, dynamics)
+    after = dict(zip(model.states, dynamics.step.updates, strict=True)) | {TIME: TIME + STEP}
     barriers: dict[Symbol, _Barrier] = {}
-    for (symbol, extremum), draw in zip(extrema.items(), draws, strict=True):
-        further = fn.maximum if extremum.side > 0 else fn.minimum
-        reached = bridge_extremum(dynamics.model, dynamics.step, after, extremum, draw).value
-        if updates[symbol] != further(symbol, reached):
-            raise NotSmoothable("an extremum also changes between the steps of the diffusion")
-        updates[symbol] = further(symbol, substitute(extremum.watched, after))
+    for symbol, extremum in extrema.items():
+        _require_seen_by_steps(problem, extremum)
         levels, values = levels_of(dynamics, values, symbol, extremum.side)
         barriers |= {each.survived: _barrier(dynamics, extremum, each.level) for each in levels}
+        updates[symbol] = symbol
 
     weights = _Weights(problem, dynamics, after, barriers, positive)
     values = tuple(map(weights.mean_of, values))
     orders = dynamics.weak_orders
-    if _is_exact(dynamics, after, {each.watched for each in barriers.values()}):
+    if _is_exact(dynamics, {each.watched for each in barriers.values()}):
         orders = (math.inf,) * len(orders)
     return replace(
         dynamics,
         updates=tuple(updates.values()),
         noise=without_noise(dynamics, draws),
-        values=guarded(values, sorted(positive, key=str)),
+        values=guarded(values, weights.margins),
         weak_orders=orders,
         bridged=(),
+        corridors=(),
         smoothed_states=dynamics.smoothed_states | set(extrema),
     ).carrying(weights.states)
+
+
+def _require_seen_by_steps(problem: Problem, extremum: Extremum) -> None:
+    """Where an event moves what is watched, the next step must start from the new value, and so test it."""
+    model = problem.model
+    if depends(extremum.watched, [carried.symbol for carried in model.path_states]):
+        raise NotSmoothable("an extremum watches another path functional")
+    moving = [event for event in model.events if depends(extremum.watched, event.targets)]
+    dates = [date for event in moving for date in problem.schedules[event.schedule or 0]]
+    if moving and (model.can_stop or len(set(dates)) < len(dates) or {0, problem.horizon} & set(dates)):
+        raise NotSmoothable("an event sets what an extremum watches to a value from which no step starts")
 
 
 def _barrier(dynamics: Dynamics, extremum: Extremum, level: Expr) -> _Barrier:
@@ -93,24 +103,13 @@ def _barrier(dynamics: Dynamics, extremum: Extremum, level: Expr) -> _Barrier:
     return barrier
 
 
-def _is_exact(dynamics: Dynamics, after: dict[Symbol, Expr], watched: set[Expr]) -> bool:
+def _is_exact(dynamics: Dynamics, watched: set[Expr]) -> bool:
     """Both barriers of one Brownian or geometric Brownian motion are exact together."""
-    model = dynamics.model
-    without_error = (fn.running_min, fn.running_max, fn.average, fn.at_date)
-    exact = {
-        *model.states,
-        *(each.symbol for each in model.path_states if isinstance(each.written, without_error)),
-    }
-    if (
-        len(watched) != 1
-        or any(x not in exact and after[x] != x for x in dynamics.state)
-        or dynamics.scheme.weak_order != math.inf
-    ):
-        return False
-    if dynamics.step.weak_order not in (None, math.inf):
-        return False
-    (only,) = watched
-    return bridge_extremum(model, dynamics.step, after, Extremum(side=1, watched=only), ZERO).is_exact
+    model, step = dynamics.model, dynamics.step
+    rates = (model.source, *(carried.rate for carried in model.path_states))
+    integrates = any(rate != 0 for rate in rates) or not variables(model.discount) <= set(model.parameters)
+    is_exact_step = (step.weak_order or dynamics.scheme.weak_order) == dynamics.scheme.weak_order == math.inf
+    return is_exact_step and not integrates and len(watched) == 1 and is_brownian(model, step, *watched)
 
 
 class _Weights:
@@ -127,6 +126,7 @@ class _Weights:
         self.problem, self.dynamics, self.after = problem, dynamics, after
         self.barriers, self.positive = barriers, positive
         self.states: dict[Symbol, tuple[Expr, Expr]] = {}
+        self.margins: list[Expr] = sorted(positive, key=str)
         self._symbols: dict[_Barrier, Symbol] = {}
 
     def mean_of(self, value: Expr) -> Expr:
@@ -150,23 +150,30 @@ class _Weights:
             joint = _Barrier(watched, tuple(itertools.chain(*lows)), tuple(itertools.chain(*highs)))
             if joint not in self._symbols:
                 weight = self._symbols[joint] = internal("survival", len(self._symbols))
-                self.states[weight] = (ONE, weight * self._over_step(joint))
+                has_stopped = STOPPED if self.dynamics.model.can_stop else ZERO
+                self.states[weight] = (ONE, weight * either(has_stopped, ONE, self._over_step(joint)))
             chances.append(self._symbols[joint])
         return sp.Mul(*chances)
+
+    def _require_positive(self, levels: Sequence[Expr]) -> None:
+        if not all(evaluate(level, self.problem.start) > 0 for level in levels):
+            raise NotSmoothable("a geometric state that may be negative has a barrier that is not positive")
+        self.margins += levels
 
     def _over_step(self, barrier: _Barrier) -> Expr:
         model, watched = self.dynamics.model, barrier.watched
         start, end = watched, substitute(watched, self.after)
         low = reduce(fn.maximum, barrier.lows) if barrier.lows else None
         high = reduce(fn.minimum, barrier.highs) if barrier.highs else None
-        loadings = model.loadings(watched)
-        if watched in self.positive:
-            loadings = model.loadings(fn.log(watched))
-            start, end = (split_positive(x, self.positive)[1] for x in (start, end))
+        if watched in self.dynamics.step.logarithmic:
+            levels = (*barrier.lows, *barrier.highs)
+            if watched not in self.positive:
+                # A state that an event takes below zero is then on the right side of each level.
+                self._require_positive(levels)
+            start = fn.log(fn.maximum(watched, TINY))
+            end = start + log_ratio(end, watched)
             low, high = (None if x is None else fn.log(fn.maximum(x, TINY)) for x in (low, high))
-        elif watched in self.dynamics.step.logarithmic:
-            raise NotSmoothable(f"{watched} is geometric, and does not start above zero")
-        rate = model.covariation(loadings, loadings)
+        rate = variance_of(model, self.dynamics.step, watched)
         if not depends(simplified(rate), model.markov_state):
             rate = simplified(rate)
         variance = fn.maximum(fn.absolute(rate) * STEP, TINY)

@@ -8,6 +8,7 @@ import math
 import operator
 from collections.abc import Callable
 from fractions import Fraction
+from statistics import NormalDist
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -90,6 +91,11 @@ normcdf = _primitive(
     "normcdf",
     lambda x: math.erfc(-x / math.sqrt(2)) / 2,
     lambda x: (number(1 / math.sqrt(2 * math.pi)) * exp(-(x**2) / 2),),
+)
+normal_quantile: Any = _primitive(
+    "normal_quantile",
+    lambda p: NormalDist().inv_cdf(p) if 0 < p < 1 else math.nan,
+    lambda p: (number(math.sqrt(2 * math.pi)) * exp(normal_quantile(p) ** 2 / 2),),
 )
 power: Any = _primitive("power", math.pow, lambda x, y: (y * power(x, y - 1), power(x, y) * log(x)))
 

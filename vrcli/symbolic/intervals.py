@@ -160,6 +160,7 @@ RULES: dict[type, Callable[..., Interval]] = {
     fn.power: _power,
     fn.sqrt: lambda x: _increasing(fn.sqrt)(_nonnegative_part(x)),
     fn.log: lambda x: _increasing(fn.log)(_nonnegative_part(x)),
+    fn.normal_quantile: _increasing(fn.normal_quantile),
     fn.sin: _wave(np.sin, crest=np.pi / 2),
     fn.cos: _wave(np.cos, crest=0.0),
     fn.tan: _tan,

@@ -39,6 +39,7 @@ FUNCTIONS: dict[type, Callable[..., Values]] = {
     fn.asinh: np.arcsinh,
     fn.erf: np.vectorize(fn.erf.compute, otypes=[float]),
     fn.normcdf: np.vectorize(fn.normcdf.compute, otypes=[float]),
+    fn.normal_quantile: np.vectorize(fn.normal_quantile.compute, otypes=[float]),
     fn.power: np.power,
     sp.Pow: np.power,
     sp.Add: lambda *terms: functools.reduce(operator.add, terms),

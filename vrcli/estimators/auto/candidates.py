@@ -11,13 +11,7 @@ from vrcli.schemes import SCHEMES
 from vrcli.schemes.selection import Candidate, candidate_schemes
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing import smoothed_for_speed
-
-_SMOOTHING_REASONS = {
-    "conditioning": "One state is Gaussian given the others, so its own noise is integrated out.",
-    "preintegration": "The payoff is integrated exactly along one direction of the noise.",
-    "survival": "Each barrier is replaced by the chance that the path survives it between the steps.",
-    "known_means": "A state whose mean is known serves as a control variate.",
-}
+from vrcli.smoothing.kinds import REASONS
 
 
 @dataclass(frozen=True)
@@ -46,7 +40,7 @@ class Candidates:
 
     def reasons_for(self, dynamics: Dynamics) -> list[str]:
         of_scheme = [reason for scheme, reason in self.schemes if scheme is dynamics.scheme and reason]
-        return [*of_scheme, *(_SMOOTHING_REASONS[kind] for kind in dynamics.smoothing)]
+        return [*of_scheme, *(REASONS[kind] for kind in dynamics.smoothing)]
 
 
 @derived
