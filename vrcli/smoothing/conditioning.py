@@ -8,6 +8,8 @@ or at one date. A jump or a dated event that is affine in the Gaussian coordinat
 import functools
 from dataclasses import replace
 
+import sympy as sp
+
 from vrcli.problem import Problem
 from vrcli.problem.path_state import date_number
 from vrcli.simulation.dynamics import Dynamics
