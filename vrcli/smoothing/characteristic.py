@@ -1,62 +1,25 @@
 """Where an asset's variance is linear in independent square-root factors, E exp(p·log x) is known.
 
-It is exp(p·(log x₀ + ∫μ dt) + Σ (A + B·v₀)), where A and B solve a Riccati equation for each factor (Heston,
-1993). Only p = ½ + iω is used. There the mean is finite at every horizon, and exp(p·log x) has a variance.
+It is exp(p·log E x + Σ (A + B·v₀)), where A and B solve a Riccati equation for each factor (Heston, 1993).
+Only p = ½ + iω is used. There the mean is finite at every horizon, and exp(p·log x) has a variance.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
-from vrcli.problem import TIME, Model
-from vrcli.smoothing.exponentials import TINY, NotSmoothable
+from vrcli.kernels import Array
+from vrcli.problem import TIME, Model, Problem
+from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, simplified, substitute, variables
-from vrcli.symbolic.functions import HALF, ONE, PERIOD_TIME, ZERO, Expr, Symbol
+from vrcli.symbolic.algebra import depends, evaluate, simplified, substitute, variables
+from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO, Expr, Symbol
 from vrcli.symbolic.powers import powers
 
 # The formulas divide by s², which is kept above this. That and rounding each change them by about 1e-8.
-_LEAST_VARIANCE = fn.number(1e-8)
-
-
-@dataclass(frozen=True)
-class Complex:
-    """This is a complex number whose parts are real expressions, as kernels have no others."""
-
-    real: Expr
-    imaginary: Expr = ZERO
-
-    def __add__(self, other: "Complex") -> "Complex":
-        return Complex(self.real + other.real, self.imaginary + other.imaginary)
-
-    def __sub__(self, other: "Complex") -> "Complex":
-        return self + other.times(-ONE)
-
-    def __mul__(self, other: "Complex") -> "Complex":
-        a, b, c, d = self.real, self.imaginary, other.real, other.imaginary
-        return Complex(a * c - b * d, a * d + b * c)
-
-    def times(self, factor: Expr) -> "Complex":
-        return Complex(factor * self.real, factor * self.imaginary)
-
-    @property
-    def norm(self) -> Expr:
-        return self.real**2 + self.imaginary**2
-
-    def reciprocal(self) -> "Complex":
-        return Complex(self.real, -self.imaginary).times(1 / self.norm)
-
-    def sqrt(self) -> "Complex":
-        real = fn.sqrt((fn.sqrt(self.norm) + self.real) / 2 + TINY)
-        return Complex(real, self.imaginary / (2 * real))
-
-    def exp(self) -> "Complex":
-        return Complex(fn.cos(self.imaginary), fn.sin(self.imaginary)).times(fn.exp(self.real))
-
-    def log(self) -> "Complex":
-        angle = 2 * fn.atan(self.imaginary / (fn.sqrt(self.norm) + self.real))
-        return Complex(fn.log(self.norm) / 2, angle)
+_LEAST_VARIANCE = 1e-8
 
 
 class Factor(NamedTuple):
@@ -69,21 +32,23 @@ class Factor(NamedTuple):
     q: Expr
     m: Expr
 
-    @property
-    def margin(self) -> Expr:
-        """While this is at least zero, the principal branch of the logarithm is the continuous one."""
-        return self.k - self.m / 2
-
-    def exponent(self, frequency: Expr, time: Expr, start: Expr) -> Complex:
+    def exponent(self, problem: Problem, frequencies: Array, time: float) -> NDArray[np.complex128]:
         """Returns A + B·v₀, where B′ = −qw/2 − bB + s²B²/2 and A′ = aB, for w = ω² + ¼ and b = k − pm."""
-        s_squared, source = fn.maximum(self.s_squared, _LEAST_VARIANCE), self.q * (frequency**2 + HALF**2)
-        b, one = Complex(self.margin, -self.m * frequency), Complex(ONE)
-        d = (b * b + Complex(s_squared * source)).sqrt()
-        decayed = (one - d.times(-time).exp()) * d.reciprocal()
-        limit = (d + b).reciprocal().times(source)
-        rest = one - (limit * decayed).times(s_squared / 2)
-        slope = (decayed * rest.reciprocal()).times(-source / 2)
-        return slope.times(start) - (limit.times(time) + rest.log().times(2 / s_squared)).times(self.a)
+        start, a, k, s_squared, q, m = (evaluate(each, problem.start) for each in self)
+        if not (k > m / 2 and min(a, start) >= 0):
+            # Otherwise the principal branch of the logarithm need not be the continuous one.
+            raise NotSmoothable(
+                f"Fourier controls need {self.state} to revert faster than half its covariance rate",
+                "Name the other kinds under `smoothing`.",
+            )
+        s_squared, source = max(s_squared, _LEAST_VARIANCE), q * (frequencies**2 + 1 / 4)
+        b = k - (1 / 2 + 1j * frequencies) * m
+        d = np.sqrt(b**2 + s_squared * source)
+        decayed, limit = -np.expm1(-d * time) / d, source / (d + b)
+        rest = 1 - s_squared * limit * decayed / 2
+        return np.asarray(
+            -start * source * decayed / (2 * rest) - a * (limit * time + 2 * np.log(rest) / s_squared)
+        )
 
 
 class AffineAsset(NamedTuple):
@@ -93,11 +58,22 @@ class AffineAsset(NamedTuple):
     variance: Expr
     factors: tuple[Factor, ...]
 
-    def exponent(self, frequency: Expr, time: Expr, log_forward: Expr, starts: dict[Symbol, Expr]) -> Complex:
-        """Returns log E exp((½ + iω)·log x) at a time, from log E x there and the factors' starts."""
-        total = Complex(HALF, frequency).times(log_forward)
-        total -= Complex(self.variance * time * (frequency**2 + HALF**2) / 2)
-        return sum((each.exponent(frequency, time, starts[each.state]) for each in self.factors), total)
+    def exponent(self, problem: Problem, frequencies: Array, time: float) -> NDArray[np.complex128]:
+        """Returns log E (x/E x)^(½ + iω) at a time, for each frequency ω."""
+        own = -evaluate(self.variance, problem.start) * time * (frequencies**2 + 1 / 4) / 2
+        return np.asarray(own + sum(each.exponent(problem, frequencies, time) for each in self.factors))
+
+    def log_growth(self, problem: Problem, times: Array) -> Array:
+        """Returns ∫growth dt up to each time of a grid, by the midpoint rule as in the schemes."""
+        start = problem.start
+        if not depends(self.growth, [TIME, PERIOD_TIME]):
+            return evaluate(self.growth, start) * times
+        middles, periods = (times[:-1] + times[1:]) / 2, problem.timeline.period_times(times)
+        rates = [
+            evaluate(self.growth, start | {TIME: middle, PERIOD_TIME: period})
+            for middle, period in zip(middles, periods, strict=True)
+        ]
+        return np.append(0.0, np.cumsum(rates * np.diff(times)))
 
 
 def affine_asset(model: Model, x: Symbol, is_geometric: bool) -> AffineAsset:

@@ -17,7 +17,6 @@ from vrcli.simulation.moment import any_of
 from vrcli.smoothing.direction import horizon_of
 from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.smoothing.gaussian_state import GaussianState, on_a_gaussian_state, variance_of
-from vrcli.smoothing.paths import updates_of
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute_all
 from vrcli.symbolic.functions import ZERO, internal
@@ -47,11 +46,12 @@ def _collapsed(problem: Problem, dynamics: Dynamics, gaussian: GaussianState) ->
     standard = fn.where(ends_period, increment / fn.sqrt(elapsed), ZERO)
     # Inside a period nothing but the next step reads the state, which is then its centre.
     drawn = replace(gaussian, variance=fn.where(ends_period, gaussian.variance, ZERO)).drawn(standard)
-    updates = updates_of(dynamics)
-    if depends(sp.Tuple(*substitute_all(updates.values(), {gaussian.stepped: x})), gaussian.own):
+    # A product is taken apart where it stands inside another, so its one exponential is what is replaced.
+    stepped, drawn = (each / x if gaussian.holds_mean else each for each in (gaussian.stepped, drawn))
+    if depends(sp.Tuple(*substitute_all(dynamics.updates, {stepped: x})), gaussian.own):
         raise NotSmoothable(f"the noise of {x} also moves something else")
     gathered = {variance_of(x): gaussian.variance, _INCREMENT: increment, _ELAPSED: elapsed}
     extra = {symbol: (ZERO, fn.where(ends_period, ZERO, total)) for symbol, total in gathered.items()}
-    return replace(dynamics, updates=substitute_all(dynamics.updates, {gaussian.stepped: drawn})).carrying(
+    return replace(dynamics, updates=substitute_all(dynamics.updates, {stepped: drawn})).carrying(
         extra | {COLLAPSED: (ZERO, standard)}
     )

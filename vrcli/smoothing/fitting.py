@@ -1,5 +1,6 @@
 """A value f becomes f − β·c, for controls c of mean zero and coefficients β from paths of their own."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -58,7 +59,12 @@ def with_fitted_controls(
         kinds = tuple(kind for kind in dynamics.smoothing if kind not in (KNOWN_MEANS, FOURIER_CONTROLS))
         return replace(dynamics, controls=(), smoothing=kinds)
     values, symbols = _controlled(dynamics)
-    return with_constants(replace(dynamics, values=values, controls=()), symbols, coefficients)
+    controlled = replace(dynamics, values=values, controls=())
+    return with_constants(controlled, symbols, functools.partial(_fixed, coefficients))
+
+
+def _fixed(coefficients: Array, _problem: Problem, _times: Array) -> Array:
+    return coefficients
 
 
 def _on_wide_noise(chain: Chain, stream: Stream, first: int, width: int) -> Array:

@@ -6,23 +6,24 @@ is measured on the controlled values, like any other.
 """
 
 import math
+import operator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from vrcli.problem import TIME, Problem
-from vrcli.problem.path_state import date_number
-from vrcli.schemes import STEP
-from vrcli.schemes.base import midway
+from vrcli.kernels import Array
+from vrcli.problem import Problem
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.smoothing.characteristic import AffineAsset, Complex, affine_asset
+from vrcli.smoothing.characteristic import AffineAsset, affine_asset
 from vrcli.smoothing.conditioning import copies_at_dates
 from vrcli.smoothing.exponentials import TINY, NotSmoothable
 from vrcli.smoothing.gaussian_state import variance_of
-from vrcli.smoothing.paths import guarded, positive_states, with_constants
+from vrcli.smoothing.kinds import CONDITIONING
+from vrcli.smoothing.paths import positive_states, with_constants
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, evaluate, substitute_all
-from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, internal
+from vrcli.symbolic.algebra import depends
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internals
 
 # There are this many frequencies above zero, this far apart in units of one over the spread of log x. On
 # Heston calls and digitals that leaves 1e-2 to 1e-8 of the variance, and the residual has light tails.
@@ -31,69 +32,72 @@ _FREQUENCIES, _SPACING = 6, 0.7
 # the kernel takes longer to compile than most runs last.
 _MOST_DATES, _MOST_PAIRS = 12, 150
 
-_FREQUENCY, _DATE, _LOG_FORWARD = internal("frequency"), internal("date"), internal("log_forward")
+
+class _Waves(NamedTuple):
+    """These are the waves in log x − `origin` at one date, or at T if that is None.
+
+    They are the same functions of x at all values of the parameters, so a fit stays good when those move.
+    """
+
+    asset: AffineAsset
+    state: Symbol
+    is_geometric: bool
+    date: float | None
+    origin: float
+    spacing: float
+
+    def constants(self, problem: Problem, times: Array) -> Array:
+        """Returns the origin, the spacing, and the means of the asset, the cosines and the sines."""
+        date, start = self.date or problem.horizon, problem.start[self.state]
+        level = (np.log(start) if self.is_geometric else start) - self.origin
+        level += np.interp(date, times, self.asset.log_growth(problem, times))
+        frequencies = self.spacing * np.arange(_FREQUENCIES + 1.0)
+        means = np.exp((1 / 2 + 1j * frequencies) * level + self.asset.exponent(problem, frequencies, date))
+        return np.hstack([self.origin, self.spacing, np.exp(level), means.real, means.imag[1:]])
 
 
 def with_fourier_controls(problem: Problem, dynamics: Dynamics) -> Dynamics:
     """Returns conditioned dynamics with these controls, for each date at which the payoff sees the asset."""
-    model, initial = dynamics.model, dict(zip(dynamics.state, dynamics.initial, strict=True))
-    x = next((x for x in model.states if variance_of(x) in initial), None)
-    if x is None or "conditioning" not in dynamics.smoothing or not model.is_pure_diffusion:
-        raise NotSmoothable("it needs conditioning, and no event that sets or stops")
+    model = dynamics.model
+    if CONDITIONING not in dynamics.smoothing or not model.is_pure_diffusion or model.random_starts:
+        raise NotSmoothable("it needs conditioning, a fixed start, and no event that sets or stops")
+    (x,) = (x for x in model.states if variance_of(x) in dynamics.state)
     is_geometric = x in dynamics.step.logarithmic
     if is_geometric and x not in positive_states(problem, dynamics):
-        raise NotSmoothable(f"{x} does not start at a fixed value above zero")
+        raise NotSmoothable(f"{x} does not start above zero")
     asset = affine_asset(model, x, is_geometric)
-    margins = [each for factor in asset.factors for each in (factor.margin, factor.a)]
-    if not all(evaluate(margin, problem.start) >= 0 for margin in margins):
-        raise NotSmoothable("a factor reverts too slowly for its positive correlation with the asset")
-
-    starts = {each.state: internal("start_of_factor", k) for k, each in enumerate(asset.factors)}
-    extra = {start: (fn.maximum(initial[v], ZERO), start) for v, start in starts.items()}
-    log_start, forward = fn.log(x) if is_geometric else initial[x], _LOG_FORWARD + STEP * midway(asset.growth)
-    extra[_LOG_FORWARD] = (log_start, forward)
-    seen = {x: (TIME, _LOG_FORWARD)}
-    for copy, schedule in copies_at_dates(dynamics, x).items():
-        at_date = internal("log_forward", len(seen))
-        seen[copy] = (fn.number(problem.schedules[schedule][0]), at_date)
-        extra[at_date] = (log_start, fn.where(date_number(schedule), forward, at_date))
-    users = {z: sum(depends(value, [variance_of(z)]) for value in dynamics.values) for z in seen}
-    used = [z for z in seen if users[z]]
+    dates = {x: None} | {z: problem.schedules[k][0] for z, k in copies_at_dates(dynamics, x).items()}
+    users = {z: sum(depends(value, [variance_of(z)]) for value in dynamics.values) for z in dates}
+    used = [z for z in dates if users[z]]
     if not 0 < len(used) <= _MOST_DATES or sum(users.values()) > _MOST_PAIRS:
         raise NotSmoothable("the outputs are too many, or see the asset at too many dates")
 
-    # Waves about a fixed point are the same functions of x at all values of the parameters.
-    origin = internal("log_origin")
-    constants = {origin: math.log(problem.start[x]) if is_geometric else problem.start[x]}
-    mean = asset.exponent(_FREQUENCY, _DATE, _LOG_FORWARD - origin, starts).exp()
-    controls = []
-    for z in used:
-        (date, log_forward), spacing = seen[z], internal("spacing", len(constants))
-        constants[spacing] = _SPACING / _spread(problem, asset, evaluate(date, {TIME: problem.horizon}))
+    controls, log_start = [], math.log(problem.start[x]) if is_geometric else problem.start[x]
+    for number, z in enumerate(used):
+        spread = _spread(problem, asset, dates[z] or problem.horizon)
+        waves = _Waves(asset, x, is_geometric, dates[z], log_start, _SPACING / spread)
+        origin, spacing, *means = symbols = internals(f"waves_{number}", 2 * _FREQUENCIES + 4)
         level = fn.log(fn.maximum(z, TINY)) if is_geometric else z + variance_of(z) / 2
-        controls.append(fn.exp(level - origin) - fn.exp(log_forward - origin))
-        for j, wave in enumerate(_waves(level - origin, variance_of(z), spacing)):
-            at = {_FREQUENCY: j * spacing, _DATE: date, _LOG_FORWARD: log_forward}
-            control = wave - Complex(*substitute_all((mean.real, mean.imaginary), at))
-            controls += [control.real, control.imaginary] if j else [control.real]
-    dynamics = replace(dynamics, values=guarded(dynamics.values, margins), controls=tuple(controls))
-    return with_constants(dynamics.carrying(extra), tuple(constants), np.array(list(constants.values())))
+        given = _given_the_factors(level - origin, variance_of(z), spacing)
+        controls += [each - mean for each, mean in zip(given, means, strict=True)]
+        dynamics = with_constants(dynamics, symbols, waves.constants)
+    return replace(dynamics, controls=tuple(controls))
 
 
 def _spread(problem: Problem, asset: AffineAsset, time: float) -> float:
     """Returns the deviation of log x under a lognormal law that has the same means of x and of √x."""
-    starts = {factor.state: fn.maximum(factor.state, ZERO) for factor in asset.factors}
-    exponent = evaluate(asset.exponent(ZERO, _DATE, ZERO, starts).real, problem.start | {_DATE: time})
+    (exponent,) = asset.exponent(problem, np.zeros(1), time).real
     if not exponent < 0:
         raise NotSmoothable("the asset has no variance")
     return math.sqrt(-8 * exponent)
 
 
-def _waves(level: Expr, variance: Expr, spacing: Expr) -> list[Complex]:
-    """Returns E exp((½ + iω)u) for ω = 0, spacing, …, where u is Gaussian and log E exp(u) = level."""
-    size, damping = fn.exp(HALF * level - variance / 8), fn.exp(-(spacing**2) * variance / 2)
-    turn, phase, waves = Complex(fn.cos(spacing * level), fn.sin(spacing * level)), Complex(ONE), []
-    for j in range(_FREQUENCIES + 1):
-        waves.append(phase.times(size * damping ** (j * j)))
-        phase *= turn
-    return waves
+def _given_the_factors(level: Expr, variance: Expr, spacing: Expr) -> list[Expr]:
+    """Returns the means of exp(u) and of the waves, for a Gaussian u with log E exp(u) = level."""
+    size, damping = fn.exp(level / 2 - variance / 8), fn.exp(-(spacing**2) * variance / 2)
+    cosines, sines = [ONE, fn.cos(spacing * level)], [ZERO, fn.sin(spacing * level)]
+    for wave in (cosines, sines):
+        while len(wave) <= _FREQUENCIES:
+            wave.append(2 * cosines[1] * wave[-1] - wave[-2])
+    sizes = [size * damping ** (j * j) for j in range(_FREQUENCIES + 1)]
+    return [fn.exp(level), *map(operator.mul, sizes, cosines), *map(operator.mul, sizes[1:], sines[1:])]

@@ -101,15 +101,14 @@ def guarded(values: Sequence[Expr], margins: Iterable[Expr]) -> tuple[Expr, ...]
     return (first + fn.unless_finite(fn.sqrt(reduce(fn.minimum, varying))), *others)
 
 
-def with_constants(dynamics: Dynamics, symbols: tuple[Symbol, ...], values: Array) -> Dynamics:
-    """Returns the dynamics with more columns in its table, so that all their values share one kernel."""
+def with_constants(dynamics: Dynamics, symbols: tuple[Symbol, ...], constants: Tabulate) -> Dynamics:
+    """Returns the dynamics with numbers as more columns of its table, so that one kernel serves for any."""
     step = dynamics.step
-    step = replace(
-        step, table=(*step.table, *symbols), tabulate=partial(_with_columns, step.tabulate, values)
-    )
+    tabulate = partial(_with_columns, step.tabulate, constants)
+    step = replace(step, table=(*step.table, *symbols), tabulate=tabulate)
     return replace(dynamics, step=step, table=(*dynamics.table, *symbols))
 
 
-def _with_columns(tabulate: Tabulate | None, constants: Array, problem: Problem, times: Array) -> Array:
-    columns = np.tile(constants, (len(times) - 1, 1))
+def _with_columns(tabulate: Tabulate | None, constants: Tabulate, problem: Problem, times: Array) -> Array:
+    columns = np.tile(constants(problem, times), (len(times) - 1, 1))
     return np.hstack([tabulate(problem, times), columns]) if tabulate else columns

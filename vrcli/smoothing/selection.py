@@ -87,8 +87,10 @@ def smoothed_for_speed(problem: Problem, dynamics: Dynamics) -> Dynamics:
         kinds.add(KNOWN_MEANS)
     result = _where_possible(problem, dynamics, kinds)
     # Integrating over one step smooths little unless its noise is that of a whole period.
-    if result.has_jump and (result.is_exact or COLLAPSE in result.smoothing):
-        return _where_possible(problem, result, [ONE_STEP])
+    if (result.is_exact or COLLAPSE in result.smoothing) and (model.own_events or result.has_jump):
+        stepwise = _where_possible(problem, result, [ONE_STEP])
+        if model.own_events or not stepwise.has_jump:
+            return stepwise
     return result
 
 
