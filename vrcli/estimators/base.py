@@ -21,6 +21,7 @@ from vrcli.meter import Meter, compiling
 from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical, Keys, canonical
 from vrcli.schemes import SCHEMES
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.algebra import depends
 
@@ -195,8 +196,12 @@ class Planning(Estimator):
         sample = self.sample(run)
         settings = {"scheme": self.scheme, **sample.settings}
         sample = replace(sample, settings=settings, warnings=(*run.warnings, *sample.warnings))
-        step = SCHEMES[settings["scheme"]].step(run.problem.model)
-        return Plan(run, sample, step.conditions)
+        conditions = SCHEMES[settings["scheme"]].step(run.problem.model).conditions
+        # Smoothing adds conditions of its own to the chain that is sampled.
+        sampler = sample.terms[0].tally.sampler
+        if isinstance(chain := getattr(sampler, "chain", sampler), Chain):
+            conditions = tuple(dict.fromkeys((*conditions, *chain.dynamics.step.conditions)))
+        return Plan(run, sample, conditions)
 
     def plan_with_derivatives(self, run: Run) -> Plan:
         """Returns the plan, which also gives any derivatives that the problem asks for."""

@@ -16,7 +16,7 @@ from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.smoothing.gaussian_state import GaussianState, on_a_gaussian_state, variance_of
 from vrcli.smoothing.integration import Integral
-from vrcli.smoothing.paths import guarded, moved_by, positive_states, updates_of, without_noise
+from vrcli.smoothing.paths import assuming, moved_by, positive_states, updates_of, without_noise
 from vrcli.smoothing.roots import Roots
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, variables
@@ -64,9 +64,8 @@ def _integrated_out(problem: Problem, dynamics: Dynamics, gaussian: GaussianStat
         dynamics,
         updates=tuple(updates.values()),
         noise=without_noise(dynamics, gaussian.own),
-        values=guarded(
-            [_term_by_term(value, integrals) for value in dynamics.values], sorted(positive, key=str)
-        ),
+        values=tuple(_term_by_term(value, integrals) for value in dynamics.values),
+        step=assuming(dynamics, sorted(positive, key=str)),
         smoothed_states=dynamics.smoothed_states | set(integrals),
     ).carrying(variances)
 

@@ -17,7 +17,7 @@ from vrcli.simulation.grid import TimeGrid, resolving_times
 from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.sampling import Sampling
 from vrcli.smoothing.gaussian_state import variance_of
-from vrcli.smoothing.kinds import FOURIER_CONTROLS, KNOWN_MEANS
+from vrcli.smoothing.kinds import CONTROLS, FOURIER_CONTROLS
 from vrcli.smoothing.paths import with_constants
 from vrcli.symbolic.algebra import depends, variables
 from vrcli.symbolic.functions import Expr, Symbol, internal
@@ -56,7 +56,7 @@ def with_fitted_controls(
             sample = sample.reshape(len(sample), -1, SCRAMBLINGS).mean(axis=1)
         coefficients = _coefficients(dynamics, sample, sample, _CLEAR_GAIN)
     if not coefficients.any():
-        kinds = tuple(kind for kind in dynamics.smoothing if kind not in (KNOWN_MEANS, FOURIER_CONTROLS))
+        kinds = tuple(kind for kind in dynamics.smoothing if kind not in CONTROLS)
         return replace(dynamics, controls=(), smoothing=kinds)
     values, symbols = _controlled(dynamics)
     controlled = replace(dynamics, values=values, controls=())

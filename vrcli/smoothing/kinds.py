@@ -8,6 +8,11 @@ PREINTEGRATION = "preintegration"
 COLLAPSE = "collapse"
 ONE_STEP = "one_step"
 
+CONTROLS = frozenset({KNOWN_MEANS, FOURIER_CONTROLS})
+"""These add control variates."""
+REDRAWING = frozenset({COLLAPSE, ONE_STEP})
+"""Under these, the same noise gives another path than it does unsmoothed."""
+
 REASONS = {
     KNOWN_MEANS: "A state whose mean is known serves as a control variate.",
     SURVIVAL: "Each barrier is replaced by the chance that the path survives it between the steps.",

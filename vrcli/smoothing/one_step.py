@@ -20,7 +20,7 @@ from vrcli.smoothing.collapse import COLLAPSED
 from vrcli.smoothing.direction import across_motions
 from vrcli.smoothing.exponentials import NotSmoothable, either
 from vrcli.smoothing.integration import Integral, interval
-from vrcli.smoothing.paths import decided, guarded, moved_by, positive_states, updates_of, without_floors
+from vrcli.smoothing.paths import assuming, decided, moved_by, positive_states, updates_of, without_floors
 from vrcli.smoothing.regions import Region, intersection, region_of, with_plain_comparisons
 from vrcli.smoothing.roots import Roots
 from vrcli.symbolic import functions as fn
@@ -77,11 +77,12 @@ class _OneStep:
             at_end = tuple(self.weight * value for value in running)
             is_smooth = not contains(sp.Tuple(*running), fn.DISCONTINUITIES, dynamics.state)
 
-        values = [a + b for a, b in zip(earned, at_end, strict=True)]
+        values = tuple(a + b for a, b in zip(earned, at_end, strict=True))
         return replace(
             dynamics,
             updates=tuple(updates.values()),
-            values=guarded(values, [*self.roots.margins, *sorted(self.roots.positive, key=str)]),
+            values=values,
+            step=assuming(dynamics, [*self.roots.margins, *sorted(self.roots.positive, key=str)]),
             smoothed_states=dynamics.smoothed_states | (self._smoothed_states() if is_smooth else set()),
         ).carrying(self.extra)
 

@@ -1,8 +1,8 @@
 """These helpers read and rewrite the symbolic step of a finished dynamics."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -10,7 +10,7 @@ import sympy as sp
 from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.schemes import Noise
-from vrcli.schemes.base import Tabulate
+from vrcli.schemes.base import Condition, Step, Tabulate
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing.exponentials import NotSmoothable, either, split_positive
 from vrcli.symbolic import functions as fn
@@ -89,16 +89,15 @@ def without_noise(dynamics: Dynamics, dropped: Collection[Symbol]) -> tuple[Nois
     return tuple(group for group in groups if group.symbols or group.law.is_increment)
 
 
-def guarded(values: Sequence[Expr], margins: Iterable[Expr]) -> tuple[Expr, ...]:
-    """Returns the values, with NaN for the first where a margin is negative.
+def assuming(dynamics: Dynamics, margins: Iterable[Expr]) -> Step:
+    """Returns the step with the condition that these margins stay at least zero.
 
     A plan may be run at other parameters than those at which its smoothing was proved sound.
     """
-    varying = [margin for margin in dict.fromkeys(margins) if not sp.sympify(margin).is_Number]
-    if not varying:
-        return tuple(values)
-    first, *others = values
-    return (first + fn.unless_finite(fn.sqrt(reduce(fn.minimum, varying))), *others)
+    cause, fix = "the smoothing was chosen for other signs or sizes of the inputs", "Make a new plan here."
+    varying = (margin for margin in dict.fromkeys(margins) if not sp.sympify(margin).is_Number)
+    conditions = (*dynamics.step.conditions, *(Condition(margin, cause, fix) for margin in varying))
+    return replace(dynamics.step, conditions=conditions)
 
 
 def with_constants(dynamics: Dynamics, symbols: tuple[Symbol, ...], constants: Tabulate) -> Dynamics:

@@ -20,7 +20,7 @@ from vrcli.smoothing.barriers import DiscreteBarrier, discrete_barriers
 from vrcli.smoothing.direction import across_motions, horizon_of, in_time
 from vrcli.smoothing.exponentials import Expansion, Form, NotSmoothable, either
 from vrcli.smoothing.integration import Integral
-from vrcli.smoothing.paths import guarded, moved_by, positive_states, updates_of, without_floors
+from vrcli.smoothing.paths import assuming, moved_by, positive_states, updates_of, without_floors
 from vrcli.smoothing.roots import HalfLine, Roots, Series
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, evaluate, substitute, substitute_all, variables
@@ -92,7 +92,8 @@ class _Shift:
         weight = {_WEIGHT: in_time(self.problem, sees_path=len(self.moved) > len(states))}
         return replace(
             dynamics,
-            values=guarded(values, self.roots.margins),
+            values=values,
+            step=assuming(dynamics, self.roots.margins),
             smoothed_states=dynamics.smoothed_states | set(self.moved),
         ).carrying({x: (start, substitute(after, weight)) for x, (start, after) in self.extra.items()})
 

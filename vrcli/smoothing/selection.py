@@ -17,6 +17,7 @@ from vrcli.smoothing.fourier import with_fourier_controls
 from vrcli.smoothing.kinds import (
     COLLAPSE,
     CONDITIONING,
+    CONTROLS,
     FOURIER_CONTROLS,
     KNOWN_MEANS,
     ONE_STEP,
@@ -57,7 +58,7 @@ def smoothed(problem: Problem, dynamics: Dynamics, kinds: tuple[str, ...] | None
     for `with_fitted_controls`.
     """
     if kinds is None:
-        return _where_possible(problem, dynamics, _TRANSFORMS.keys() - {KNOWN_MEANS, FOURIER_CONTROLS})
+        return _where_possible(problem, dynamics, _TRANSFORMS.keys() - CONTROLS)
     for kind in (kind for kind in _TRANSFORMS if kind in kinds):
         try:
             dynamics = _applied(problem, dynamics, kind)
@@ -87,7 +88,7 @@ def smoothed_for_speed(problem: Problem, dynamics: Dynamics) -> Dynamics:
         kinds.add(KNOWN_MEANS)
     result = _where_possible(problem, dynamics, kinds)
     # Integrating over one step smooths little unless its noise is that of a whole period.
-    if (result.is_exact or COLLAPSE in result.smoothing) and (model.own_events or result.has_jump):
+    if result.has_jump and (result.is_exact or COLLAPSE in result.smoothing):
         stepwise = _where_possible(problem, result, [ONE_STEP])
         if model.own_events or not stepwise.has_jump:
             return stepwise
@@ -110,7 +111,7 @@ def _applied(problem: Problem, dynamics: Dynamics, kind: str) -> Dynamics:
     if clash := _EXCLUDED_BY.get(kind, set()).intersection(dynamics.smoothing):
         raise NotSmoothable(f"{min(clash)} has integrated out the noise that it needs")
     names, count = (*dynamics.smoothing, kind), len(dynamics.values)
-    if kind in (KNOWN_MEANS, FOURIER_CONTROLS):
+    if kind in CONTROLS:
         # The Fourier controls include the asset itself.
         names = (*(name for name in dynamics.smoothing if name != KNOWN_MEANS), kind)
         return replace(_TRANSFORMS[kind](problem, dynamics), smoothing=names)

@@ -22,7 +22,7 @@ from vrcli.simulation.bridge import is_brownian, log_ratio, variance_of
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing.barriers import levels_of
 from vrcli.smoothing.exponentials import TINY, NotSmoothable, either
-from vrcli.smoothing.paths import guarded, positive_states, updates_of, without_noise
+from vrcli.smoothing.paths import assuming, positive_states, updates_of, without_noise
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, evaluate, simplified, substitute, variables
 from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol, internal
@@ -67,7 +67,8 @@ def with_survival_weights(problem: Problem, dynamics: Dynamics) -> Dynamics:
         dynamics,
         updates=tuple(updates.values()),
         noise=without_noise(dynamics, draws),
-        values=guarded(values, weights.margins),
+        values=values,
+        step=assuming(dynamics, weights.margins),
         weak_orders=orders,
         bridged=(),
         corridors=(),

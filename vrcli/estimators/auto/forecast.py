@@ -71,6 +71,12 @@ def forecasts(
     beyond = np.arange(1, _FURTHEST_FORECAST + 1)
     corrections = np.append(corrections, corrections[-1] * 2 ** (-rate * beyond))
     bases = np.append(bases, bases[-1] * 2 ** (beyond / 2))
+    # A level that has yet to be sampled costs its first paths, however small its variance is.
+    first_sample = (
+        controller.first_paths * hierarchy.steps(controller.deepest) * coarsest.sampler.cost_per_step
+    )
+    for costs in (bases, corrections):
+        costs[-len(beyond) :] = np.maximum(costs[-len(beyond) :], np.sqrt(first_sample * 2.0**beyond))
     for depth in depths_for(hierarchy):
         needed = min(_finest_needed(controller, depth), len(bases) - 1)
         for base in range(needed - depth + 1) if first is None else [first]:

@@ -9,7 +9,7 @@ from vrcli.rare.detection import rare_event
 from vrcli.rare.multilevel import explained
 from vrcli.simulation.dynamics import discretise
 from vrcli.simulation.sampling import Sampling, Sobol
-from vrcli.smoothing.known_means import KNOWN_MEANS
+from vrcli.smoothing.kinds import CONTROLS, REDRAWING
 
 
 def rare_event_sample(
@@ -29,8 +29,10 @@ def rare_event_sample(
     from vrcli.rare.choice import by_either_method
 
     # A control variate would be fitted under the original law, which sees nothing of the event.
-    kinds = tuple(kind for kind in dynamics.smoothing if kind != KNOWN_MEANS)
-    smoothed = replace(dynamics, smoothing=kinds, controls=()) if kinds else None
+    kinds = tuple(kind for kind in dynamics.smoothing if kind not in CONTROLS)
+    # A mixture is checked on plain paths, which says nothing of paths that use their noise in another way.
+    is_usable = bool(kinds) and REDRAWING.isdisjoint(kinds)
+    smoothed = replace(dynamics, smoothing=kinds, controls=()) if is_usable else None
     sample = by_either_method(run, event, smoothed, sampling or Sobol())
     if sample is None:
         return None
