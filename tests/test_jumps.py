@@ -50,7 +50,7 @@ def merton_series(r, sigma, rate, mean, sd):
 def test_the_cases_meet_their_epsilon():
     loosened = {"merton": 3, "bates": 5, "kou_barrier": 3, "birth_death": 8}
     assert_promise_kept(
-        [each for name, by in loosened.items() for each in outcomes(f"events/{name}", 3, loosened=by)]
+        [each for name, by in loosened.items() for each in outcomes(f"events/{name}", 2, loosened=by)]
     )
 
 
