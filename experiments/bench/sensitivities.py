@@ -134,7 +134,7 @@ def _worst_rmse(runs):
 def _cases(page, process, options, problems):
     rows, series, shares = [], {}, []
     for name, source in problems.items():
-        series[name] = runs = _repeated(process, source, options, seeds=100, seconds=7)
+        series[name] = runs = _repeated(process, source, options, seeds=100, seconds=6)
         covered, times = [hit for run in runs for hit in run.covered], [run.seconds for run in runs]
         shares.append((sum(covered), len(covered)))
         # Three half-widths are about six standard errors.
