@@ -136,7 +136,7 @@ class Plan:
 
         The planned bias had more corrections to go by. What those added is kept, unless the bias shrinks.
         """
-        planned, before = np.asarray(self.sample.bias), self._measured_bias
+        planned, before = np.asarray(self.sample.bias, float), self._measured_bias
         ratio = np.divide(measured, before, out=np.ones_like(measured), where=before > 0)
         return np.where(
             planned < before, planned * ratio, measured + (planned - before) * np.minimum(ratio, 1)

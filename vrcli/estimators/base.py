@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, WithJsonSchema
 
+from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.lifetimes import with_lifetime
 from vrcli.adaptation.pilots import with_scales
@@ -157,7 +158,7 @@ class Estimator(Keys):
 
         return sample_derivatives(run, result, GivenSizes(*self.given_sizes), deadline)
 
-    def completed(self, run: Run, result: Estimate, meter: Meter) -> Estimate:
+    def completed(self, run: RunContext, result: Estimate, meter: Meter) -> Estimate:
         """Returns the result with the method's name, the run's warnings and what the meter has read."""
         result = replace(
             result,

@@ -65,7 +65,7 @@ class Recorder:
             path = chain.record(noise)
             require_finite(chain.value(path[-1]))  # this also raises the error of an event
             kernel = chain.kernel(self.variables, self.dynamics.state)
-            return kernel(path[:], chain.parameters, chain.table)[places]
+            return kernel(path[places], chain.parameters, chain.table[places])
 
 
 def grid_through(problem: Problem, times: Array, steps: float, nodes: Array | None = None) -> TimeGrid:
