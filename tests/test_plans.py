@@ -102,6 +102,14 @@ def test_an_exponent_leaves_one():
         planned(source, 0.003, vary=["X"]).run({"p": 1.05})
 
 
+def test_one_plan_holds_on_both_sides_of_a_noise_exponent_of_one():
+    """To first order in p − 1, a call at the money keeps the price of Black and Scholes."""
+    plan = planned(config("dS = 0.2*S^p dW", {"S": 1}, "max(S - 1, 0)", {"p": 1}), 0.0005)
+    assert all(is_near(plan.run({"p": p}), call_price() / 100) for p in (0.9, 1, 1.1))
+    below, at_one, above = (plan.run({"p": p}).estimate for p in (0.99, 1, 1.01))
+    assert abs(below - 2 * at_one + above) < 1e-6
+
+
 def test_a_second_plan_takes_over_where_the_scheme_does_not_hold():
     source = config("dv = (0.5 - v) dt + xi*sqrt(v) dW", {"v": 0.5}, "exp(-v)", {"xi": 1})
     plan = planned(source, 0.003)

@@ -138,9 +138,9 @@ class Plan:
         """
         planned, before = np.asarray(self.sample.bias, float), self._measured_bias
         ratio = np.divide(measured, before, out=np.ones_like(measured), where=before > 0)
-        return np.where(
-            planned < before, planned * ratio, measured + (planned - before) * np.minimum(ratio, 1)
-        )
+        kept = (planned - before) * np.minimum(ratio, 1)
+        bias: Array = np.where(planned < before, planned * ratio, measured + kept)
+        return bias
 
     @cached_property
     def _measured_bias(self) -> Array:

@@ -25,7 +25,7 @@ def with_boundaries(model: Model, values: dict[Symbol, float], initial: tuple[fl
     Such a state starts at or above zero and stands under a root. At zero its noise vanishes as a
     fractional power, and its drift is at least zero, given that the other such states are.
     """
-    rooted = {x for root, x in _roots_of_states(model) if not _is_whole_power(root, values)}
+    rooted = _rooted_states(model)
     found = {
         x: i
         for i, x in enumerate(model.states)
@@ -44,29 +44,29 @@ def with_boundaries(model: Model, values: dict[Symbol, float], initial: tuple[fl
 
 
 @derived
-def _roots_of_states(model: Model) -> list[tuple[Expr, Symbol]]:
-    """Returns each root or power in the coefficients, with each state whose sign its argument has near 0."""
+def _rooted_states(model: Model) -> frozenset[Symbol]:
+    """Returns the states below whose zero a coefficient has no value.
+
+    An exponent that is still a parameter counts as fractional, so that the model holds on both sides of 1.
+    """
     roots = [node for node in nodes(*model.coefficients) if isinstance(node, fn.sqrt | fn.power)]
-    return [
-        (root, x)
+    return frozenset(
+        x
         for root in roots
+        if isinstance(root, fn.sqrt) or not root.args[1].is_Integer
         for x in variables(root.args[0]).intersection(model.states)
         if _changes_sign_with(root.args[0], x)
-    ]
-
-
-def _is_whole_power(root: Expr, values: dict[Symbol, float]) -> bool:
-    return isinstance(root, fn.power) and not _value(root.args[1], values) % 1 > 0
+    )
 
 
 def _noise_has_root(model: Model, state: int, values: dict[Symbol, float]) -> bool:
     """The variance must be a sum of positive powers of the state, and not merely the square."""
-    exponents = []
+    exponents: list[Expr] = []
     for entry in model.diffusion[state]:
         if (terms := _powers(_squared(entry), model.states[state])) is None:
             return False
-        exponents += [_value(p, values) for p in terms]
-    return all(p > 0 for p in exponents) and any(p != 2 for p in exponents)
+        exponents += terms
+    return all(_value(p, values) > 0 for p in exponents) and any(p != 2 for p in exponents)
 
 
 def _changes_sign_with(expr: Expr, x: Symbol) -> bool:

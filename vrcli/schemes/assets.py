@@ -122,7 +122,10 @@ def asset_move(asset: Asset, factors: Factors, shared: set[int], absorption: Abs
     rate = ZERO if depends(asset.growth, model.states) else -(2 - 2 * p) * midway(asset.growth)
     mean, clock = fn.maximum(x, ZERO) * fn.exp(exponent), variance * decayed_time(rate, STEP) / STEP
     in_range = Condition(
-        fn.minimum(p - TINY, 1 - p), f"the exponent of {x} is not in (0, 1]", "Use squared_gaussian or euler."
+        fn.minimum(p - TINY, 1 - p),
+        f"the exponent of {x} is not in (0, 1]",
+        "Use squared_gaussian or euler.",
+        is_usual_at_zero=True,
     )
     conditions = (starts_nonnegative(x), in_range)
     if absorption:

@@ -37,6 +37,13 @@ class Condition(NamedTuple):
     margin: Expr
     cause: str
     fix: str = "Use euler."
+    is_usual_at_zero: bool = False
+    """Whether a margin of 0 is a usual value, such as an exponent of 1, that may be left either way."""
+
+    def is_on_edge(self, problem: Problem) -> bool:
+        """Returns whether a plan or a derivative is likely to move the problem out of the condition."""
+        is_varied = self.is_usual_at_zero and depends(self.margin, problem.scope.free)
+        return is_varied and evaluate(self.margin, problem.start) == 0
 
     def holds(self, problem: Problem) -> bool:
         start = problem.start

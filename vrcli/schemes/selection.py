@@ -67,13 +67,13 @@ def candidate_schemes(problem: Problem, continuous: bool = False) -> list[Candid
 
 
 def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
-    """Returns the scheme's step, or None if it does not apply to the problem."""
+    """Returns the scheme's step, or None if it does not apply to the problem and to values near it."""
     try:
         step = scheme.step(problem.model)
         scheme.check(problem, step)
     except ConfigError:
         return None
-    return step
+    return None if any(condition.is_on_edge(problem) for condition in step.conditions) else step
 
 
 def _suited(problem: Problem) -> Iterator[Candidate]:
