@@ -121,7 +121,7 @@ def test_an_unsound_kind_is_refused_by_name(payoff, events, kind):
         solve("smc", problem_of(GBM, payoff, *events), 0.1, scheme="exact", smoothing=kind)
 
 
-def test_a_plan_refuses_inputs_at_which_its_smoothing_was_not_proved():
+def test_a_plan_is_made_anew_at_inputs_for_which_its_smoothing_was_not_proved():
     equations = ["dS = sigma*S dW"]
     config = {
         "parameters": {"sigma": 0.2},
@@ -129,7 +129,7 @@ def test_a_plan_refuses_inputs_at_which_its_smoothing_was_not_proved():
     }
     plan = vrcli.load(config | {"payoff": "average(S, 4) > 1"}).plan(0.01)
     assert 0 < plan.run({"sigma": 0.25}).estimate < 0.5
-    with pytest.raises(ConfigError, match="smoothing"):
+    with pytest.warns(RuntimeWarning, match="smoothing was chosen"):
         plan.run({"sigma": 3})
 
 

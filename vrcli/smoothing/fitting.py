@@ -23,14 +23,14 @@ from vrcli.symbolic.algebra import depends, variables
 from vrcli.symbolic.functions import Expr, Symbol, internal
 
 # The pilot has this many paths and steps. An error in β costs variance only in second order.
-_PILOT_PATHS, _PILOT_STEPS = 2048, 16
+_PILOT_PATHS, _PILOT_STEPS = 2048, 32
 # A value is controlled only if that leaves at most this share of its variance, which chance seldom does.
 _CLEAR_GAIN = 0.7
 # Waves are harder for Sobol points than the payoff, so they must leave at most this share.
 _CLEAR_GAIN_OF_WAVES = 0.1
-# Waves are fitted on noise that is scaled by up to this. A fit to the usual paths alone is wild in the tails,
-# where it raised the kurtosis of Heston calls from below 100 to above 10,000.
-_WIDEST_NOISE = 2
+# Waves are fitted on noise that is scaled over this range. A fit to the usual paths alone is wild in the
+# tails, where it raised the kurtosis of Heston calls from hundreds to above 10,000.
+_NOISE_SCALES = (0.5, 2.0)
 # Singular values below this share of the largest are dropped, which keeps the coefficients moderate.
 _RESOLVED = 1e-5
 
@@ -69,7 +69,7 @@ def _fixed(coefficients: Array, _problem: Problem, _times: Array) -> Array:
 
 def _on_wide_noise(chain: Chain, stream: Stream, first: int, width: int) -> Array:
     noise = chain.draw(stream, first, width)
-    noise[0] *= np.linspace(1, _WIDEST_NOISE, width)
+    noise[0] *= np.linspace(*_NOISE_SCALES, width)
     return chain(noise)
 
 
