@@ -62,6 +62,14 @@ class Chain:
             keep_cached(self, moved, "layout", "drawn_steps", "_misses_a_date", "_table_of_times")
         return moved
 
+    def twice_as_long(self, refinement: int) -> "Chain":
+        """Returns an open-ended chain with its grid repeated, or if it is exact with that many more steps."""
+        problem, later = self.problem, self.times[1:]
+        if self.dynamics.is_exact and not problem.repeating:
+            later = np.linspace(0, problem.horizon, refinement + 1)[1:]
+        times = np.append(self.times, problem.horizon + later)
+        return replace(self, problem=problem.stretched(2), times=times)
+
     @property
     def steps(self) -> int:
         return len(self.times) - 1

@@ -7,24 +7,22 @@ seed of their own and the number of the step, so it does not depend on the other
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vrcli import limits
 from vrcli.errors import EventError, NonFiniteError
-from vrcli.kernels import Array, empty
+from vrcli.kernels import Array, Kernel, empty
 from vrcli.kernels.streams import draw_seeded
 from vrcli.kernels.tiles import padded
 from vrcli.problem import Problem
 from vrcli.problem.path_state import STOPPED, date_number
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import SAME_TIME
 from vrcli.simulation.sampler import Layout, tile_width
-
-if TYPE_CHECKING:
-    from vrcli.simulation.chain import Chain
+from vrcli.symbolic.functions import Expr, Symbol
 
 Paths = NDArray[np.intp]
 
@@ -35,6 +33,31 @@ _WORTH_CUTTING = 1 / 4
 # A block has this share of the steps before it, which bounds the work that is done on stopped paths. It has
 # enough steps to hide the cost of calling kernels, and few enough for a narrow tile to stay in cache.
 _BLOCK_SHARE, _FEWEST_STEPS, _MOST_STEPS = 1 / 2, 2, 2048
+
+
+class Runner(Protocol):
+    """This is what the survivors need of a `Chain`."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def dynamics(self) -> Dynamics: ...
+
+    @property
+    def steps(self) -> int: ...
+
+    @property
+    def parameters(self) -> Array: ...
+
+    @property
+    def table(self) -> Array: ...
+
+    def kernel(self, outputs: Sequence[Expr], *rows: Sequence[Symbol]) -> Kernel: ...
+
+    def take_steps(self, state: Array, noise: Sequence[Array], first_step: int) -> Array: ...
+
+    def twice_as_long(self, refinement: int) -> Self: ...
 
 
 def drawn_steps(problem: Problem, times: Array) -> int | None:
@@ -65,7 +88,7 @@ class Survivors:
 
     def __init__(
         self,
-        chains: Sequence["Chain"],
+        chains: Sequence[Runner],
         states: Sequence[Array],
         layout: Layout,
         steps: int,
@@ -138,9 +161,6 @@ def _gathered(tile: Array, paths: Paths) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _twice_as_long(chain: "Chain", refinement: int) -> "Chain":
-    """Returns the chain with its grid repeated, or if it is exact with a single common step added."""
-    problem, later = chain.problem, chain.times[1:]
-    if chain.dynamics.is_exact and not problem.repeating:
-        later = np.linspace(0, problem.horizon, refinement + 1)[1:]
-    return replace(chain, problem=problem.stretched(2), times=np.append(chain.times, problem.horizon + later))
+def _twice_as_long(chain: Runner, refinement: int) -> Runner:
+    """Every tile needs the same longer chains, and their tables are worth keeping."""
+    return chain.twice_as_long(refinement)
