@@ -66,7 +66,7 @@ def with_same_maximum(tile: Array, how: Coarsening) -> Array:
     its own draws its variables independently, so directions that are used together must be orthogonal. A
     variable with no direction takes its first interval's value.
     """
-    are_shared = tuple(map(bool, how.directions.any(axis=1)))
+    are_shared = tuple(bool(direction.any()) for direction in how.directions)
     kernel = _merged_maximum(how.partition, how.variables_in(how.increments), are_shared)
     return kernel(how.increments, tile, how.directions.ravel())
 

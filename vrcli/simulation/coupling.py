@@ -98,7 +98,8 @@ class Coupled:
         directions = np.zeros((len(dynamics.bridged), model.noises))
         at_start = chain.problem.start | dict(zip(dynamics.state, chain.origin, strict=True))
         at_start |= dict(zip(dynamics.table, chain.table[0], strict=True))
-        opposite, basis = {max(pair): min(pair) for pair in dynamics.corridors}, []
+        opposite = {max(pair): min(pair) for pair in dynamics.corridors}
+        basis: list[Array] = []
         for row, watched in enumerate(dynamics.bridged):
             if row in opposite:
                 directions[row] = -directions[opposite[row]]

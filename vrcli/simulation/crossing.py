@@ -160,7 +160,7 @@ class Crossings:
         increments = [unchanged.values[b] - before.values[b] for b in self.brownian]
         end |= {b: unchanged.values[b] for b in self.brownian}
         changed = []
-        for x, drift, row in zip(model.states, model.drift, model.diffusion, strict=True):
+        for x, drift, row in zip(model.states, model.drift, map(list, model.diffusion), strict=True):
             if not depends(sp.Tuple(x, drift, *row), self.assigned):
                 end[x] = unchanged.values[x]
                 continue

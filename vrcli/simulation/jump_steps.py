@@ -1,7 +1,6 @@
 """The paths of a chain with jumps go through its steps here, each on a clock of its own."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from vrcli.problem import TIME
 from vrcli.schemes import STEP
 from vrcli.schemes.draw_laws import JUMP_SEED
 from vrcli.simulation import jump_kernel as clock
+from vrcli.simulation.survivors import Runner
 from vrcli.symbolic.algebra import evaluate
-
-if TYPE_CHECKING:
-    from vrcli.simulation.chain import Chain
 
 # The counted cost takes a vector to have this many paths, so that it is the same on every processor.
 _SHARING = 8
@@ -28,7 +25,7 @@ class JumpSteps:
     That is sound because the wait for a jump has no memory, and it keeps the clock out of the chain's state.
     """
 
-    def __init__(self, chain: "Chain", state: Array, noise: Sequence[Array], first_step: int) -> None:
+    def __init__(self, chain: Runner, state: Array, noise: Sequence[Array], first_step: int) -> None:
         dynamics, (rows, width) = chain.dynamics, state.shape
         assert dynamics.jumps
         self.chain, self.events = chain, dynamics.jumps

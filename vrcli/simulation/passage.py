@@ -93,7 +93,7 @@ def _log_gap(level: Expr, value: Expr) -> Expr:
 def _exponential(motion: Motion, span: Span, watches: Sequence[Watch], is_upper: Expr) -> Expr:
     coordinate, sides = watches[0].boundary.coordinate, {boundary.side for _, boundary in watches}
     if len(sides) == 1:
-        return motion.exponential(coordinate, *sides, span)
+        return motion.exponential(coordinate, sides.pop(), span)
     if motion.has_wall(coordinate) or motion.has_extremum(coordinate):
         return chosen(is_upper, *(motion.exponential(coordinate, side, span) for side in (1, -1)))
     return motion.noise.in_corridor(coordinate, is_upper, span.part)

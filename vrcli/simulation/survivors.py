@@ -36,7 +36,7 @@ _BLOCK_SHARE, _FEWEST_STEPS, _MOST_STEPS = 1 / 2, 2, 2048
 
 
 class Runner(Protocol):
-    """This is what the survivors need of a `Chain`."""
+    """This is what the runs of steps that a `Chain` starts need of it."""
 
     @property
     def problem(self) -> Problem: ...
@@ -52,6 +52,8 @@ class Runner(Protocol):
 
     @property
     def table(self) -> Array: ...
+
+    def __hash__(self) -> int: ...
 
     def kernel(self, outputs: Sequence[Expr], *rows: Sequence[Symbol]) -> Kernel: ...
 
