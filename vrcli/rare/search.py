@@ -47,11 +47,11 @@ class Search:
     def means(self) -> Array:
         """Each rare value's mean deviation, to a factor of about 2.
 
-        Routes overlap, so the largest counts. A probe is far noisier, and counts only for what is not seen
-        otherwise.
+        Routes overlap, so the largest counts. The errors of the two subset simulations are factors, so their
+        mean is geometric. A probe is far noisier, and counts only for what they have not both seen.
         """
         found = [_largest_means(paths) for paths in (self.first, self.second) if paths]
-        climbed = np.mean(found, axis=0) if found else 0.0
+        climbed = np.prod(found, axis=0) ** (1 / len(found)) if found else 0.0
         return np.where(climbed > 0, climbed, _largest_means(self.all))
 
     @cached_property
