@@ -126,6 +126,22 @@ def test_a_second_plan_takes_over_where_the_scheme_does_not_hold():
     assert plan.run().outputs == before.outputs and is_near(before, laplace(1))
 
 
+def test_a_second_plan_takes_over_where_a_sign_behind_the_smoothing_turns():
+    """By parity, the call on an average less the put is the forward, which is 0 here."""
+    source = CALL | {"parameters": CALL["parameters"] | {"w": 1}, "payoff": "max(w*(average(S, 4) - K), 0)"}
+    plan = planned(source, 0.01)
+    call = plan.run()
+    with pytest.warns(RuntimeWarning, match="smoothing"):
+        put = plan.run({"w": -1})
+    assert abs(call.estimate - put.estimate) < 4 * math.hypot(call.stderr, put.stderr)
+
+
+def test_a_rare_event_is_followed_to_another_threshold():
+    source = config(["dX = dW1", "dY = dW2"], {"X": 0, "Y": 0}, "X^2 + Y^2 > a", {"a": 30})
+    answer = planned(source, "5%", method="importance_sampling").run({"a": 31})
+    assert is_near(answer, math.exp(-15.5)) and answer.stderr < 0.1 * answer.estimate
+
+
 def test_a_pulse_that_moves_off_the_grid_is_not_missed():
     source = config("dX = exp(-((t - c)/0.002)^2)/0.002*X^2/4 dt", {"X": 1}, "X", {"c": 0.3})
     with pytest.warns(RuntimeWarning, match="function of time"):
@@ -177,9 +193,10 @@ def test_events_jumps_draws_tables_and_lists_take_values():
 
 def test_an_exercise_policy_follows_the_values():
     """With two dates, the price is a quadrature over the first."""
-    plan = planned(CALL | {"payoff": "max(K - S, 0)", "exercise": 2}, 0.03)
+    plan = planned(CALL | {"payoff": "max(K - S, 0)", "exercise": 2}, 0.03, wrt=["S"])
     answer = plan.run({"r": 0.05, "K": 105})
     assert answer.low < 8.365504 < answer.high < answer.low + 0.15
+    assert is_near(answer.gradient["S"], -0.5024876) and answer.gradient["S"].rmse < 0.02
     assert answer.estimate <= answer.details["upper"] and "Upper bound" in repr(answer)
 
 

@@ -4,8 +4,8 @@ Running it takes no decision. So at other values of the parameters it uses the s
 numbers, and its answer is as smooth in them as the payoff allows. Its errors are measured afresh.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Protocol, Self, cast, runtime_checkable
 
@@ -19,6 +19,7 @@ from vrcli.errors import ConfigError, UnfitPlan
 from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.schemes.base import Condition
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, moved_times, resolving_times
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.tally import Tally
@@ -43,11 +44,10 @@ class Derivatives(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A plan repeats the `sample` of a run with every choice fixed. `conditions` are those of its scheme."""
+    """A plan repeats the `sample` of a run with every choice fixed."""
 
     context: RunContext
     sample: Sample
-    conditions: tuple[Condition, ...] = ()
     derivatives: Derivatives | None = None
 
     def __post_init__(self) -> None:
@@ -70,7 +70,8 @@ class Plan:
         """
         problem = problem or self.problem
         self._require_fit(problem)
-        return self._estimate(problem, workers, {})
+        result = self._estimate(problem, workers, {})
+        return self.derivatives.added_to(result, problem, workers) if self.derivatives else result
 
     def _estimate(
         self, problem: Problem, workers: Workers | None, samplers: Mapping[Tally, Sampler]
@@ -90,8 +91,7 @@ class Plan:
             tallies = tuple(repeated[tally] for tally in sample.evidence.tallies)
             bias = self._bias_from(replace(sample.evidence, tallies=tallies).bias(run))
         warnings = tuple(dict.fromkeys((*sample.warnings, *problem.timeline.warnings)))
-        result = replace(sample, terms=terms, bias=bias, warnings=warnings).estimate(run)
-        return self.derivatives.added_to(result, problem, workers) if self.derivatives else result
+        return replace(sample, terms=terms, bias=bias, warnings=warnings).estimate(run)
 
     def shortfall(self, answer: Estimate) -> str | None:
         """Returns a warning if an answer of this plan has errors well above the accuracy that was planned."""
@@ -147,12 +147,18 @@ class Plan:
         assert self.sample.evidence
         return self.sample.evidence.bias(self.context)
 
+    @cached_property
+    def _conditions(self) -> Iterable[Condition]:
+        """These are what the scheme and the smoothing of any sampler ask of the values."""
+        found = _dynamics_in((*(tally.sampler for tally in self._tallies), self.derivatives))
+        return dict.fromkeys(condition for dynamics in found for condition in dynamics.step.conditions)
+
     def _require_fit(self, problem: Problem) -> None:
         if problem.model.implied_nonnegative != self.problem.model.implied_nonnegative:
             raise UnfitPlan("the equations keep other states nonnegative")
         if problem.model is not self.problem.model:
             raise ValueError("a plan runs only on the model that it was made for")
-        for condition in self.conditions:
+        for condition in self._conditions:
             if not condition.holds(problem):
                 raise UnfitPlan(condition.cause)
         # Refinements cannot show the bias from a short feature that every grid steps over.
@@ -160,3 +166,14 @@ class Plan:
             coarsest = TimeGrid.through(resolving_times(self.problem), 1)
             if problem.timeline.stepped_over(moved_times(coarsest.refined(2).times, self.problem, problem)):
                 raise UnfitPlan("a function of time varies faster than the plan's grid can follow")
+
+
+def _dynamics_in(part: object) -> Iterator[Dynamics]:
+    """Yields every dynamics that a sampler holds, through any wrappers, so that no wrapper can hide one."""
+    if isinstance(part, Dynamics):
+        yield part
+    elif isinstance(part, tuple | list):
+        for item in part:
+            yield from _dynamics_in(item)
+    elif is_dataclass(part) and not isinstance(part, Problem):
+        yield from _dynamics_in([getattr(part, each.name, None) for each in fields(part)])

@@ -22,7 +22,6 @@ from vrcli.meter import Meter, compiling
 from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical, Keys, canonical
 from vrcli.schemes import SCHEMES
-from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.algebra import depends
 
@@ -197,12 +196,7 @@ class Planning(Estimator):
         sample = self.sample(run)
         settings = {"scheme": self.scheme, **sample.settings}
         sample = replace(sample, settings=settings, warnings=(*run.warnings, *sample.warnings))
-        conditions = SCHEMES[settings["scheme"]].step(run.problem.model).conditions
-        # Smoothing adds conditions of its own to the chain that is sampled.
-        sampler = sample.terms[0].tally.sampler
-        if isinstance(chain := getattr(sampler, "chain", sampler), Chain):
-            conditions = tuple(dict.fromkeys((*conditions, *chain.dynamics.step.conditions)))
-        return Plan(run, sample, conditions)
+        return Plan(run, sample)
 
     def plan_with_derivatives(self, run: Run) -> Plan:
         """Returns the plan, which also gives any derivatives that the problem asks for."""
@@ -210,5 +204,7 @@ class Planning(Estimator):
         if not run.problem.wrt:
             return plan
         assert isinstance(plan.context, Run)
-        result = replace(plan.sample.estimate(plan.context), cost=int(plan.cost))
+        # Only a run gives the duality gap.
+        result = plan.run(workers=run.workers) if run.problem.exercise else plan.sample.estimate(plan.context)
+        result = replace(result, cost=int(plan.cost))
         return replace(plan, derivatives=self.differentiated(plan.context, result))

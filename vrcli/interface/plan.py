@@ -74,9 +74,6 @@ class Plan:
             return self._choices, self._choices.run(problem, executor), []
         except (ConfigError, NonFiniteError) as error:
             why = error.cause if isinstance(error, ConfigError) else "some of its paths are not finite"
-            # Smoothing gives NaN where a sign or a bound that it rests on has failed.
-            if isinstance(error, NonFiniteError) and self._choices.sample.settings.get("smoothing"):
-                why = f"its smoothing does not apply or {why}"
         choices, answer = self._spare_answer(problem, executor)
         notice = (
             f"the plan does not hold at these values, because {why}. The answer is from a second plan, and "

@@ -11,6 +11,7 @@ from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.problem import Problem
 from vrcli.sensitivities import diagnostics
+from vrcli.sensitivities.exercise import StoppingRule
 from vrcli.sensitivities.reading import Reading
 from vrcli.sensitivities.sample import GradientSample
 from vrcli.sensitivities.terms import Differentiated, Term
@@ -47,6 +48,14 @@ class GradientPlan:
         )
         terms = [PlannedTerm(term.sampler, term.stream, term.paths) for term in sample.terms]
         return cls(answer, terms, sample.may_move, sample.further_bias, warnings)
+
+    def under(self, rule: StoppingRule) -> "GradientPlan":
+        """Returns the plan with another stopping rule, such as a policy that was fitted at other values."""
+        terms = [
+            each._replace(sampler=replace(each.sampler, rules=(rule,) * len(each.sampler.rules)))
+            for each in self.terms
+        ]
+        return replace(self, terms=terms)
 
     def added_to(self, result: Estimate, problem: Problem, workers: Workers | None = None) -> Estimate:
         """Returns an answer to the problem with the derivatives of its outputs."""

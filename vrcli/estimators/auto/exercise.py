@@ -57,7 +57,7 @@ def plan_price(run: Run, schemes: Candidates, sampling: Sampling | None) -> Poli
         warnings=tuple(run.warnings),
         evidence=setting.evidence,
     )
-    return PolicyPlan(run, sample, setting.grid.dynamics.step.conditions, gap=bracket.gap)
+    return PolicyPlan(run, sample, gap=bracket.gap)
 
 
 class _Bracketed(NamedTuple):

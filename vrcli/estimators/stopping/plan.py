@@ -5,7 +5,7 @@ A policy that was kept would compare a new payoff with an old continuation value
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from vrcli.adaptation.plan import Plan
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.fit import fit_policy
 from vrcli.estimators.stopping.gap import Gap
+from vrcli.estimators.stopping.given_stops import PolicyStops
 from vrcli.estimators.stopping.policy import Rollout
 from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.simulation.tally import Tally
 from vrcli.simulation.workers import Workers
+
+if TYPE_CHECKING:
+    from vrcli.sensitivities.plan import GradientPlan
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,11 @@ class PolicyPlan(Plan):
             "gap": float(gap.mean[0]),
             "gap_stderr": float(gap.stderr[0]),
         }
-        return replace(lower, details={**lower.details, **bounds})
+        result = replace(lower, details={**lower.details, **bounds})
+        if not self.derivatives:
+            return result
+        derivatives = cast("GradientPlan", self.derivatives).under(PolicyStops(policy))
+        return derivatives.added_to(result, problem, workers)
 
     def _rmse(self, answer: Estimate, output: str) -> float:
         """The gap counts as a bias of the lower bound."""
