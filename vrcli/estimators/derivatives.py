@@ -19,8 +19,7 @@ from vrcli.sensitivities.sample import Discretisation, GradientSample
 from vrcli.simulation.dynamics import Dynamics, discretise
 from vrcli.simulation.grid import TimeGrid
 from vrcli.smoothing import smoothed
-from vrcli.smoothing.kinds import KNOWN_MEANS
-from vrcli.smoothing.selection import CONDITIONING, PREINTEGRATION
+from vrcli.smoothing.kinds import CONDITIONING, KNOWN_MEANS, PREINTEGRATION
 
 if TYPE_CHECKING:
     from vrcli.estimators.stopping.given_stops import PolicyStops

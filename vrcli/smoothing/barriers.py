@@ -73,7 +73,7 @@ def discrete_barriers(
     found, values, updates = {}, dynamics.values, updates_of(dynamics)
     initial = dict(zip(dynamics.state, dynamics.initial, strict=True))
     for event in dynamics.model.events:
-        date = date_number(event.schedule)
+        date = date_number(event.schedule or 0)
         for state in (state for state, _ in event.assignments if state in among):
             update = updates[state]
             if not (isinstance(update, fn.where) and update.args[::2] == (date, state)):

@@ -108,7 +108,8 @@ def _controls_by_value(dynamics: Dynamics) -> tuple[tuple[int, ...], ...]:
 @derived
 def _controlled(dynamics: Dynamics) -> tuple[tuple[Expr, ...], tuple[Symbol, ...]]:
     """Returns the controlled values and their coefficients, as symbols so that all fits share one kernel."""
-    values, symbols = [], []
+    values: list[Expr] = []
+    symbols: list[Symbol] = []
     for row, (value, own) in enumerate(zip(dynamics.values, _controls_by_value(dynamics), strict=True)):
         betas = {k: internal("control", row, k) for k in own}
         values.append(value - sp.Add(*(beta * dynamics.controls[k] for k, beta in betas.items())))

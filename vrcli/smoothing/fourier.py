@@ -26,7 +26,7 @@ from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internals
 
 # There are this many frequencies above zero, this far apart in units of one over the spread of log x. On
-# Heston calls and digitals that leaves about 1e-4 of the variance or less. With 14 the fit is wild in the tails.
+# Heston calls and digitals that leaves about 1e-4 of the variance. With 14 the fit is wild in the tails.
 _FREQUENCIES, _SPACING = 10, 0.7
 # Each date has its own waves, and each pair of a value and a date its own coefficients. Beyond these numbers
 # the kernel takes longer to compile than most runs last.

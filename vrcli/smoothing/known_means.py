@@ -26,7 +26,8 @@ _MOST_CONTROLS = 4
 
 def with_known_means(problem: Problem, dynamics: Dynamics) -> Dynamics:
     """Returns the dynamics with the control x − E x of each usable state, and its initial value kept."""
-    model, kept, controls = dynamics.model, {}, []
+    model, controls = dynamics.model, []
+    kept: dict[Symbol, tuple[Expr, Expr]] = {}
     for condition in dynamics.step.exact_mean_conditions:
         if not condition.holds(problem):
             raise NotSmoothable(condition.cause)
