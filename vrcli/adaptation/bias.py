@@ -15,8 +15,10 @@ from vrcli.adaptation.growth import Term, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
 from vrcli.adaptation.weak_error import Corrections, WeakError, assumed_order, fit_weak_error
 from vrcli.kernels import Array
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import Sampling
 from vrcli.simulation.tally import Tally
+from vrcli.smoothing.kinds import FOURIER_CONTROLS
 
 H = TypeVar("H", bound=Hierarchy)
 
@@ -36,6 +38,16 @@ _FAR_REACHING, _SHORT_REACH = 0.85, 2
 _FURTHEST_BACK = 0.5
 # Corrections below this share of ε are rounding error, whose failure to fall means nothing.
 _NEGLIGIBLE = 1e-4
+# What Fourier controls leave of a value oscillates, so its corrections change sign and can be ten times below
+# its bias. On random Heston calls the error that they hid was at most 0.16ε. This share of ε allows for it.
+_HIDDEN_BY_WAVES = 0.25
+
+
+def credible_bias(run: RunContext, dynamics: Dynamics, bias: Array) -> Array:
+    """Returns the estimated bias, raised to the least that corrections of these dynamics can vouch for."""
+    if FOURIER_CONTROLS not in dynamics.smoothing:
+        return bias
+    return np.maximum(bias, _HIDDEN_BY_WAVES * run.tolerances)
 
 
 class ChosenLevel(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.bias import BiasController, credible_bias
 from vrcli.adaptation.context import BIAS_SHARE
 from vrcli.adaptation.diagnostics import falling_rate, heavy_tail_warnings, level_table
 from vrcli.adaptation.estimate import Estimate
@@ -75,7 +75,7 @@ class MultilevelSum:
 
     @property
     def bias(self) -> Array:
-        return self.controller.bias(self.finest, self.depth)
+        return credible_bias(self.run, self.hierarchy.dynamics, self.controller.bias(self.finest, self.depth))
 
     def _excess_bias(self, depth: int) -> float:
         """Returns the largest ratio of an output's bias to its share of ε."""

@@ -19,7 +19,7 @@ from vrcli.sensitivities.sample import Discretisation, GradientSample
 from vrcli.simulation.dynamics import Dynamics, discretise
 from vrcli.simulation.grid import TimeGrid
 from vrcli.smoothing import smoothed
-from vrcli.smoothing.kinds import CONDITIONING, KNOWN_MEANS, PREINTEGRATION
+from vrcli.smoothing.kinds import CONDITIONING, CONTROLS, PREINTEGRATION
 
 if TYPE_CHECKING:
     from vrcli.estimators.stopping.given_stops import PolicyStops
@@ -100,7 +100,7 @@ def _smoothed(problem: Problem, dynamics: Dynamics, result: Estimate) -> Dynamic
     """Returns the dynamics as the outputs smoothed them, if they integrated, or else as far as possible."""
     if dynamics.smoothing:
         return dynamics
-    kinds = tuple(kind for kind in result.settings.get("smoothing", "").split(", ") if kind != KNOWN_MEANS)
+    kinds = tuple(kind for kind in result.settings.get("smoothing", "").split(", ") if kind not in CONTROLS)
     if {CONDITIONING, PREINTEGRATION}.intersection(kinds):
         with suppress(ConfigError):
             return smoothed(problem, dynamics, kinds)

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from vrcli.adaptation.bias import BiasController
+from vrcli.adaptation.bias import BiasController, credible_bias
 from vrcli.adaptation.context import BIAS_SHARE, FEWEST_PATHS
 from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
@@ -86,7 +86,9 @@ class SingleGrid(Planning):
                 hierarchy = replace(hierarchy, dynamics=dynamics)
             controller = BiasController(run.phase("bias"), hierarchy, Sobol(), fewest)
             chosen = controller.choose_level(self.bias_share(problem))
-            sample = self._on_grid(run, dynamics, hierarchy.grid(chosen.level), chosen.bias, fewest)
+            sample = self._on_grid(
+                run, dynamics, hierarchy.grid(chosen.level), credible_bias(run, dynamics, chosen.bias), fewest
+            )
             return replace(sample, evidence=controller.evidence(chosen.level))
 
         return retrying_on_finer_grids(attempt)

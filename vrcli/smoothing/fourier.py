@@ -28,6 +28,8 @@ from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internals
 # There are this many frequencies above zero, this far apart in units of one over the spread of log x. On
 # Heston calls and digitals that leaves about 1e-4 of the variance. With 14 the fit is wild in the tails.
 _FREQUENCIES, _SPACING = 10, 0.7
+# With more pairs of a value and a date than this, half the frequencies are used, to keep compilation short.
+_FEW_PAIRS = 12
 # Each date has its own waves, and each pair of a value and a date its own coefficients. Beyond these numbers
 # the kernel takes longer to compile than most runs last.
 _MOST_DATES, _MOST_PAIRS = 12, 150
@@ -45,13 +47,14 @@ class _Waves(NamedTuple):
     date: float | None
     origin: float
     spacing: float
+    count: int
 
     def constants(self, problem: Problem, times: Array) -> Array:
         """Returns the origin, the spacing, and the means of the asset, the cosines and the sines."""
         date, start = self.date or problem.horizon, problem.start[self.state]
         level = (np.log(start) if self.is_geometric else start) - self.origin
         level += np.interp(date, times, self.asset.log_growth(problem, times))
-        frequencies = self.spacing * np.arange(_FREQUENCIES + 1.0)
+        frequencies = self.spacing * np.arange(self.count + 1.0)
         means = np.exp((1 / 2 + 1j * frequencies) * level + self.asset.exponent(problem, frequencies, date))
         return np.hstack([self.origin, self.spacing, np.exp(level), means.real, means.imag[1:]])
 
@@ -73,12 +76,13 @@ def with_fourier_controls(problem: Problem, dynamics: Dynamics) -> Dynamics:
         raise NotSmoothable("the outputs are too many, or see the asset at too many dates")
 
     controls, log_start = [], math.log(problem.start[x]) if is_geometric else problem.start[x]
+    count = _FREQUENCIES if sum(users.values()) <= _FEW_PAIRS else _FREQUENCIES // 2
     for number, z in enumerate(used):
         spread = _spread(problem, asset, dates[z] or problem.horizon)
-        waves = _Waves(asset, x, is_geometric, dates[z], log_start, _SPACING / spread)
-        origin, spacing, *means = symbols = internals(f"waves_{number}", 2 * _FREQUENCIES + 4)
+        waves = _Waves(asset, x, is_geometric, dates[z], log_start, _SPACING / spread, count)
+        origin, spacing, *means = symbols = internals(f"waves_{number}", 2 * count + 4)
         level = fn.log(fn.maximum(z, TINY)) if is_geometric else z + variance_of(z) / 2
-        given = _given_the_factors(level - origin, variance_of(z), spacing)
+        given = _given_the_factors(level - origin, variance_of(z), spacing, count)
         controls += [each - mean for each, mean in zip(given, means, strict=True)]
         dynamics = with_constants(dynamics, symbols, waves.constants)
     return replace(dynamics, controls=tuple(controls))
@@ -92,12 +96,12 @@ def _spread(problem: Problem, asset: AffineAsset, time: float) -> float:
     return math.sqrt(-8 * exponent)
 
 
-def _given_the_factors(level: Expr, variance: Expr, spacing: Expr) -> list[Expr]:
+def _given_the_factors(level: Expr, variance: Expr, spacing: Expr, count: int) -> list[Expr]:
     """Returns the means of exp(u) and of the waves, for a Gaussian u with log E exp(u) = level."""
     size, damping = fn.exp(level / 2 - variance / 8), fn.exp(-(spacing**2) * variance / 2)
     cosines, sines = [ONE, fn.cos(spacing * level)], [ZERO, fn.sin(spacing * level)]
     for wave in (cosines, sines):
-        while len(wave) <= _FREQUENCIES:
+        while len(wave) <= count:
             wave.append(2 * cosines[1] * wave[-1] - wave[-2])
-    sizes = [size * damping ** (j * j) for j in range(_FREQUENCIES + 1)]
+    sizes = [size * damping ** (j * j) for j in range(count + 1)]
     return [fn.exp(level), *map(operator.mul, sizes, cosines), *map(operator.mul, sizes[1:], sines[1:])]
