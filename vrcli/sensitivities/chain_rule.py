@@ -52,7 +52,7 @@ class ChainRule:
 
         def at_means(expr: Expr) -> Array:
             """The standard deviation of a constant has no derivative, and needs none."""
-            return np.nan_to_num(np.asarray(point(expr), float), posinf=0, neginf=0)
+            return np.asarray(np.nan_to_num(point(expr), posinf=0, neginf=0), float)
 
         outputs = np.zeros((*means.shape[:-2], len(self._formulas), means.shape[-1]))
         first, second = self._firsts

@@ -63,7 +63,7 @@ def warnings(sample: GradientSample, reading: Reading) -> Iterator[str]:
     if vague := _listed(itertools.compress(names, ratios > 1)):
         yield f"few paths show what {vague} rests on, so the intervals of its derivatives may be too narrow"
     size = np.maximum(_UNSETTLED * reading.sizes, sample.tolerances / reading.scales[:, None])
-    is_unsettled = (reading.bias > np.maximum(size, 2 * SIGNIFICANT * reading.stderr)).any(axis=1)
+    is_unsettled = np.asarray((reading.bias > np.maximum(size, 2 * SIGNIFICANT * reading.stderr)).any(axis=1))
     derivatives = itertools.compress(sample.recipe.derivatives[1:], is_unsettled[1:])
     if unsettled := _listed(map(",".join, derivatives)):
         yield (

@@ -46,6 +46,9 @@ _AIMS = (
 # A difference across a jump rests on the few paths that cross it. Stopping as soon as its error looks small
 # would pick samples that have too few, so its aims are this many times stricter.
 _STRICTER_DIFFERENCES = 3
+# A shorter step is noisier for good, and the bias is looked at many times. So it must be this many standard
+# errors from 0.
+_SURE = 4
 # A step shrinks by a factor within these bounds, and to no less than this share of its input, where rounding
 # would take over in a second difference.
 _LEAST_SHRINKING, _MOST_SHRINKING, _SHORTEST_STEP = 2, 16, 1e-4
@@ -128,7 +131,7 @@ class Growth:
         """Returns a new step for each input whose differences have more bias than noise, and too much."""
         recipe, bias, (change, noise) = self.sample.recipe, reading.differencing_bias, reading.widening_change
         allowed = np.maximum(reading.stderr, target / 2)
-        is_biased = (reading.error > target) & (change > SIGNIFICANT * noise) & (bias > allowed)
+        is_biased = (reading.error > target) & (change > _SURE * noise) & (bias > allowed)
         steps: dict[str, float] = {}
         for row, output in np.argwhere(is_biased).tolist():
             factor = math.sqrt(bias[row, output] / allowed[row, output])

@@ -116,7 +116,7 @@ class Reading:
 
     @cached_property
     def _rounding(self) -> Array:
-        return _ROUNDING * abs(self.estimate[0]) / self.scales[:, None]
+        return np.asarray(_ROUNDING * abs(self.estimate[0]) / self.scales[:, None])
 
     @cached_property
     def stderr(self) -> Array:

@@ -81,7 +81,7 @@ class ReverseMode:
 
     @property
     def rows(self) -> int:
-        return len(self._pullbacks.values) * max(rows.stop for rows in self._rows.values())
+        return len(self._pullbacks.values) * int(max(rows.stop for rows in self._rows.values()))
 
     def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
         chain, sweep, found = self.chain, self._sweep, self._pullbacks

@@ -22,6 +22,8 @@ _STEP = 1e-4
 # At twice that step the quotient may change by this share of itself, or by the next of its column's size over
 # the input's. More means that the table has a jump or a root there.
 _AGREEMENT, _ROUNDING = 1e-4, 1e-7
+# A column that is zero on paper holds the rounding of the others, so none counts as smaller than this share.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,8 @@ def _table_slope(chain: Chain, name: str) -> Array:
         np.sum([weight * change(offset) for offset, weight in stencil.weights(1, widening).items()], axis=0)
         for widening in WIDENINGS
     )
-    allowed = _AGREEMENT * abs(near).max(axis=0) + _ROUNDING * abs(chain.table).max(axis=0) / scale
+    sizes = np.maximum(abs(chain.table).max(axis=0), _NEGLIGIBLE * abs(chain.table).max())
+    allowed = _AGREEMENT * abs(near).max(axis=0) + _ROUNDING * sizes / scale
     return np.where(abs(far - near) <= allowed, near, np.nan)
 
 
