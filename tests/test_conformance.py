@@ -1,6 +1,7 @@
 """What every registered estimator must do, with nothing given but ε."""
 
 import dataclasses
+import functools
 import json
 import math
 import pickle
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cloudpickle
 import numpy as np
 import pytest
+from known_answers import Outcome, assert_promise_kept
 from support import sde, shipped, solve
 
 from vrcli.errors import ConfigError, RunError
@@ -22,28 +24,45 @@ STOPPING = {name for name in METHODS if methods()[name].stopping}
 EQUATIONS = ["dS = 0.05*S * dt + 0.3*S * dW1", "dX = -X * dt + 0.5 * dW2"]
 
 
-def european(payoff="S + X^2"):
-    return sde(EQUATIONS, {"S": 1, "X": 1}, payoff, correlation=0.5, discount=0.1, source="S*X")
+SEEDS = 12
 
 
-def european_value():
-    """E S·X solves m' = −0.95 m + 0.075 E S, so it is c·e^(0.05t) + (1 − c)·e^(−0.95t), c = 0.075."""
-    price = math.exp(-0.1) * (math.exp(0.05) + math.exp(-2) + (1 - math.exp(-2)) / 8)
+def european(spot=1):
+    return sde(EQUATIONS, {"S": spot, "X": 1}, "S + X^2", correlation=0.5, discount=0.1, source="S*X")
+
+
+def european_value(spot):
+    """E S·X solves m' = −0.95 m + 0.075 E S, so it is S(0)·(c·e^(0.05t) + (1 − c)·e^(−0.95t)), c = 0.075."""
     source = 0.075 * (1 - math.exp(-0.05)) / 0.05 + 0.925 * (1 - math.exp(-1.05)) / 1.05
-    return price + source, math.exp(-0.05) + source
+    delta = math.exp(-0.05) + source
+    return spot * delta + math.exp(-0.1) * (math.exp(-2) + (1 - math.exp(-2)) / 8), delta
 
 
-def case(method):
-    """A problem, its value, ε and the options that the method cannot do without."""
+@functools.cache
+def put_value(spot, dates):
+    """Backward induction on a grid of log S, for a strike of 100, 10% interest and 20% volatility."""
+    x, step = np.linspace(-2, 2, 2001), 1 / dates
+    density = np.exp(-((x - 0.08 * step) ** 2) / (0.08 * step))
+    payoff, continuation = np.maximum(100 - spot * np.exp(x), 0), 0
+    for _ in range(dates):
+        value = np.maximum(payoff, continuation)
+        continuation = math.exp(-0.1 * step) * np.correlate(value, density / density.sum(), "same")
+    return continuation[len(x) // 2]
+
+
+@functools.cache
+def case(method, variant=0):
+    """One of two problems, its value, ε and the options that the method cannot do without."""
     if method in STOPPING:
-        # With no interest, a call is never exercised early.
-        call = sde(["dS = 0.2*S * dW"], {"S": 100}, "max(S - 100, 0)", exercise=3)
-        return call, 7.965567, 0.05, {"scheme": "exact"}
-    value, delta = european_value()
+        spot = (100, 97)[variant]
+        put = sde(["dS = 0.1*S * dt + 0.2*S * dW"], {"S": spot}, "max(100 - S, 0)", discount=0.1, exercise=3)
+        return put, put_value(spot, 3), 0.05, {"scheme": "exact"}
+    spot = (1, 0.7)[variant]
+    value, delta = european_value(spot)
     if method == "delta":
-        return european(), delta, 0.01, {"wrt": "S"}
+        return european(spot), delta, 0.01, {"wrt": "S"}
     discrete = getattr(methods()[method], "enumerates", False)
-    return european(), value, 0.01, {"scheme": "weak_taylor2"} if discrete else {}
+    return european(spot), value, 0.01, {"scheme": "weak_taylor2"} if discrete else {}
 
 
 class Copying:
@@ -60,19 +79,43 @@ def method(request):
     return request.param
 
 
-@pytest.fixture(scope="module")
+@functools.cache
+def runs_of(method):
+    """Each run with its true value and its ε. The two problems take turns."""
+    cases = (case(method, seed % 2) for seed in range(SEEDS))
+    return [
+        (solve(method, problem, epsilon, seed, **options), value, epsilon)
+        for seed, (problem, value, epsilon, options) in enumerate(cases)
+    ]
+
+
+@pytest.fixture
 def results(method):
-    problem, _, epsilon, options = case(method)
-    return [solve(method, problem, epsilon, seed, **options) for seed in range(12)]
+    return [result for result, _, _ in runs_of(method)]
 
 
-def test_it_meets_epsilon_and_its_intervals_cover(method, results):
-    _, value, epsilon, _ = case(method)
-    errors = np.array([result.estimate - value for result in results])
-    # The RMSE of 12 runs has a relative standard error of 0.2. A bound may be off by its gap as well.
-    assert math.sqrt(np.mean(errors**2)) < (3 if method in STOPPING else 1.6) * epsilon
-    assert sum(result.low <= value <= result.high for result in results) >= 9
-    assert all(0 < result.stderr <= epsilon for result in results)
+def test_its_errors_are_those_that_it_claims(method):
+    runs = runs_of(method)
+    errors = np.array([(result.estimate - value) / epsilon for result, value, epsilon in runs])
+    stderrs = np.array([result.stderr / epsilon for result, _, epsilon in runs])
+    assert ((stderrs > 0) & (stderrs <= 1)).all()
+    # The bias may be ε/2, and a bound may be off by ε. The rest must be noise of the size claimed.
+    bias = 1 if method in STOPPING else 0.5
+    assert abs(errors.mean()) < bias + 3 * np.linalg.norm(stderrs) / SEEDS
+    assert (abs(errors) < bias + 4 * stderrs).all()
+
+
+@pytest.mark.parametrize("family", [set(METHODS) - STOPPING, STOPPING], ids=["expectation", "stopping"])
+def test_epsilon_and_coverage_hold_over_methods_problems_and_seeds(family):
+    runs = [run for method in sorted(family) for run in runs_of(method)]
+    assert_promise_kept(
+        [Outcome((r.estimate - value) / epsilon, r.low <= value <= r.high, ()) for r, value, epsilon in runs]
+    )
+
+
+def test_the_put_is_worth_exercising_early():
+    assert put_value(100, 1) == pytest.approx(3.7534, abs=1e-3)  # Black and Scholes
+    assert put_value(100, 3) > put_value(100, 1) + 10 * 0.05
 
 
 def test_seeds_differ_and_a_seed_repeats(method, results):
