@@ -5,12 +5,14 @@ and not of the scheme, so the controls take most of the bias away with the varia
 is measured on the controlled values, like any other.
 """
 
+import functools
 import math
 import operator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vrcli.kernels import Array
 from vrcli.problem import Problem
@@ -47,16 +49,25 @@ class _Waves(NamedTuple):
     date: float | None
     origin: float
     spacing: float
-    count: int
+    overtones: int
+
+    @property
+    def frequencies(self) -> Array:
+        return self.spacing * np.arange(self.overtones + 1.0)
 
     def constants(self, problem: Problem, times: Array) -> Array:
         """Returns the origin, the spacing, and the means of the asset, the cosines and the sines."""
         date, start = self.date or problem.horizon, problem.start[self.state]
         level = (np.log(start) if self.is_geometric else start) - self.origin
         level += np.interp(date, times, self.asset.log_growth(problem, times))
-        frequencies = self.spacing * np.arange(self.count + 1.0)
-        means = np.exp((1 / 2 + 1j * frequencies) * level + self.asset.exponent(problem, frequencies, date))
+        means = np.exp((1 / 2 + 1j * self.frequencies) * level + _exponent(self, problem, date))
         return np.hstack([self.origin, self.spacing, np.exp(level), means.real, means.imag[1:]])
+
+
+@functools.lru_cache(maxsize=64)
+def _exponent(waves: _Waves, problem: Problem, date: float) -> NDArray[np.complex128]:
+    """Returns the characteristic exponent at the frequencies, which is the same on every grid of a run."""
+    return np.asarray(waves.asset.exponent(problem, waves.frequencies, date))
 
 
 def with_fourier_controls(problem: Problem, dynamics: Dynamics) -> Dynamics:

@@ -37,6 +37,12 @@ def has_functional(expr: Expr) -> bool:
 
 def nodes(*exprs: Expr) -> Iterator[Expr]:
     """Each distinct subexpression, inner ones first."""
+    return iter(_in_order(*exprs))
+
+
+# A plan walks the same expressions at every run.
+@functools.lru_cache(maxsize=1024)
+def _in_order(*exprs: Expr) -> tuple[Expr, ...]:
     seen: set[Expr] = set()
 
     def visit(expr: Expr) -> Iterator[Expr]:
@@ -46,8 +52,7 @@ def nodes(*exprs: Expr) -> Iterator[Expr]:
                 yield from visit(arg)
             yield expr
 
-    for expr in exprs:
-        yield from visit(expr)
+    return tuple(node for expr in exprs for node in visit(expr))
 
 
 def digest(exprs: Iterable[Expr], values: Mapping[Symbol, float], salt: str = "") -> str:
@@ -112,17 +117,12 @@ def evaluate(expr: Expr, values: Mapping[Symbol, float]) -> float:
     if expr.is_Symbol:
         return values[expr]
     known: dict[Expr, float] = {}
-    for node in _in_order(expr):
+    for node in nodes(expr):
         try:
             known[node] = values[node] if node.is_Symbol else _apply(node, [known[a] for a in node.args])
         except (ArithmeticError, ValueError):
             known[node] = math.nan
     return known[expr]
-
-
-@functools.lru_cache(maxsize=1024)
-def _in_order(expr: Expr) -> tuple[Expr, ...]:
-    return tuple(nodes(expr))
 
 
 def _apply(node: Expr, args: list[float]) -> float:
