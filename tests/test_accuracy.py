@@ -168,6 +168,7 @@ def test_the_kurtosis_is_that_of_the_weighted_samples():
 def counted_clock(monkeypatch):
     """Time passes only as operations are counted, at 10⁹ a second, so that these tests repeat exactly."""
     from vrcli import meter
+    from vrcli.interface import model
 
     class Clock:
         @staticmethod
@@ -176,7 +177,7 @@ def counted_clock(monkeypatch):
 
         perf_counter = monotonic
 
-    for module in (meter, single, time_limit, vrcli.api):
+    for module in (meter, single, time_limit, model):
         monkeypatch.setattr(module, "time", Clock)
     return Clock.monotonic
 

@@ -39,7 +39,7 @@ def test_check_shows_the_ito_equations_and_the_cells():
     )
     assert done.exit_code == 0
     assert "dX = X/2 * dt + X * dW" in done.stdout
-    assert "1 cell, 10 runs" in done.stdout
+    assert "1 cell, 20 runs" in done.stdout
     assert "steps 30, paths chosen" in done.stdout
 
 

@@ -18,6 +18,7 @@ from vrcli.adaptation.extrapolation import level_weights
 from vrcli.adaptation.growth import Term
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
 from vrcli.kernels import Array
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.tally import Tally
 
 # The forecast looks this many levels beyond the pilot's, which is past the limit on steps.
@@ -72,9 +73,7 @@ def forecasts(
     corrections = np.append(corrections, corrections[-1] * 2 ** (-rate * beyond))
     bases = np.append(bases, bases[-1] * 2 ** (beyond / 2))
     # A level that has yet to be sampled costs its first paths, however small its variance is.
-    first_sample = (
-        controller.first_paths * hierarchy.steps(controller.deepest) * coarsest.sampler.cost_per_step
-    )
+    first_sample = controller.first_paths * hierarchy.steps(controller.deepest) * _cost_per_step(coarsest)
     for costs in (bases, corrections):
         costs[-len(beyond) :] = np.maximum(costs[-len(beyond) :], np.sqrt(first_sample * 2.0**beyond))
     for depth in depths_for(hierarchy):
@@ -99,8 +98,13 @@ def _on_random_paths(controller: BiasController[GridHierarchy], coarsest: Tally)
     ]
     paths = (variances / (STDERR_SHARE * run.tolerances) ** 2).max(axis=1)
     steps = [hierarchy.steps(level) for level in range(len(paths))]
-    roots: Array = np.sqrt(paths * steps * coarsest.sampler.cost_per_step)
+    roots: Array = np.sqrt(paths * steps * _cost_per_step(coarsest))
     return roots
+
+
+def _cost_per_step(tally: Tally) -> float:
+    assert isinstance(tally.sampler, Chain)
+    return tally.sampler.cost_per_step
 
 
 @functools.cache
