@@ -1,4 +1,4 @@
-"""A quicker start for the commands that load SymPy and NumPy."""
+"""This module speeds up the start of the commands that load SymPy and NumPy."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Imports make many objects and no garbage, so the collector is kept away from them, now and later."""
+    """Keeps the garbage collector away from the objects that imports make, none of which is garbage."""
     gc.disable()
     try:
         yield

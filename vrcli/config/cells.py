@@ -175,8 +175,9 @@ class Point:
         )
 
     def _stream_name(self, block: Block, options: dict[str, Any], epsilon: float | None) -> str:
-        """An option that uses a parameter counts as its text, and any other as its value.
+        """Returns the name of a cell's random stream, which is the same at every parameter value.
 
+        So an option that uses a parameter counts as its text, and any other as its value.
         ε is in the name because the report's slopes take the cells of one estimator to be independent.
         """
         written = {

@@ -9,7 +9,7 @@ _FOR = re.compile(r" for \w+ in ")
 
 
 def quote_comprehensions(text: str) -> str:
-    """Return the text with each list in quotes that is a value, is on one line and has a `for` in it."""
+    """Returns the text with each list in quotes that is a value, is on one line and has a `for` in it."""
     return "\n".join(_quoted(line) if _FOR.search(line) else line for line in text.split("\n"))
 
 

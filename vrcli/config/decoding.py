@@ -86,7 +86,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def tidy(text: str, kind: str = "A config is a plain YAML file.") -> str:
-    """One kind of space, line break and list bullet. Markdown fences and trailing blanks are dropped."""
+    """Returns the text with plain spaces, line breaks and bullets, and no fences or trailing blanks."""
     text = re.sub("\r\r?\n", "\n", text).translate(_PLAIN).rstrip("\x1a\x00")
     text = "\n".join(line.rstrip(" \t\f") for line in text.split("\n"))
     if found := _CONTROL.search(text):

@@ -14,7 +14,7 @@ from vrcli.errors import ConfigError, Key
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 WRT = "--wrt"
-"""This stands in `overridden` for derivatives that were not asked for in the config."""
+"""`overridden` holds this for the key `wrt` where a flag or an argument has replaced it."""
 
 _TEXT_KEYS = (("name",), ("description",))
 
@@ -87,7 +87,7 @@ class Document:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Add its file and line to any ConfigError raised inside."""
+        """Adds its file and line to any ConfigError raised inside."""
         try:
             yield
         except ConfigError as error:

@@ -226,7 +226,7 @@ def _reference_cell(given: Any, key: Key, owner: Block, point: Point, finest: fl
 
 
 def _problem_warnings(points: Sequence[Point]) -> tuple[str, ...]:
-    """Return the warnings of the first point that has any. Those of the others differ only in numbers."""
+    """Returns the warnings of the first point that has any. Those of the others differ only in numbers."""
     return next((point.problem.warnings for point in points if point.problem.warnings), ())
 
 

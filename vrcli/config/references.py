@@ -12,7 +12,7 @@ from vrcli.symbolic.syntax import normalise
 
 
 def given_references(given: Any, problem: Problem) -> dict[str, float] | None:
-    """Return the true values by output, or None if `given` is an estimator block."""
+    """Returns the true values by output, or None if `given` is an estimator block."""
     outputs = [output.name for output in problem.model.outputs]
     if not isinstance(given, dict):
         return {} if given is None else {outputs[0]: problem.scope.number(given)}
@@ -34,6 +34,6 @@ def given_references(given: Any, problem: Problem) -> dict[str, float] | None:
 
 
 def _may_be_a_block(given: dict[str, Any], names_an_output: bool) -> bool:
-    """Say whether a mapping with some key that is no output's name was meant as an estimator's options."""
+    """Returns whether a mapping with a key that names no output was meant as an estimator's options."""
     options = {*COMMON_KEYS, *(name for method in methods().values() for name in method.model_fields)}
     return not names_an_output or all(key in options or canonical(key) in methods() for key in given)

@@ -1,4 +1,4 @@
-"""A config and an accuracy → the one cell that `vrmc estimate` runs."""
+"""This module turns a config and an accuracy into the one cell that `vrmc estimate` runs."""
 
 import copy
 from collections.abc import Collection, Iterable, Sequence
@@ -26,9 +26,10 @@ _SIZES = ("steps", "paths", "training_paths", "inner_paths")
 def load_request(
     source: Source, epsilon: float | str, method: str = "auto", overrides: Sequence[str] = ()
 ) -> Cell:
-    """`method` is a method's name, or a label of the config's `estimators`. Raises ConfigError.
+    """Returns the cell of one answer, or raises ConfigError.
 
-    An `epsilon` that ends in % is relative to each output.
+    `method` is a method's name, or a label of the config's `estimators`. An `epsilon` that ends in % is
+    relative to each output.
     """
     return Request(source, overrides).cell(epsilon, method)
 

@@ -16,7 +16,7 @@ _DIGITS = re.compile(r"[0-9]+(?:[eE][-+]?[0-9]+)?")
 
 
 def check_braces(events: Sequence[Any]) -> None:
-    """Refuse `{a: max(b, c)}`, `{a: 0,2}` and `{a:1}`, which YAML reads as keys without values."""
+    """Refuses `{a: max(b, c)}`, `{a: 0,2}` and `{a:1}`, which YAML reads as keys without values."""
     _check_uncut(events)
     texts = [_plain(event) for event in events]
     for position in range(0, len(events), 2):
@@ -30,7 +30,7 @@ def check_braces(events: Sequence[Any]) -> None:
 
 
 def check_brackets(events: Sequence[Any]) -> None:
-    """Refuse `[max(a, b)]`, and `[0,5, 0,25]` or `[0,05]`, whose commas cannot all be separators."""
+    """Refuses `[max(a, b)]`, and `[0,5, 0,25]` or `[0,05]`, whose commas cannot all be separators."""
     _check_uncut(events)
     pairs = list(itertools.pairwise(events))
     tight = [after.start_mark.index - before.end_mark.index == 1 for before, after in pairs]

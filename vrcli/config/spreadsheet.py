@@ -24,7 +24,7 @@ class Row(NamedTuple):
 
 
 def read_rows(text: str) -> tuple[list[Row], str]:
-    """Return the rows, without empty rows and columns, comments or remarks, and the delimiter."""
+    """Returns the rows, without empty rows and columns, comments or remarks, and the delimiter."""
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if declared := _DECLARED_DELIMITER.match(text):
         lines[0], delimiter = "", declared[1]
@@ -49,7 +49,7 @@ def read_rows(text: str) -> tuple[list[Row], str]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Return the first mark that most lines of numbers hold. A comma comes late, as it may be decimal."""
+    """Returns the first mark that most lines of numbers hold. A comma comes late, as it may be decimal."""
     numeric = [
         re.sub('"[^"]*"', "0", line).strip(" ") for line in lines if re.search(r'[0-9][\s",;|%]*$', line)
     ]
@@ -64,16 +64,14 @@ def is_number(cell: str) -> bool:
 
 
 def _own_mark(cell: str) -> str | None:
-    """Return the decimal mark of a number that can be read in only one way, as 1,250 cannot."""
+    """Returns the decimal mark of a number that can be read in only one way, as 1,250 cannot."""
     digits = re.sub("[eE].*|[-+%]", "", cell).strip()
     marks = re.findall("[.,]", digits)
     return str(marks[-1]) if marks and not _GROUPED.fullmatch(digits) else None
 
 
 def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
-    """Return the decimal mark for numbers such as 1,250, or None if the file's other numbers leave it
-    open.
-    """
+    """Returns the decimal mark of numbers such as 1,250, or None if the other numbers leave it open."""
     cells = [cell for row in rows for cell in row.cells if is_number(cell)]
     if proven := set(map(_own_mark, cells)) - {None}:
         return proven.pop() if len(proven) == 1 else None
@@ -81,7 +79,7 @@ def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
 
 
 def number(cell: str, mark: str | None, line: int) -> float:
-    """Return the cell's value. It may have thousands separators and a percent sign."""
+    """Returns the cell's value. It may have thousands separators and a percent sign."""
     if not is_number(cell) or not (match := _NUMBER.fullmatch(cell)):
         cause = f"'{cell[:40]}' is not a number" if cell else "a cell is empty"
         raise ConfigError(cause, "Every point needs a number, and so does every value.", line=line)

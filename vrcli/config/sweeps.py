@@ -13,7 +13,7 @@ from vrcli.symbolic.syntax import parse_repeated
 
 
 def swept_values(spec: RequestSpec) -> dict[str, list[Text]]:
-    """Return the sweep with every value written out. A value stays an expression of the parameters."""
+    """Returns the sweep with every value written out. A value stays an expression of the parameters."""
     sweep: dict[str, list[Text]] = {}
     for name, items in spec.sweep.items():
         sweep[name] = []
@@ -49,7 +49,7 @@ def _written_out(item: Text, spec: RequestSpec) -> list[Text]:
 
 
 def _scope_for(item: Text, spec: RequestSpec) -> Scope:
-    """Read only the parameters that the item needs, since others may need a value from the sweep."""
+    """Reads only the parameters that the item needs, since others may need a value from the sweep."""
     given = {"T": spec.sde.horizon} | {
         bare_name(key): value for key, value in (spec.parameters | spec.tables).items()
     }

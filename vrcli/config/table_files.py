@@ -37,7 +37,7 @@ def include_table_files(document: Document) -> None:
 
 
 def read_table_file(path: Path) -> dict[str, Any]:
-    """Return the keys `points` and `values`. An error in the file's text is located in the file."""
+    """Returns the keys `points` and `values`. An error in the file's text is located in the file."""
     _require_file(path)
     try:
         data = read_bytes(path)
@@ -95,7 +95,7 @@ def _table(rows: list[Row], delimiter: str) -> dict[str, Any]:
 
 
 def _is_heading(row: Row, delimiter: str) -> bool:
-    """A title or a row of column names has words. A row of numbers with one slip is not taken for it."""
+    """Returns whether the row is a title or column names. A row of numbers with a typo is neither."""
     words = [cell for cell in row.cells if cell and not is_number(cell)]
     if delimiter == " " and len(words) > 1:
         return True

@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 from vrcli.display.output import inert
 
 Answer: TypeAlias = Any
-"""This is an `Estimate`, or one output of it. Those belong to a later layer, and call on this module."""
+"""This is an `Estimate`, or one output of it. Their module imports this one, so they cannot be named."""
 Row = tuple[str, str, str]
 """A row is a heading, a text and the text's style."""
 Line = list[tuple[str, str]]
 """A line is a list of texts, each with its style."""
 
+# These are the widths, in characters, of the column of headings and of the whole text.
 _HEADING, _WIDTH = 14, 100
 # In Python, a longer table is cut to this many lines. The command prints them all.
 _MOST_LINES = 40
@@ -108,7 +109,7 @@ def _tables(result: Answer, most: int | None) -> Iterator[list[list[str]]]:
 
 
 def _table(heading: str, entries: Mapping[str, Answer], most: int | None) -> list[list[str]]:
-    """The intervals allow for the bias."""
+    """Returns a heading and a row for each entry. The intervals allow for the bias."""
     rows = [[heading, "Estimate", "Standard error", "Bias", "95% interval"]]
     rows += [[name, *_figures(each)] for name, each in list(entries.items())[:most]]
     if most and len(entries) > most:
@@ -162,7 +163,7 @@ def _with_error(value: float, stderr: float, precision: float | None = None) -> 
 
 
 def _rounded(value: float, error: float) -> str:
-    """To the second significant digit of the error, and to no more digits than a float has."""
+    """Returns the value to the error's second significant digit, and to no more digits than a float has."""
     if not error or not math.isfinite(value + error):
         return f"{value:.12g}"
     last = math.floor(math.log10(error)) - 1

@@ -14,7 +14,7 @@ _PIPED_WIDTH = 160
 
 
 def inert(text: str) -> str:
-    """With control characters and changes of direction spelt out. Lines are kept."""
+    """Returns the text with control characters and changes of direction escaped. Line breaks are kept."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -43,7 +43,7 @@ def _console(stderr: bool, terminal: bool) -> "Console":
 
 
 def say(*parts: tuple[str, str], stderr: bool = False) -> None:
-    """A line of (text, style) parts. A pipe is spared the time that Rich takes to load."""
+    """Prints a line of (text, style) parts. Rich is slow to load, so it is used only on a terminal."""
     if is_terminal(stderr):
         from rich.text import Text
 

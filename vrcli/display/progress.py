@@ -8,6 +8,7 @@ from typing import Any, Self
 from vrcli.display import output
 from vrcli.display.watcher import Watcher
 
+# A wait that is forecast to be longer than this is announced.
 _LONG_SECONDS = 30.0
 # With Python's own start before it, the first line comes within two seconds of the command.
 _FIRST_LINE_SECONDS = 1.5
@@ -73,7 +74,7 @@ class Display(Watcher):
             self._timer.join()
 
     def _print_lines(self) -> None:
-        """Print the latest state at growing intervals, whether or not the work has reported since."""
+        """Prints the latest state at growing intervals, whether or not the work has reported since."""
         if hasattr(signal, "pthread_sigmask"):
             # The main thread may be holding an interrupt back, which would otherwise arrive through this one.
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])

@@ -2,10 +2,10 @@
 
 
 class Watcher:
-    """Ignores everything. A display overrides what it shows."""
+    """This base class ignores every report. A display overrides the methods for those that it shows."""
 
     def progress(self, note: str, remaining: float | None) -> None:
-        """Where the work stands, and the seconds that it should still take if they can be told."""
+        """Receives the state of the work, and the seconds that it should still take if they are known."""
 
     def warn(self, message: str) -> None:
-        """Something that the user should know before the end."""
+        """Receives a warning that the user should see before the work ends."""

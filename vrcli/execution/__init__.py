@@ -11,4 +11,4 @@ ONE_BLAS_THREAD = {
 """The environment of our processes. More threads would compete with the workers and reorder sums."""
 
 GC_THRESHOLD = 100_000
-"""For our processes. Imports make many objects and no garbage, so frequent collections slow the start."""
+"""Our processes collect garbage this seldom. Imports make many objects, and collecting slows the start."""

@@ -19,7 +19,7 @@ _FIX = "Install the same environment on every machine."
 
 
 def check_versions(client: Any) -> None:
-    """Raise ConfigError if the scheduler or a worker differs from this machine."""
+    """Raises ConfigError if the scheduler or a worker differs from this machine."""
     # Dask's own figures come first: no function of ours can be sent to another Python.
     found = client.get_versions()
     for name, versions in {"the scheduler": found["scheduler"], **found["workers"]}.items():
@@ -32,7 +32,7 @@ def check_versions(client: Any) -> None:
 
 
 def check_scheduler_version(address: str, timeout: float) -> None:
-    """Raise ConfigError if another version of Dask answers there, with which a client may fail to start."""
+    """Raises ConfigError if another version of Dask answers there, with which a client may fail to start."""
     import distributed
     from distributed.versions import get_versions
 
@@ -52,7 +52,7 @@ def check_scheduler_version(address: str, timeout: float) -> None:
 
 
 def worker_entry() -> Callable[[bytes, bytes], Outcome[Any]]:
-    """The function that runs a task on a worker, which may have joined since `check_versions`."""
+    """Returns the function that runs a task on a worker, which may have joined since `check_versions`."""
     expected, plugins = code_version(), plugin_versions()
 
     def vrmc(function: bytes, task: bytes) -> "Outcome[Any]":

@@ -12,10 +12,13 @@ from vrcli.execution.agreement import check_scheduler_version, check_versions, w
 from vrcli.execution.executor import ClusterLost, Executor, Pending, pickled
 from vrcli.execution.remote import Outcome
 
+# These are the waits for the scheduler, for a first worker, for one after all have left, and for a worker
+# that is paused for memory. docs/clusters.md lists them.
 CONNECT_SECONDS = 3.0
 FIRST_WORKER_SECONDS = 8.0
 NO_WORKER_SECONDS = 120.0
 PAUSED_SECONDS = 20.0
+# The workers are counted this often, and the scheduler has this long to answer.
 _COUNTING_SECONDS = 1.0
 _ANSWER_SECONDS = 3.0
 _CLIENT_LOG = "distributed.client"
@@ -60,7 +63,7 @@ class Cluster(Executor):
         logging.getLogger(_CLIENT_LOG).addFilter(_without_traceback)
 
     def check(self) -> None:
-        """Refuse a cluster with no workers, or with one that would not compute what this process would."""
+        """Refuses a cluster with no workers, or with one that would not compute what this process would."""
         try:
             self._client.wait_for_workers(1, timeout=FIRST_WORKER_SECONDS)
         except TimeoutError:
@@ -73,7 +76,7 @@ class Cluster(Executor):
         self._count_workers()
 
     def share(self, function: Callable[[Any], Any]) -> Any:
-        """As a task's result, it reaches each worker once, and can be made again if one dies."""
+        """Returns the function as a task's result, which reaches each worker once and survives a death."""
         return self._submitted(self._client, bytes, pickled(function), pure=False)
 
     def submit(self, function: Any, task: Any) -> Pending:

@@ -12,6 +12,7 @@ from vrcli.execution.remote import Outcome, Result, Task, attempt
 
 Pending: TypeAlias = "futures.Future[Outcome[Any]]"
 
+# At most this many blocks for each worker are in flight or wait to be merged, which bounds the memory.
 _BLOCKS_AHEAD = 4
 
 
@@ -32,7 +33,7 @@ class Executor(ABC):
     attempts: int
 
     def share(self, function: Callable[[Any], Any]) -> Any:
-        """The function in the form that `submit` takes, made once for all its tasks."""
+        """Returns the function in the form that `submit` takes, made once for all its tasks."""
         return pickled(function)
 
     @abstractmethod
@@ -40,21 +41,21 @@ class Executor(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """Drop any work in flight."""
+        """Drops any work in flight."""
 
     def wait(self, pending: Collection[Pending]) -> set[Pending]:
-        """Those that are done, after a second at most."""
+        """Returns those that are done, after a second at most."""
         return futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED).done
 
     def collect(self, done: Pending) -> Outcome[Any] | None:
-        """None if the worker died."""
+        """Returns the task's outcome, or None if the worker died."""
         try:
             return done.result()
         except futures.BrokenExecutor:
             return None
 
     def offer(self, shared: Callable[[], Any], block: Any) -> "Pending | None":
-        """Submit one of a run's blocks, or return None to have this process compute it."""
+        """Submits one of a run's blocks, or returns None to have this process compute it."""
         return self.submit(shared(), block)
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
@@ -63,7 +64,7 @@ class Executor(ABC):
     def outcomes(
         self, function: Callable[[Task], Result], tasks: Iterable[Task]
     ) -> Iterator[Outcome[Result]]:
-        """In the order of the tasks, of which only a few are in flight at a time."""
+        """Yields the outcomes in the order of the tasks, of which only a few are in flight at a time."""
         shared = functools.cache(lambda: self.share(function))
         window: deque[tuple[Task, Pending]] = deque()
         for task in tasks:
@@ -88,7 +89,7 @@ class Executor(ABC):
 
 
 def pickled(value: Any) -> bytes:
-    """Classes from a script or a notebook travel by value."""
+    """Returns the value's pickle, in which classes from a script or a notebook travel by value."""
     import cloudpickle
 
     return bytes(cloudpickle.dumps(value))

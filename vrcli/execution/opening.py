@@ -1,4 +1,4 @@
-"""From `workers` and `scheduler` to an executor."""
+"""This module opens the executor that `workers` or `scheduler` asks for."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -10,7 +10,7 @@ from vrcli.execution.executor import Executor
 
 @contextmanager
 def open_executor(workers: int | None = None, scheduler: str | None = None) -> Iterator[Executor | None]:
-    """None where all the work is for this process."""
+    """Yields the executor, or None if all the work is for this process."""
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise ConfigError(f"the number of workers must be a whole number from 1 up, not {workers!r}")
     if workers is not None and scheduler is not None:

@@ -13,13 +13,16 @@ from vrcli.meter import compiling
 
 # loky would otherwise restart a worker whose memory has grown by 300 MB.
 _ENVIRONMENT = {**ONE_BLAS_THREAD, "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+# A worker holds this many blocks at most: one that it computes, and the next.
 _QUEUED_BLOCKS = 2
+# The limit on open files is raised to allow this many pipes and locks for each worker.
 _FILES_PER_WORKER = 16
 
 
 class Processes(Executor):
-    """Whole runs go to `size` workers. Blocks go to one fewer and to this process, which never waits for a
-    worker to start.
+    """This executor gives whole runs to `size` worker processes.
+
+    The blocks of one run go to `size` − 1 workers and to this process, which never waits for one to start.
     """
 
     kind = "processes"
@@ -53,7 +56,7 @@ class Processes(Executor):
 
 
 class _Worker:
-    """A pool of one, so that its death costs the others nothing and is blamed on the right task."""
+    """A worker is a pool of one process, so that its death affects only its own tasks."""
 
     def __init__(self) -> None:
         self._start()
@@ -90,7 +93,7 @@ class _Worker:
 
 @contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """A worker that inherits this mask is deaf to interrupts while it starts."""
+    """Blocks interrupts, so that a worker that inherits the signal mask ignores them while it starts."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

@@ -1,4 +1,4 @@
-"""What happens in a worker."""
+"""These functions run in a worker."""
 
 import ctypes
 import functools
@@ -42,7 +42,7 @@ class Outcome(Generic[Result]):
 
 
 def attempt(function: Callable[[Task], Result], task: Task) -> Outcome[Result]:
-    """Leaves this thread's count of cost as it was, just as a call made in another process would."""
+    """Returns a call's outcome. This thread's count of cost stays as it was, as after a remote call."""
     meter = Meter()
     value: Result | Exception
     try:
@@ -69,13 +69,13 @@ def _loaded_and_called(function: bytes, task: bytes) -> Any:
 
 @functools.lru_cache(maxsize=16)
 def _unpickled(function: bytes) -> Any:
-    """One object for all of a function's tasks, since kernels and derivations are cached by its parts."""
+    """Returns one object for all of a function's tasks, since kernels are cached by its parts."""
     return pickle.loads(function)
 
 
 @functools.cache
 def prepare() -> None:
-    """Import all that runs need, and keep the collector from walking over it during a timed run."""
+    """Imports all that runs need, and keeps the collector from walking over it during a timed run."""
     from threadpoolctl import threadpool_limits
 
     from vrcli.execution.version import package_version, plugin_versions
@@ -89,7 +89,7 @@ def prepare() -> None:
 
 
 def _keep_freed_memory() -> None:
-    """Undo the MALLOC_TRIM_THRESHOLD_ of Dask's nanny, under which each tile faults in fresh pages."""
+    """Undoes the MALLOC_TRIM_THRESHOLD_ of Dask's nanny, under which each tile faults in fresh pages."""
     if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, _MMAP_THRESHOLD_BYTES)
@@ -97,7 +97,7 @@ def _keep_freed_memory() -> None:
 
 
 def start(lifeline: Any) -> None:
-    """End this process when its parent closes the pipe, or dies. Interrupts are for the parent to act on."""
+    """Ends this process when its parent closes the pipe, or dies. Interrupts are for the parent to act on."""
 
     def watch() -> None:
         try:

@@ -24,7 +24,10 @@ def digest(*parts: str) -> str:
 
 @functools.cache
 def code_version() -> str:
-    """Commands and reports change no run's numbers, and what a config is read as is in a cell's identity."""
+    """Returns the digest of the source files that compute.
+
+    Commands and reports change no run's numbers, and the meaning of a config is in a cell's identity.
+    """
     files = [
         file for file in _PACKAGE.rglob("*.py") if file.relative_to(_PACKAGE).parts[0] not in _NOT_COMPUTING
     ]
@@ -33,7 +36,7 @@ def code_version() -> str:
 
 @functools.cache
 def method_version(estimator: type) -> str:
-    """Ours, and that of every other package that the estimator's class comes from."""
+    """Returns the digest of our code and of every other package that the estimator's class comes from."""
     # A class from a notebook has no source to compare, so its runs are reused only while it lives.
     return digest(
         code_version(), *(_of_class(plugin) or uuid.uuid4().hex for plugin in plugin_classes(estimator))
@@ -41,13 +44,13 @@ def method_version(estimator: type) -> str:
 
 
 def plugin_classes(estimator: type) -> list[type]:
-    """The estimator's class and those of its bases that are not ours or our libraries'."""
+    """Returns the estimator's class and those of its bases that are not ours or our libraries'."""
     ours = next(base for base in estimator.__mro__ if base.__module__.startswith("vrcli."))
     return [base for base in estimator.__mro__ if base not in ours.__mro__]
 
 
 def plugin_versions() -> dict[str, str]:
-    """The digest of each package that adds a method. A script's own classes travel by value."""
+    """Returns the digest of each package that adds a method. A script's own classes travel by value."""
     classes = (plugin for method in methods().values() for plugin in plugin_classes(method))
     return {
         _package_of(plugin): version
@@ -58,12 +61,12 @@ def plugin_versions() -> dict[str, str]:
 
 @functools.cache
 def package_version(package: str) -> str:
-    """The digest of an imported package when first asked for: a worker goes on running what it imported."""
+    """Returns a package's digest as it was at the first call: a worker goes on running what it imported."""
     return _of_files(_files_in(package))
 
 
 def source_files(plugin: type) -> list[Path]:
-    """The files of the package, or the single module, that a class comes from. A notebook has none."""
+    """Returns the files of the package or module that a class comes from. A notebook has none."""
     return _files_in(_package_of(plugin))
 
 

@@ -25,8 +25,8 @@ from vrcli.symbolic.functions import Expr
 _FEWEST_STEPS = 64
 # A grid is compared with its halving on this many paths, at up to this many times.
 _PILOT_PATHS, _PILOT_TIMES = 512, 32
-# The halving may move a mean or a spread by the sampling error of the paths that are asked for, and at most
-# by that of this many: 1% of a standard deviation.
+# The halving may move a mean or a spread by the sampling error of the paths that are asked for, or of this
+# many if fewer are. So the tolerance is at most 1% of a standard deviation.
 _FEWEST_JUDGED = 10_000
 # A standard deviation counts as at least this share of the range of the mean, so that a variable without
 # noise has a tolerance too.

@@ -17,7 +17,7 @@ def cache_folder() -> Path:
 
 
 def cached(name: str, make: Callable[[], bytes]) -> bytes:
-    """The contents of the cache's file of this name, which `make` supplies if it is missing or damaged."""
+    """Returns the contents of the cached file, which `make` supplies if it is missing or damaged."""
     path = cache_folder() / name
     contents = _read(path)
     if contents is None:
@@ -31,7 +31,7 @@ def _digest(path: Path, contents: bytes) -> bytes:
 
 
 def _read(path: Path) -> bytes | None:
-    """The stored contents, unless they are missing, damaged or another file's."""
+    """Returns the stored contents, unless they are missing, damaged or another file's."""
     try:
         stored = path.read_bytes()
     except OSError:

@@ -45,14 +45,14 @@ class Recurrence(NamedTuple):
 
 @functools.cache
 def direction_numbers(dimension: int) -> list[int]:
-    """The numbers m_k with their bits reversed, so that the first digit is the lowest bit."""
+    """Returns the numbers m_k with their bits reversed, so that the first digit is the lowest bit."""
     m = _recurrences()[dimension - 1].numbers(DIGITS) if dimension else [1] * DIGITS
     return [int(f"{value:0{k + 1}b}"[::-1], 2) for k, value in enumerate(m)]
 
 
 @derived
 def _recurrences() -> list[Recurrence]:
-    """One for each dimension after the first, which is the van der Corput sequence.
+    """Returns a recurrence for each dimension after the first, which is the van der Corput sequence.
 
     Importing scipy.stats takes longer than all the rest of our start-up, so its table is read directly if it
     is byte for byte the known one. Otherwise SciPy's public interface is asked, once for each machine.
@@ -90,7 +90,7 @@ def _from_public_interface() -> list[Recurrence]:
 
 
 def _fitted(m: list[int]) -> Recurrence:
-    """The recurrence of lowest degree for these numbers. They are odd, so bit k of m_(s+1) fixes a_k."""
+    """Returns the recurrence of lowest degree for m. Its numbers are odd, so bit k of m_(s+1) fixes a_k."""
     for degree in range(1, len(m) - 1):
         rest, polynomial = m[degree] ^ m[0], 1 << degree
         for k in range(1, degree + 1):

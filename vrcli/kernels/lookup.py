@@ -21,7 +21,7 @@ class WithTables(np.ndarray):
 
 
 def packed(values: Sequence[Any]) -> Array:
-    """Return the values of some parameters, numbers or tables, as a kernel takes them."""
+    """Returns the values of some parameters, numbers or tables, as a kernel takes them."""
     slots, blocks, position = [], [], len(values)
     for value in values:
         if isinstance(value, Table):
@@ -36,7 +36,7 @@ def packed(values: Sequence[Any]) -> Array:
 
 
 def fetch(table: Vec, position: Vec) -> Vec:
-    """Return the table's data at a whole position, which must be inside it."""
+    """Returns the table's data at a whole position, which must be inside it."""
     program, vector = table.program, vector_type("double")
     program.arrays_with_tables.add(table.name)
     start = program.per_step.emit(f"extractelement {vector} {table.register(program.per_step)}, i32 0")
@@ -72,14 +72,14 @@ class Search:
         return self.x.compare("oge", self._edge(cell))
 
     def chosen(self, value_in: Callable[[int], Vec], stride: int = 1) -> Vec:
-        """Return value_in(k) for the last k, among the multiples of `stride`, whose cell x has reached."""
+        """Returns value_in(k) for the last k, among the multiples of `stride`, whose cell x has reached."""
         result = value_in(0)
         for cell in range(stride, self.axis.cells, stride):
             result = select(self._has_reached(self.x.like(cell)), value_in(cell), result)
         return result
 
     def cell(self) -> Vec:
-        """Divide where the cells have one width. Otherwise compare with a few edges, and then bisect."""
+        """Returns the cell's number: by division if all have one width, else by comparisons and bisection."""
         last = self.axis.cells - 1
         if self.axis.is_even:
             first = self._edge(self.x.like(0))

@@ -36,7 +36,7 @@ if os.environ.get("NUMBA_CPU_NAME", "").lower() in ("native", "host"):
 
 @functools.cache
 def processor() -> tuple[str, str]:
-    """The name and features to compile for: the host's, unless Numba's variables say otherwise."""
+    """Returns the name and features to compile for: the host's, unless Numba's variables say otherwise."""
     name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
     if name:
         _check_processor(name)

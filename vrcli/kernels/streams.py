@@ -67,7 +67,7 @@ def philox(counter: Sequence[Vec], key: Vec) -> list[Vec]:
 
 
 def split_mix(state: Vec) -> Vec:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), with Stafford's constants."""
+    """Returns the output function of SplitMix64 (Steele, Lea and Flood, 2014), with Stafford's constants."""
     state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
     state = (state ^ (state >> 27)) * 0x94D049BB133111EB
     return state ^ (state >> 31)

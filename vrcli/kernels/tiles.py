@@ -21,7 +21,7 @@ np.empty(30 << 17)
 
 
 def _address_from_header(array: Array) -> int:
-    """`array.ctypes.data` in a fifth of the time. NumPy's ABI keeps it right after the object's header."""
+    """Returns `array.ctypes.data` in a fifth of the time. NumPy's ABI keeps it after the object's header."""
     return _read_pointer(id(array) + object.__basicsize__).value
 
 
@@ -30,7 +30,7 @@ def _address_from_numpy(array: Array) -> int:
 
 
 def _address_reader() -> Callable[[Array], int]:
-    """The quick way, if `id` is an address, as in CPython, and it gives NumPy's answer for several views."""
+    """Returns the quick reader if `id` is an address, as in CPython, and it agrees with NumPy."""
     if sys.implementation.name == "cpython":
         block = np.empty((4, 8))
         views = (block, block[1:, 3:], block.T[::-1])

@@ -1,6 +1,4 @@
-"""Bindings say how a problem's numbers follow from its parameters, so that it can be moved to other
-values.
-"""
+"""Bindings say how a problem's numbers follow from its parameters, so that these can be changed."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,7 +23,8 @@ class Bindings:
     """`formulas` gives each derived number as an expression of parameters, after those that it uses.
 
     Its keys are parameters, the horizon and states. Here, and in every mapping of values below, a state
-    stands for its initial value. `folds` and `correlation` hold the ways in which values decided structure.
+    stands for its initial value. `folds` (see `symbolic.folding`) and `correlation` record where a value
+    decided the form of the model.
     """
 
     formulas: Mapping[Symbol, Expr] = field(default_factory=dict)
@@ -39,7 +38,7 @@ class Bindings:
 
     @cached_property
     def never_free(self) -> frozenset[Symbol]:
-        """The structural parameters that would decide the structure even if they were built free."""
+        """The structural parameters that would decide the structure even if they were named in `free`."""
         return self._behind([fold for fold in self.folds if not fold.is_optional])
 
     def _behind(self, folds: Sequence[Fold]) -> frozenset[Symbol]:
@@ -52,7 +51,7 @@ class Bindings:
     def moved(
         self, values: Mapping[Symbol, float], changes: Mapping[Symbol, float]
     ) -> tuple["Bindings", dict[Symbol, float]]:
-        """Return the bindings and all the values after some changes. A changed number loses its formula."""
+        """Returns the bindings and all the values after some changes. A changed number loses its formula."""
         new = {**values, **changes}
         changed = {symbol for symbol in changes if new[symbol] != values[symbol]}
         formulas = {symbol: formula for symbol, formula in self.formulas.items() if symbol not in changes}
@@ -76,7 +75,7 @@ class Bindings:
         return self if len(formulas) == len(self.formulas) else replace(self, formulas=formulas), new
 
     def slopes(self, values: Mapping[Symbol, float], symbol: Symbol) -> dict[Symbol, float]:
-        """Return the total derivative, with respect to one number, of that number and all that follow it.
+        """Returns the total derivative, with respect to one number, of that number and all that follow it.
 
         These are derived parameters, the horizon, initial values and the correlation's hidden parameters.
         """
@@ -105,7 +104,7 @@ class Bindings:
 
 
 def symbol_named(name: str | Symbol, values: Mapping[Symbol, float]) -> Symbol:
-    """Return the parameter or the state of that name.
+    """Returns the parameter or the state of that name.
 
     T is the horizon, unless it is a parameter of its own.
     """

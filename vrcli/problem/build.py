@@ -39,7 +39,7 @@ from vrcli.symbolic.syntax import normalise
 def build_problem(
     spec: ProblemSpec, sweep: Mapping[str, Text] | None = None, free: Collection[str] = ()
 ) -> Problem:
-    """Return the problem, with each name in `sweep` overriding a parameter. Errors carry the key at fault.
+    """Returns the problem, with each name in `sweep` overriding a parameter. Errors carry the key at fault.
 
     The model makes no use of the values of the parameters named in `free`: an exponent of 1 stays a symbol,
     and so does a correlation of 0. `Problem.with_values` can then give them any value. A count, an index or a
@@ -177,7 +177,7 @@ def _initial(
     scope: Scope,
     random_parameters: Mapping[Symbol, Expr],
 ) -> tuple[dict[Symbol, Entry], dict[Symbol, Expr]]:
-    """Return the initial values, with a typical one for each that is random, and the random ones."""
+    """Returns the initial values, with a typical one for each that is random, and the random ones."""
     initial: dict[Symbol, Entry] = {}
     random, drawing = dict(random_parameters), replace(scope, drawn=Drawn.PER_PATH)
     for name in sorted(given, key=lambda name: "[" in name):
@@ -218,7 +218,7 @@ def _exercise(given: Any, scope: Scope) -> tuple[float, ...]:
 
 
 def _rate(spec: ProblemSpec, key: str, model: Model, scope: Scope) -> Expr:
-    """Read `discount` or `source`."""
+    """Reads `discount` or `source`."""
     with at(key):
         rate = scope.expression(getattr(spec, key))
         refuse_functionals([rate])
@@ -226,7 +226,7 @@ def _rate(spec: ProblemSpec, key: str, model: Model, scope: Scope) -> Expr:
 
 
 def _as_ito(model: Model) -> Model:
-    """Add ½ Σ_k d⟨σ_k, B_k⟩/dt to each drift."""
+    """Adds ½ Σ_k d⟨σ_k, B_k⟩/dt to each drift."""
     corrections = (
         sp.Add(*(model.covariation(model.loadings(entry), {k: fn.HALF}) for k, entry in enumerate(row)))
         for row in model.diffusion

@@ -39,7 +39,7 @@ _Tree = _Comparison | _Junction
 
 
 def with_event_boundaries(model: Model, scope: Scope) -> Model:
-    """Return the model with the boundaries of each event that fires in continuous time."""
+    """Returns the model with the boundaries of each event that fires in continuous time."""
     if not model.continuous_events:
         return model
     splitter = _Splitter(model, scope)
@@ -76,7 +76,7 @@ class _Splitter:
         return tuple(self._boundary(each, guard=_truth(tree, given=each)) for each in moving)
 
     def _tree(self, condition: Expr, holds: bool) -> _Tree:
-        """Return the tree of the condition, or of its negation."""
+        """Returns the tree of the condition, or of its negation."""
         if depends(condition, self.moving):
             if isinstance(condition, fn.less | fn.at_most):
                 excess, is_strict = condition.args[1] - condition.args[0], isinstance(condition, fn.less)
@@ -109,12 +109,12 @@ class _Splitter:
         return _Junction(needs_all=isinstance(kink, fn.minimum) == (sign > 0), parts=tuple(parts))
 
     def _factored(self, term: Expr) -> tuple[Expr, Expr]:
-        """Return the product of the factors that only events change, and that of the others."""
+        """Returns the product of the factors that only events change, and that of the others."""
         still = [part for part in sp.Mul.make_args(term) if not depends(part, self.moving)]
         return sp.Mul(*still), sp.Mul(*(part for part in sp.Mul.make_args(term) if part not in still))
 
     def _sign(self, factor: Expr) -> int:
-        """Return the factor's sign, or 0 if it is not known."""
+        """Returns the factor's sign, or 0 if it is not known."""
         if not self.scope.can_fold(factor) or (value := self.scope.value(factor)) == 0:
             return 0
         if variables(factor):
@@ -142,7 +142,7 @@ def _comparisons(tree: _Tree) -> Iterator[_Comparison]:
 
 
 def _truth(tree: _Tree, given: _Comparison) -> Expr:
-    """Return the condition as 0 or 1, where one of its comparisons is known to hold."""
+    """Returns the condition as 0 or 1, where one of its comparisons is known to hold."""
     if isinstance(tree, _Comparison):
         return ONE if tree == given else (fn.less if tree.is_strict else fn.at_most)(ZERO, tree.excess)
     parts = [_truth(part, given) for part in tree.parts]

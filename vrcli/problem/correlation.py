@@ -19,6 +19,7 @@ from vrcli.symbolic.scope import Entry, Scope
 
 Matrix = NDArray[np.float64]
 
+# Entries this close count as equal, and an eigenvalue or a pivot this small as zero.
 _ROUNDING = 1e-10
 
 
@@ -46,7 +47,7 @@ class Pattern:
         return bool((abs(self._by_label(matrix)[self.labels] - matrix) <= _ROUNDING).all())
 
     def values(self, matrix: Matrix) -> dict[Symbol, float]:
-        """Return the value of each hidden parameter, for a matrix that fits."""
+        """Returns the value of each hidden parameter, for a matrix that fits."""
         return dict(zip(self.symbols[2:], self._by_label(matrix)[2:].tolist(), strict=True))
 
     def _by_label(self, matrix: Matrix) -> Matrix:
@@ -79,7 +80,7 @@ class Correlation:
         return _matrix(self.entries, self.labels, values)
 
     def hidden_values(self, values: Mapping[Symbol, float]) -> dict[Symbol, float] | None:
-        """Return the values of the hidden parameters, or None if the matrices no longer fit the patterns."""
+        """Returns the values of the hidden parameters, or None if the matrices no longer fit the patterns."""
         matrix = self.matrix(values)
         _require_valid(matrix, is_uniform=len(self.entries) <= 2)
         factor = _triangular(matrix) if self.is_generic else factorise(matrix)
@@ -88,7 +89,7 @@ class Correlation:
         return self.factor_pattern.values(factor) | self.pattern.values(matrix)
 
     def slopes(self, values: Mapping[Symbol, float], parameter: Symbol) -> dict[Symbol, float]:
-        """Return the partial derivative of each hidden parameter with respect to one that the entries use.
+        """Returns the partial derivative of each hidden parameter with respect to one that the entries use.
 
         From C = LLᵀ follows dL = L·Φ(L⁻¹ dC L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal.
         """
@@ -115,7 +116,7 @@ def read_correlation(given: Any, drivers: Sequence[str], scope: Scope) -> Correl
 
 
 def _entries(given: Any, drivers: Sequence[str], scope: Scope) -> tuple[tuple[Entry, ...], NDArray[np.intp]]:
-    """Return the distinct entries, and the position among them of each entry of the matrix."""
+    """Returns the distinct entries, and the position among them of each entry of the matrix."""
     size = len(drivers)
     if not isinstance(given, list):
         # One dW in every equation is a slip, but dW[i] for i in 1..d may well be tried with d = 1.
@@ -140,9 +141,7 @@ def _matrix(entries: Sequence[Entry], labels: NDArray[np.intp], values: Mapping[
 
 
 def _generic_example(entries: Sequence[Entry], labels: NDArray[np.intp]) -> Matrix:
-    """Return a positive definite matrix with the zeros and the equal entries that were written, and no
-    more.
-    """
+    """Returns a positive definite matrix with only the zeros and equal entries that were written."""
     numbers = np.random.default_rng(0).uniform(0.1, 0.9, len(entries)) / max(len(labels), 1)
     numbers[[entry == 0 for entry in entries]] = 0
     lower = np.tril(numbers[labels], -1)
@@ -162,7 +161,7 @@ def _require_valid(matrix: Matrix, is_uniform: bool) -> None:
 
 
 def factorise(covariance: Matrix) -> Matrix:
-    """Return L with L·Lᵀ = covariance, by Cholesky's method with pivots, and as many columns as its rank."""
+    """Returns L with L·Lᵀ = covariance, by Cholesky's method with pivots, and as many columns as its rank."""
     rest, columns = covariance.copy(), []
     scale = np.maximum(covariance.diagonal(), np.finfo(float).tiny)
     for _ in range(len(rest)):
@@ -178,7 +177,7 @@ def factorise(covariance: Matrix) -> Matrix:
 
 
 def _triangular(correlation: Matrix) -> Matrix:
-    """Return Cholesky's factor without pivoting.
+    """Returns Cholesky's factor without pivoting.
 
     A motion that the earlier ones determine gets a zero column.
     """

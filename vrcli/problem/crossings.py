@@ -35,7 +35,7 @@ class Crossings(NamedTuple):
 
 
 def crossings(switch: Expr, period_edges: Array, parameters: Mapping[Symbol, float]) -> Crossings:
-    """Find where a switch changes. It is written in TIME, and the switches inside it in PERIOD_TIME."""
+    """Finds where a switch changes. It is written in TIME, and the switches inside it in PERIOD_TIME."""
     if isinstance(switch, fn.CELLS):
         return _of_table(switch, period_edges, parameters)
     periods = Cells.between(period_edges, period_edges)
@@ -45,7 +45,7 @@ def crossings(switch: Expr, period_edges: Array, parameters: Mapping[Symbol, flo
 
 
 def _of_table(cell: Expr, period_edges: Array, parameters: Mapping[Symbol, Any]) -> Crossings:
-    """Find where a table's argument passes the edges between its cells."""
+    """Finds where a table's argument passes the edges between its cells."""
     table, axis, f = cell.args
     edges, slope = parameters[table].edges[int(axis)][1:], derivative(f, TIME)
     if depends(slope, [TIME]):
@@ -79,7 +79,7 @@ def _nearest_edge(switch: Expr, values: Values) -> Values:
 
 
 def _solved(switch: Expr, periods: Cells, parameters: Mapping[Symbol, float]) -> Array:
-    """Solve offset + slope·t = edge on each period, its ends included."""
+    """Solves offset + slope·t = edge on each period, its ends included."""
     f, origin = _argument(switch), Point({**parameters, TIME: 0.0, PERIOD_TIME: periods.period_time})
     offset, slope, _ = np.broadcast_arrays(origin(f), origin(derivative(f, TIME)), periods.start)
     edge = _nearest_edge(switch, offset)
@@ -100,7 +100,7 @@ def _solved(switch: Expr, periods: Cells, parameters: Mapping[Symbol, float]) ->
 
 
 def _by_bisection(switch: Expr, cells: Cells, parameters: Mapping[Symbol, float]) -> Crossings:
-    """Subdivide the cells whose bounds hold an edge, until f is within rounding of it all over them."""
+    """Subdivides the cells whose bounds hold an edge, until f is within rounding of it all over them."""
     f, horizon, proven = _argument(switch), cells.end[-1], True
     found = []
     while cells.size:
@@ -128,7 +128,7 @@ def _at(times: Array, cells: Cells, parameters: Mapping[Symbol, float]) -> Point
 
 
 def _joined(cells: Cells) -> Cells:
-    """Join each run of adjacent cells of one period into one cell."""
+    """Joins each run of adjacent cells of one period into one cell."""
     cells = cells.only(np.lexsort((cells.end, cells.start)))
     opens, closes = np.ones((2, cells.size), bool)
     opens[1:] = closes[:-1] = (cells.start[1:] > cells.end[:-1]) | (np.diff(cells.period_time) != 0)
@@ -136,7 +136,7 @@ def _joined(cells: Cells) -> Cells:
 
 
 def _located(switch: Expr, runs: Cells, horizon: float, parameters: Mapping[Symbol, float]) -> Array:
-    """Return the crossings in stretches of time on which f is at an edge, to within rounding."""
+    """Returns the crossings in stretches of time on which f is at an edge, to within rounding."""
     f = _argument(switch)
     edge = _nearest_edge(switch, _at(runs.middle, runs, parameters)(f))
     before, after = (_at(times, runs, parameters)(f) - edge for times in runs.span)

@@ -85,7 +85,7 @@ def _correlation(problem: Problem) -> Iterator[str]:
 
 
 def _outputs(problem: Problem) -> Iterator[str]:
-    """Yield a line for each output. A statistic is shown in the means that it is estimated from."""
+    """Yields a line for each output. A statistic is shown in the means that it is estimated from."""
     model = problem.model
     written: dict[Expr, Expr] = {centre.symbol: ZERO for centre in model.centres}
     for carried in model.path_states:

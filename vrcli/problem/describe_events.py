@@ -14,7 +14,7 @@ _MOST_LINES, _MOST_DATES = 24, 6
 
 
 def describe_events(problem: Problem, shown: Callable[[Expr], str]) -> Iterator[str]:
-    """Yield a line for each wall and for each event, in the order in which they fire."""
+    """Yields a line for each wall and for each event, in the order in which they fire."""
     model = problem.model
     for wall in model.walls[:_MOST_LINES]:
         side = "below" if wall.side > 0 else "above"
@@ -66,7 +66,7 @@ def _trigger(event: Event, problem: Problem, text: Callable[[Expr], str]) -> str
 
 
 def _condition(expr: Expr, problem: Problem, text: Callable[[Expr], str], holds: bool = True) -> str:
-    """Return the condition or its negation with `and` and `or`, which the algebra has as products."""
+    """Returns the condition or its negation with `and` and `or`, which the algebra has as products."""
     if expr.is_Add and not (1 - expr).is_Add:
         return _condition(1 - expr, problem, text, not holds)
     if expr.is_Mul:

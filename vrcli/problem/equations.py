@@ -33,7 +33,7 @@ class Coefficients:
 def read_states(
     equations: Sequence[str], scope: Scope, defined: Container[str]
 ) -> tuple[tuple[Symbol, ...], dict[str, Meaning]]:
-    """Return the states in the order of their equations, and the names that stand for them.
+    """Returns the states in the order of their equations, and the names that stand for them.
 
     `defined` has the names of the parameters and definitions, which may multiply a differential.
     """
@@ -103,7 +103,7 @@ class _LeftSide(NamedTuple):
 
 
 def _left_side(equation: Node, defined: Container[str]) -> _LeftSide:
-    """Read dX, or a product with one such factor, as in dS/S and m*dv."""
+    """Reads dX, or a product with one such factor, as in dS/S and m*dv."""
     side = equation.children[0]
     factors = list(side.children) if side.kind == "product" else [side]
     marks = ["*", *side.marks] if side.kind == "product" else ["*"]

@@ -18,7 +18,7 @@ from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol
 from vrcli.symbolic.intervals import bounds, centred_bounds
 from vrcli.symbolic.pointwise import Array, Point, Values
 
-# A function is gentle if cells of T/16 follow it. The mesh has no nodes where they do.
+# The base (`gentle`) mesh has cells of T/16 at most. Nodes are added only where those miss a function.
 _GENTLE_CELLS = 16
 # A cell follows a function that stays within this share of its range from the chord. A sine then gets 5 to 10
 # cells a cycle: enough to be seen, which is all that a grid needs before the pilots refine it.
@@ -42,7 +42,7 @@ class Feature:
     range: float
 
     def departures(self, steps: Cells) -> Array:
-        """Return each sample's distance from the chord over the step that holds it, over the range."""
+        """Returns each sample's distance from the chord over the step that holds it, over the range."""
         ends = Point({**self.constants, TIME: np.array(steps.span), PERIOD_TIME: steps.period_time})
         step = np.searchsorted(steps.start[1:], self.times, side="right")
         first, last = ends(self.expr)[:, step]
@@ -54,7 +54,7 @@ class Feature:
 def nonlinear_parts(
     held: Sequence[Expr], period_edges: Array, parameters: Mapping[Symbol, float]
 ) -> Iterator[tuple[Expr, Values]]:
-    """Yield each continuous subexpression that is nonlinear in TIME, and the periods in which it is used.
+    """Yields each continuous subexpression that is nonlinear in TIME, and the periods in which it is used.
 
     In `(t > 8)*exp(8 - t)` the exponential is unused before 8, where its size would dwarf its range after.
     """
@@ -91,7 +91,7 @@ def _is_nonlinear(node: Expr) -> bool:
 
 
 def gentle_mesh(period_edges: Array) -> Array:
-    """Cut each period into equal cells of at most T/16."""
+    """Cuts each period into equal cells of at most T/16."""
     counts = np.ceil(np.diff(period_edges) * (_GENTLE_CELLS / period_edges[-1]) - 1e-9).clip(min=1)
     position = np.r_[0, np.cumsum(counts)]
     mesh: Array = np.interp(np.arange(position[-1] + 1), position, period_edges)
@@ -99,7 +99,7 @@ def gentle_mesh(period_edges: Array) -> Array:
 
 
 def sampled(expr: Expr, cells: Cells, in_use: Values, constants: Mapping[Symbol, float]) -> Feature | None:
-    """Subdivide the cells in use until their bounds are close. A constant or singular function gives None."""
+    """Samples the cells in use until their bounds are close. A constant or singular function gives None."""
     constants = {symbol: constants[symbol] for symbol in variables(expr) if symbol in constants}
     overall = Point({**constants, TIME: cells.middle, PERIOD_TIME: cells.period_time})(expr)
     overall_range = np.nan_to_num(np.fmax.reduce(overall) - np.fmin.reduce(overall))
@@ -138,7 +138,7 @@ def sampled(expr: Expr, cells: Cells, in_use: Values, constants: Mapping[Symbol,
 
 
 def _is_singular(expr: Expr, cells: Cells, constants: Mapping[Symbol, float]) -> bool:
-    """Say whether the cells hold a pole or the cusp of a power such as t^0.01, rather than a narrow pulse."""
+    """Returns whether the cells hold a pole or the cusp of a power such as t^0.01, and not a pulse."""
     if expr.is_Mul:
         return True  # The factors are sampled too, and each answers for itself.
     unbounded = derivative(expr, TIME) if isinstance(expr, fn.power) else expr
@@ -147,7 +147,7 @@ def _is_singular(expr: Expr, cells: Cells, constants: Mapping[Symbol, float]) ->
 
 
 def following_mesh(feature: Feature, mesh: Array, period_edges: Array) -> Array:
-    """Halve the cells of a mesh until their chords follow the samples."""
+    """Halves the cells of a mesh until their chords follow the samples."""
     while True:
         cells = Cells.between(mesh, period_edges)
         coarse = np.unique(interval_of(mesh, feature.times[feature.departures(cells) > _TOLERANCE]))
@@ -158,7 +158,7 @@ def following_mesh(feature: Feature, mesh: Array, period_edges: Array) -> Array:
 
 
 def graded(mesh: Array, gentle: Array) -> Array:
-    """Return the ends of the cells finer than those of `gentle`, after grading the mesh around them.
+    """Returns the ends of the cells finer than those of `gentle`, after grading the mesh around them.
 
     A cell is halved while it is longer than twice a fine cell plus its distance from that cell. Cells then
     double in length away from a pulse, and no long step starts in its tail.

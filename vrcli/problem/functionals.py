@@ -14,8 +14,7 @@ from vrcli.symbolic.dates import SAME_DATE
 from vrcli.symbolic.functions import Expr, Symbol, internal
 from vrcli.symbolic.printing import show
 
-# This stands for ∞ in comparisons, and keeps the algebra finite. Its square overflows, so it is never
-# averaged.
+# This stands for ∞ in comparisons, and keeps the algebra finite. It is never averaged: its square overflows.
 _INFINITE = fn.number(1e300)
 
 
@@ -36,13 +35,13 @@ class PathMemory:
         self._lowered: dict[Expr, Expr] = {}
 
     def lowered(self, expr: Expr) -> Expr:
-        """Return an output's expression with a variable in place of each functional."""
+        """Returns an output's expression with a variable in place of each functional."""
         if self.exercise:
             self._require_known(expr, self.exercise[0], "the payoff can be exercised")
         return self._lower(expr)
 
     def in_event(self, expr: Expr, first: float, may_be_early: bool = False) -> Expr:
-        """Return the expression as it is seen by an event that can fire from the time `first` on.
+        """Returns the expression as it is seen by an event that can fire from the time `first` on.
 
         Events come before the observations of their moment. Until then a value at a date is the present one,
         and an extremum on dates is ∓∞. With `may_be_early`, the event itself waits for such a date.
@@ -64,7 +63,7 @@ class PathMemory:
         return substitute(expr, seen)
 
     def _has_passed(self, date: float) -> Symbol:
-        """Return the path state that turns from 0 to 1 with the observations of that date."""
+        """Returns the path state that turns from 0 to 1 with the observations of that date."""
         if date not in self._passed:
             self._passed[date] = symbol = internal("passed", len(self._passed))
             self.path_states.append(PathState(symbol, written=fn.less(fn.number(date), fn.TIME)))
@@ -91,7 +90,7 @@ class PathMemory:
                 )
 
     def _carry(self, written: Expr) -> Expr:
-        """Add the variable for a functional that has none inside it, and return its value."""
+        """Adds the variable for a functional that has none inside it, and returns its value."""
         argument, *dates = written.args
         times = self.merged(dates[0].times) if dates else ()
         if self.is_open_ended and any(times):
@@ -134,7 +133,7 @@ class PathMemory:
         return self.schedules.setdefault(times, len(self.schedules))
 
     def merged(self, times: Sequence[float]) -> tuple[float, ...]:
-        """Replace each date by an earlier list's that differs only by rounding, as 0.3 does from 3*0.1."""
+        """Replaces each date by an earlier list's that differs only by rounding, as 0.3 does from 3*0.1."""
         merged = []
         for time in times:
             position = bisect.bisect_left(self._dates, time - SAME_DATE * self.horizon / 2)
@@ -147,12 +146,12 @@ class PathMemory:
 
 
 def _first_use(functional: Expr) -> float:
-    """Return the first time at which a functional looks at its argument."""
+    """Returns the first time at which a functional looks at its argument."""
     return float(functional.args[1].times[0]) if len(functional.args) == 2 else 0.0
 
 
 def _known_from(functional: Expr) -> float:
-    """Return the time from which a functional has a value. Before its dates an average's sum so far is 0."""
+    """Returns the time from which a functional has a value. Before its dates an average's sum so far is 0."""
     return 0.0 if isinstance(functional, fn.average) else _first_use(functional)
 
 
@@ -188,7 +187,7 @@ def refuse_functionals(exprs: Iterable[Expr]) -> None:
 
 
 def as_seen_by(model: Model, expr: Expr) -> Expr:
-    """Return further text of the user's in the model's terms: states floored, functionals as path state."""
+    """Returns further text of the user's in the model's terms: states floored, functionals as path state."""
     floors = model.floors
     expr = substitute(expr, floors | {floored: floored for floored in floors.values()})
     carried = {each.written: each.symbol for each in model.path_states}

@@ -29,7 +29,7 @@ def with_wrt(
     given: Sequence[str | Sequence[str]],
     parameters: Collection[str],
 ) -> Problem:
-    """Return the problem that `build` makes with the inputs free, and with its derivatives listed."""
+    """Returns the problem that `build` makes with the inputs free, and with its derivatives listed."""
     with at("wrt"):
         asked = [_names(item) for item in given]
     if (_ALL,) in asked and _ALL not in parameters:
@@ -56,7 +56,7 @@ def with_wrt(
 
 
 def value_of(name: str, problem: Problem) -> float:
-    """Return the present value of an input."""
+    """Returns the present value of an input."""
     if found := entry_named(name, problem.tables):
         table, entry = found
         return float(table.values[table.entries[entry]])
@@ -74,7 +74,7 @@ def _names(item: str | Sequence[str]) -> Derivative:
 
 
 def _members(name: str, problem: Problem) -> list[str]:
-    """Return the inputs that a name stands for."""
+    """Returns the inputs that a name stands for."""
     if name in problem.tables:
         return list(problem.tables[name].entries)
     if entry_named(name, problem.tables):
@@ -87,7 +87,7 @@ def _members(name: str, problem: Problem) -> list[str]:
 
 
 def _every_input(problem: Problem, has_parameter_t: bool) -> list[Derivative]:
-    """Return the initial values, the tables, and the plain parameters that decide no structure."""
+    """Returns the initial values, the tables, and the plain parameters that decide no structure."""
     model, bindings = problem.model, problem.bindings
     drawn = {symbol for symbol, _ in model.random_starts}
     left_out = bindings.never_free | bindings.formulas.keys()

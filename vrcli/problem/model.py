@@ -1,6 +1,4 @@
-"""A model is a problem's algebra: its equations, its path state and its outputs, with parameters as
-symbols.
-"""
+"""A model is a problem's algebra: its equations, path state and outputs, with parameters as symbols."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -141,7 +139,10 @@ class Model:
         return {x: fn.maximum(x, fn.ZERO) for x in self.nonnegative}
 
     def with_coefficients_floored(self) -> "Model":
-        """The model under full truncation (Lord, Koekkoek and van Dijk, 2010): coefficients see max(x, 0)."""
+        """Returns the model whose coefficients see max(x, 0) for each nonnegative state x.
+
+        This is full truncation (Lord, Koekkoek and van Dijk, 2010).
+        """
         if not self.nonnegative:
             return self
         # A floor that is there already stays single.
@@ -173,7 +174,7 @@ class Model:
         return sp.Tuple(*(part for each in self.expectations for part in self.rewards_of(each)))
 
     def rewards_of(self, expectation: Expectation) -> tuple[Expr, ...]:
-        """The expectation's integrand, the events, and the expressions behind each path state in them."""
+        """Returns the integrand, the events' expressions, and those behind each path state in them."""
         found = [expectation.integrand]
         if expectation.is_payoff:
             found += [self.discount, self.source]

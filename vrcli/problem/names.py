@@ -27,7 +27,7 @@ _T = sp.Symbol("T")
 
 
 def bare_name(key: str) -> str:
-    """Return the name that a key defines: `theta(t)` defines theta."""
+    """Returns the name that a key defines: `theta(t)` defines theta."""
     name = normalise(key)
     return name.replace(" ", "").removesuffix("(t)") if name.replace(" ", "").endswith("(t)") else name
 
@@ -64,7 +64,7 @@ def read_constants(
     free: Collection[str] = (),
     tables: Mapping[str, TableSpec] | None = None,
 ) -> Constants:
-    """Read the parameters, the tables and the horizon. Each may be written in terms of the others."""
+    """Reads the parameters, the tables and the horizon. Each may be written in terms of the others."""
     is_parameter = "T" in parameters
     with at("sde", "horizon"):
         if not is_parameter and "T" in free_names(parse(str(horizon))):
@@ -107,7 +107,7 @@ def _with_t_as_horizon(constants: Constants) -> Constants:
 
 
 def _with_own_horizon(constants: Constants, formula: Expr, horizon: float) -> Constants:
-    """Add the horizon beside a parameter T that is something else, such as a temperature."""
+    """Adds the horizon beside a parameter T that is something else, such as a temperature."""
     scope = constants.scope
     free = scope.free | {HORIZON} if depends(formula, scope.free) else scope.free
     own = f" = {scope.values[_T]:.10g}" if _T in scope.values else ""
@@ -126,7 +126,7 @@ def _with_own_horizon(constants: Constants, formula: Expr, horizon: float) -> Co
 def read_with_tables(
     parameters: Mapping[str, Any], tables: Mapping[str, TableSpec], free: Collection[str]
 ) -> Constants:
-    """Read the parameters and the tables. An error's key starts with the one of the two that is at fault."""
+    """Reads the parameters and the tables. An error's key starts with the one of the two that is at fault."""
     for key in tables:
         with at("tables", key):
             checked_name(key, dict.fromkeys(map(bare_name, parameters)))
@@ -140,7 +140,7 @@ def read_with_tables(
 
 
 def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -> Constants:
-    """Read the parameters. Those named in `free`, and those derived from them, are the scope's free ones."""
+    """Reads the parameters. Those named in `free`, and those derived from them, are the scope's free ones."""
     names: dict[str, Meaning] = {}
     values: dict[Symbol, Any] = {}
     formulas: dict[Symbol, Expr] = {}
@@ -182,7 +182,7 @@ def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -
 
 
 def is_derived(entry: Entry) -> bool:
-    """Say whether a constant is an expression of parameters, and not a plain number."""
+    """Returns whether a constant is an expression of parameters, and not a plain number."""
     return not isinstance(entry, float) and bool(variables(entry))
 
 
@@ -198,7 +198,7 @@ def read_definitions(definitions: Mapping[str, Any], scope: Scope) -> Scope:
 
 
 def names_in(given: Any) -> Iterator[str]:
-    """Yield the names that a value or a list of values uses."""
+    """Yields the names that a value or a list of values uses."""
     if isinstance(given, TableSpec):
         given = [given.points, given.values]
     if isinstance(given, list):

@@ -1,4 +1,7 @@
-"""With `horizon: inf`, time is a sequence of equal stretches, and the first holds every listed date."""
+"""With `horizon: inf`, time is cut into intervals of one length, called stretches, that share one grid.
+
+The first stretch holds every listed date, and its length is a multiple of every period.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -30,14 +33,14 @@ def is_infinite(horizon: Text, parameters: Collection[str]) -> bool:
 def open_ended_constants(
     spec: ProblemSpec, parameters: Mapping[str, Any], free: Collection[str]
 ) -> Constants:
-    """Read the parameters, and add the length of a stretch as a horizon that has no name."""
+    """Reads the parameters, and adds the length of a stretch as a horizon that has no name."""
     constants = read_with_tables(parameters, spec.tables, free)
     scope = constants.scope
     return replace(constants, scope=replace(scope, values={**scope.values, HORIZON: _stretch(spec, scope)}))
 
 
 def _stretch(spec: ProblemSpec, scope: Scope) -> float:
-    """Return the least common multiple of the periods that reaches the last date."""
+    """Returns the least common multiple of the periods that reaches the last date."""
     last, common = 0.0, 0.0
     for number, event in enumerate(spec.events):
         if event.at is not None:
@@ -58,7 +61,7 @@ def _stretch(spec: ProblemSpec, scope: Scope) -> float:
 
 
 def require_an_end(model: Model, exercise: Sequence[float]) -> None:
-    """Refuse what an open-ended problem cannot have, and one whose paths cannot stop."""
+    """Refuses what an open-ended problem cannot have, and one whose paths cannot stop."""
     if not model.can_stop:
         fix = "Add an event with `stop: true`, or give a finite horizon."
         raise ConfigError("the horizon is infinite, and no event stops a path", fix, _KEY)

@@ -14,7 +14,7 @@ STOPPED, STOP_TIME = internal("stopped"), internal("stop_time")
 
 @dataclass(frozen=True)
 class Extremum:
-    """The running maximum (`side` 1) or minimum (`side` −1) of `watched`, in continuous time."""
+    """This is the running maximum (`side` 1) or minimum (`side` −1) of `watched`, in continuous time."""
 
     side: int
     watched: Expr
@@ -22,7 +22,7 @@ class Extremum:
 
 @dataclass(frozen=True)
 class PathState:
-    """A variable that starts at `initial` and then grows at `rate`, follows `extremum`, or waits for events.
+    """A path state starts at `initial` and then grows at `rate`, follows `extremum`, or waits for events.
 
     `initial` is an expression of the SDE's states at time 0. `written` is the user's expression that the
     variable stands for, such as average(S, 12).
@@ -41,7 +41,7 @@ class PathState:
 
 
 def date_number(schedule: int) -> Symbol:
-    """The symbol that is k on a step that ends on the schedule's k-th date, and 0 on every other step."""
+    """Returns the symbol that is k on a step that ends on the schedule's k-th date, and otherwise 0."""
     return internal("date_number", schedule)
 
 
@@ -78,8 +78,8 @@ class Event:
     Such an event fires only while the path state `armed` is 1.
 
     A dated event may use `date_number(schedule)` and its `constants`, and `at_start` says that its first date
-    is time 0. An observation serves a path functional, and is made on stopped paths too. `number` is the
-    place of any other event in the user's list, from 1.
+    is time 0. An observation serves a path functional, and is made on stopped paths too. Every other
+    event is the user's, and `number` is its place in their list, from 1.
     """
 
     schedule: int | None = None

@@ -1,4 +1,4 @@
-"""A period is the stretch between two switching times. Cells are the intervals that periods are cut into."""
+"""A period runs from one switching time to the next. Cells are the intervals that periods are cut into."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import numpy as np
 from vrcli.symbolic.intervals import Interval
 from vrcli.symbolic.pointwise import Array, Values
 
-# No period or cell is shorter than this share of the horizon. The kernels forgive 1e-12 of each term of a
-# comparison, so the middle of a period has to be well over that from its ends.
+# No period or cell is shorter than this share of the horizon. Kernels allow for a rounding of 1e-12 in each
+# term of a comparison, so the middle of a period has to be well over that from its ends.
 SHORTEST = 1e-10
 
 
@@ -17,7 +17,7 @@ def middles(edges: Array) -> Array:
 
 
 def interval_of(edges: Array, times: Array) -> Values:
-    """Return the index of the interval between consecutive edges that holds each time."""
+    """Returns the index of the interval between consecutive edges that holds each time."""
     return np.searchsorted(edges[1:-1], times, side="right")
 
 
@@ -30,7 +30,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def between(cls, times: Array, period_edges: Array) -> "Cells":
-        """Return the steps of a grid, each in the period that holds its midpoint."""
+        """Returns the steps of a grid, each in the period that holds its midpoint."""
         return cls(times[:-1], times[1:], middles(period_edges)[interval_of(period_edges, middles(times))])
 
     @property
@@ -53,7 +53,7 @@ class Cells(NamedTuple):
         return Cells(self.start[chosen], self.end[chosen], self.period_time[chosen])
 
     def subdivided(self, shortest: float = 0.0) -> "Cells":
-        """Cut each cell into equal parts: 16 while there are so few that NumPy's overhead is all the cost.
+        """Cuts each cell into equal parts: 16 while there are so few that NumPy's overhead is all the cost.
 
         Otherwise, and where 16 would be shorter than `shortest`, the cells are halved.
         """

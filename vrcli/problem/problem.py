@@ -55,7 +55,7 @@ class Problem:
     lifetime: Lifetime | None = None
 
     def with_values(self, changes: Mapping[str | Symbol, float]) -> "Problem":
-        """Return the problem with the same model at other values of some parameters or initial values.
+        """Returns the problem with the same model at other values of some parameters or initial values.
 
         A change is followed into derived parameters, initial values, the horizon and the correlation. One
         that would alter the model or its dates is a ConfigError; see `free` in `build_problem`.
@@ -75,7 +75,7 @@ class Problem:
         return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
 
     def with_own_boundaries(self) -> "Problem":
-        """Return the problem after `with_values`, with a new model if other states now stay nonnegative."""
+        """Returns the problem after `with_values`, with a new model if other states now stay nonnegative."""
         random = dict(self.model.random_starts)
         lowest = tuple(
             extremes(random[x], self.scope)[0] if x in random else value
@@ -85,8 +85,9 @@ class Problem:
         return self if model is self.model else replace(self, model=model)
 
     def slopes(self, name: str | Symbol) -> dict[Symbol, float]:
-        """Return the derivative of `with_values` in one name, for each parameter and initial value it
-        moves. For an entry of a table, the table's symbol has the slope 1, along `Table.unit` of the entry.
+        """Returns the derivative in one input of each parameter and initial value that follows it.
+
+        For an entry of a table, the table's symbol has the slope 1, along `Table.unit` of the entry.
         """
         values = self._values_with_initial
         if found := entry_named(name, self.tables):
@@ -103,12 +104,12 @@ class Problem:
                 raise ConfigError(f"'{symbol}' is drawn for each path, so it has no value to vary", fix)
 
     def with_centres(self, centres: Sequence[float]) -> "Problem":
-        """Return the problem with these values of the model's centres, which change none of its outputs."""
+        """Returns the problem with these values of the model's centres, which change none of its outputs."""
         values = dict(zip((centre.symbol for centre in self.model.centres), centres, strict=True))
         return replace(self, scope=replace(self.scope, values={**self.scope.values, **values}))
 
     def with_lifetime(self, lifetime: Lifetime) -> "Problem":
-        """Return the problem with this lifetime, which is also its stretch if it is open-ended."""
+        """Returns the problem with this lifetime, which is also its stretch if it is open-ended."""
         problem = replace(self, lifetime=lifetime)
         if not self.is_open_ended:
             return problem
@@ -116,11 +117,14 @@ class Problem:
         return problem.stretched(math.ceil(factor) if any(self.dates) else factor)
 
     def with_whole_paths(self) -> "Problem":
-        """Return the problem for a method that needs the noise of every step, however early paths stop."""
+        """Returns the problem with an infinite mean lifetime, so that stopped paths are never dropped.
+
+        That is for a method that needs the noise of every step.
+        """
         return replace(self, lifetime=self.lifetime._replace(mean=math.inf)) if self.lifetime else self
 
     def stretched(self, factor: float) -> "Problem":
-        """Return an open-ended problem with a longer stretch. With dates, the factor is a whole number."""
+        """Returns an open-ended problem with a longer stretch. With dates, the factor is a whole number."""
         horizon, schedules = self.horizon * factor, list(self.schedules)
         for number in set(self.repeating):
             dates = schedules[number]

@@ -16,7 +16,7 @@ from vrcli.symbolic.functions import ZERO, Expr, Symbol
 from vrcli.symbolic.pointwise import Point
 from vrcli.symbolic.scope import Entry, Scope
 
-# No Gaussian variable that is drawn lies further out than this.
+# No Gaussian variable that is drawn lies more than this many standard deviations out.
 _REACH = 8.3
 # The range of a start is judged on this many corners of its variables' box, and as many points inside.
 _PROBES = 256

@@ -35,7 +35,7 @@ class _Date(NamedTuple):
 def states_without_equation(
     spec: ProblemSpec, with_equation: Mapping[str, Meaning], scope: Scope
 ) -> dict[str, Meaning]:
-    """Return the names in `sde.initial` that have no equation and that some event sets."""
+    """Returns the names in `sde.initial` that have no equation and that some event sets."""
     assigned = {_family(key) for event in spec.events for key in event.set}
     names: dict[str, Meaning] = {}
     for key, given in spec.sde.initial.items():
@@ -65,7 +65,7 @@ def _family(key: str) -> str:
 def read_events(
     specs: Sequence[EventSpec], model: Model, scope: Scope, memory: PathMemory
 ) -> tuple[tuple[Event, ...], tuple[int, ...]]:
-    """Return the events, and the schedules that come from `every`. Their path state goes to `memory`."""
+    """Returns the events, and the schedules that come from `every`. Their path state goes to `memory`."""
     memory.has_events = bool(specs)
     if any(spec.stop for spec in specs):
         memory.path_states += [
@@ -181,7 +181,7 @@ class _Reading:
         return [_Date(read_date(k * period, self.scope), {}) for k in range(1, count + 1)]
 
     def _dated(self, dates: Sequence[_Date]) -> Iterator[Event]:
-        """Yield one event for all the dates, unless an index picks more than a constant: a state, say."""
+        """Yields one event for all the dates, unless an index picks more than a constant: a state, say."""
         if not dates:
             return
         if len({tuple(date.indices) for date in dates}) == 1:
@@ -205,7 +205,7 @@ class _Reading:
         return replace(event, schedule=self.memory.schedule(times), at_start=times[0] == 0)
 
     def _event(self, reader: Reader, first: float, trigger: Node | None = None) -> Event:
-        """Read the event without its dates. `trigger` is its rate, or its condition if that stands alone."""
+        """Reads the event without its dates. `trigger` is its rate, or its condition if that stands alone."""
         spec, event = self.spec, Event(stops=self.spec.stop, number=self.number)
         is_continuous = trigger is not None and spec.rate is None
         condition, drawing = ONE, replace(self.scope, drawn=Drawn.PER_FIRING)

@@ -25,7 +25,7 @@ _LONGEST_NAME = 200
 def with_outputs(
     model: Model, spec: ProblemSpec, scope: Scope, memory: PathMemory
 ) -> tuple[Model, list[str]]:
-    """Return the model with its outputs, payoffs first, and the path state that they need; and warnings."""
+    """Returns the model with its outputs, payoffs first, and the path state that they need; and warnings."""
     floors = model.floors
 
     def lower(expr: Expr) -> Expr:
@@ -75,7 +75,7 @@ def with_outputs(
 
 
 def _payoffs(spec: ProblemSpec) -> list[tuple[str, tuple[str, ...], Any]]:
-    """Return the name, the config's key and the text of each payoff."""
+    """Returns the name, the config's key and the text of each payoff."""
     if isinstance(spec.payoff, Mapping) and spec.payoff:
         return [(key, ("payoff", key), text) for key, text in spec.payoff.items()]
     if spec.payoff not in (None, {}):
@@ -100,7 +100,7 @@ class _Outputs:
         self._index_counts: dict[str, int] = {}
 
     def entries(self, key: str, text: Any, reader: Reader) -> Iterator[tuple[tuple[int, ...], Node]]:
-        """Yield the indices and the expression of each output under one key, with its `for` bound."""
+        """Yields the indices and the expression of each output under one key, with its `for` bound."""
         indices = _split(key)[1]
         tree = parse_repeated(str(text))
         if tree.kind == "for" and not indices:
@@ -125,7 +125,7 @@ class _Outputs:
 
 
 def _split(key: str) -> tuple[str, tuple[Node, ...]]:
-    """Return the name and the index expressions of a key such as call[i]."""
+    """Returns the name and the index expressions of a key such as call[i]."""
     if len(key) > _LONGEST_NAME or not (match := _KEY.fullmatch(normalise(key))):
         raise ConfigError(
             f"{key[:60]!r} cannot be the name of an output",

@@ -63,7 +63,7 @@ class StatisticsReader(Reader):
         return fn.sqrt(fn.maximum(covariance, fn.ZERO)) if node.text == "std" else covariance
 
     def _is_own_name_at_a_time(self, node: Node) -> bool:
-        """Say whether this is `var(0.5)` or `var(t)` in a config that has a `var` of its own."""
+        """Returns whether this is `var(0.5)` or `var(t)` in a config that has a `var` of its own."""
         if node.text not in self.scope.names or len(node.children) != 1 or node.children[0].kind == "for":
             return False
         time = self.read(node.children[0])

@@ -1,8 +1,8 @@
-"""A switch is a comparison, sign, floor or table's cell, of time and parameters alone: it jumps at known
-times.
+"""A switch is a comparison, sign, floor or table's cell that depends on time and parameters alone.
 
-With those times on the grid, a switch is constant over each step. It is evaluated at PERIOD_TIME, the middle
-of the step's period, so that a scheme that looks at either end of a step sees the value from inside it.
+It jumps at known times, and with those on the grid it is constant over each step. To hold a switch is to
+evaluate it at PERIOD_TIME, the middle of the period between two switching times that the step lies in. A
+scheme that looks at either end of a step then sees the value from inside it.
 """
 
 import functools
@@ -19,9 +19,12 @@ from vrcli.symbolic.algebra import depends, derivative, nodes, substitute, subst
 from vrcli.symbolic.functions import ONE, PERIOD_TIME, TIME, ZERO, Expr, Symbol
 from vrcli.symbolic.pointwise import SWITCHES, Array
 
+# The crossings found so far are merged each time that this many have been added.
+_MOST_UNMERGED = 1_000_000
+
 
 def hold_switches(expr: Expr, parameters: frozenset[Symbol]) -> Expr:
-    """Rewrite an expression so that its functions of time alone are smooth in TIME inside each period.
+    """Rewrites an expression so that its functions of time alone are smooth in TIME inside each period.
 
     Each switch gets PERIOD_TIME for TIME, a kink (max, min, abs) chooses its branch by such a switch, and an
     equality that holds only at instants becomes 0. A kink under a root, a logarithm or a division stays as
@@ -31,12 +34,12 @@ def hold_switches(expr: Expr, parameters: frozenset[Symbol]) -> Expr:
 
 
 def hold_all(expr: Expr, parameters: frozenset[Symbol]) -> Expr:
-    """Hold the switches and every kink, so that all the switching times can be read from the result."""
+    """Holds the switches and every kink, so that all the switching times can be read from the result."""
     return _holder(parameters, keep_guards=False)(expr, False)
 
 
 def instants(exprs: Sequence[Expr], parameters: frozenset[Symbol]) -> list[Expr]:
-    """Return the equalities that `hold_switches` drops, with the switches inside them held."""
+    """Returns the equalities that `hold_switches` drops, with the switches inside them held."""
     hold = functools.partial(hold_all, parameters=parameters)
     equalities = (node for node in nodes(*exprs) if isinstance(node, fn.equal))
     return [fn.equal(*map(hold, node.args)) for node in equalities if hold(node) == 0]
@@ -85,7 +88,7 @@ def _held(kind: Expr, *args: Expr) -> Expr:
 
 
 def _held_equality(a: Expr, b: Expr) -> Expr:
-    """Return 0 for `t == 1`, but keep `max(t, 1) == 1`, whose sides can agree for a whole period."""
+    """Returns 0 for `t == 1`, but keep `max(t, 1) == 1`, whose sides can agree for a whole period."""
     slope = derivative(a - b, TIME)
     if slope != 0 and not depends(slope, [PERIOD_TIME]):
         return ZERO
@@ -101,7 +104,7 @@ class Switching(NamedTuple):
 
 
 def switching_of(held: Sequence[Expr], parameters: Mapping[Symbol, float], horizon: float) -> Switching:
-    """Find the crossings of every held switch, each on the periods of the switches inside it."""
+    """Finds the crossings of every held switch, each on the periods of the switches inside it."""
     found: dict[Expr, Array] = {}
     proven, unmerged = True, 0
     for switch in nodes(*held):
@@ -115,14 +118,14 @@ def switching_of(held: Sequence[Expr], parameters: Mapping[Symbol, float], horiz
         found[switch], proven = result.times, proven and result.proven
         # Merging now and then refuses a great many fast switches before all of them are solved for.
         unmerged += len(result.times)
-        if unmerged > 1_000_000:
+        if unmerged > _MOST_UNMERGED:
             period_edges(list(found.values()), horizon)
             unmerged = 0
     return Switching(period_edges(list(found.values()), horizon), found, proven)
 
 
 def period_edges(times: Sequence[Array], horizon: float) -> Array:
-    """Return 0, the times in order, and T. Of times too close to have a period between them, one is kept."""
+    """Returns 0, the times in order, and T. Of times too close to have a period between them, one is kept."""
     shortest = SHORTEST * horizon
     inside = np.sort(np.concatenate([[0.0], *times]))
     inside = inside[(inside >= 0) & (inside < horizon - shortest)]

@@ -92,12 +92,12 @@ def _values(entries: Any, points: tuple[Array, ...], scope: Scope) -> Array:
 
 
 def tables_in(values: Mapping[Symbol, Any]) -> dict[str, Table]:
-    """Return the tables among the values of some parameters, by name."""
+    """Returns the tables among the values of some parameters, by name."""
     return {value.name: value for value in values.values() if isinstance(value, Table)}
 
 
 def entry_named(name: str | Symbol, tables: Mapping[str, Table]) -> tuple[Table, str] | None:
-    """Return the table and the entry's plain name, if the name is like vol[3,1]."""
+    """Returns the table and the entry's plain name, if the name is like vol[3,1]."""
     entry = normalise(str(name)).replace(" ", "")
     if (table := tables.get(entry.partition("[")[0])) is None:
         return None
@@ -110,7 +110,7 @@ def entry_named(name: str | Symbol, tables: Mapping[str, Table]) -> tuple[Table,
 def changes_to_tables(
     changes: Mapping[str | Symbol, float], values: Mapping[Symbol, Any]
 ) -> tuple[dict[Symbol, Any], dict[str | Symbol, float]]:
-    """Return each table that has a changed entry, by symbol, and the changes that are not to tables.
+    """Returns each table that has a changed entry, by symbol, and the changes that are not to tables.
 
     A table's own name takes an array of all its values.
     """

@@ -41,15 +41,15 @@ class Timeline:
     smooth_features: tuple[features.Feature, ...] = field(default=(), repr=False)
 
     def period_times(self, times: Array) -> Array:
-        """Return PERIOD_TIME for each step of a grid: the middle of the period that holds its midpoint."""
+        """Returns PERIOD_TIME for each step of a grid: the middle of the period that holds its midpoint."""
         return self.period_times_at(middles(times))
 
     def period_times_at(self, times: Array) -> Array:
-        """Return the middle of the period that holds each time."""
+        """Returns the middle of the period that holds each time."""
         return np.asarray(middles(self._edges)[interval_of(self._edges, times)])
 
     def stepped_over(self, times: Array) -> str | None:
-        """Return a warning if a grid misses a switching time or is too coarse for a smooth feature.
+        """Returns a warning if a grid misses a switching time or is too coarse for a smooth feature.
 
         A gentle function has no resolving times, yet a grid with steps over T/16 can be too coarse for it.
         Only the stretch of time that the grid covers is judged.
@@ -83,7 +83,7 @@ class Timeline:
 def timeline_of(
     exprs: Sequence[Expr], parameters: Mapping[Symbol, float], states: Mapping[Symbol, float], horizon: float
 ) -> Timeline:
-    """Analyse coefficients on [0, horizon]. Where time is mixed with states, these keep the values given.
+    """Analyses coefficients on [0, horizon]. Where time is mixed with states, these keep the values given.
 
     The coefficients may have been through `hold_switches`, but then `t == c` is gone and draws no warning.
     """
@@ -138,7 +138,7 @@ def _analysed(
 def _smooth_features(
     held: Sequence[Expr], edges: Array, parameters: Mapping[Symbol, float], states: Mapping[Symbol, float]
 ) -> tuple[list[features.Feature], Array, list[str]]:
-    """Return the smooth features, the times that resolve them, and a warning for each that none can."""
+    """Returns the smooth features, the times that resolve them, and a warning for each that none can."""
     constants, found, warnings = {**states, **parameters}, [], []
     mesh = gentle = features.gentle_mesh(edges)
     cells = Cells.between(gentle, edges)

@@ -40,7 +40,7 @@ def _walls_of(comparison: Node, reader: Reader, states: Sequence[Symbol]) -> Ite
 
 
 def require_inside(walls: Sequence[Wall], values: Mapping[Symbol, float], is_random: bool = False) -> None:
-    """Refuse a start outside the walls. In `values`, a state stands for its initial value."""
+    """Refuses a start outside the walls. In `values`, a state stands for its initial value."""
     for wall in walls:
         level, start = evaluate(wall.level, values), values[wall.state]
         if wall.side * (level - start) >= 0:

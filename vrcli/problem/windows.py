@@ -23,7 +23,7 @@ _DATES_SHOWN = 4
 
 
 def event_for(times: Sequence[float]) -> str:
-    """Return the advice to write a sudden change at these times as an event."""
+    """Returns the advice to write a sudden change at these times as an event."""
     shown = [f"{time:.10g}" for time in times[:_DATES_SHOWN]]
     if len(times) > _DATES_SHOWN:
         shown.append("…")
@@ -34,7 +34,7 @@ def event_for(times: Sequence[float]) -> str:
 def instant_warnings(
     equalities: Sequence[Expr], parameters: Mapping[Symbol, float], horizon: float
 ) -> Iterator[str]:
-    """Warn of equalities such as `t == 8`, which hold for no length of time."""
+    """Warns of equalities such as `t == 8`, which hold for no length of time."""
     times: list[float] = []
     for equality in equalities:
         inner = switching_of(equality.args, parameters, horizon)
@@ -50,7 +50,7 @@ def instant_warnings(
 def closed_window_warnings(
     held: Sequence[Expr], switching: Switching, values: Mapping[Symbol, float]
 ) -> Iterator[str]:
-    """Warn of a window whose two ends were merged into one switching time."""
+    """Warns of a window whose two ends were merged into one switching time."""
     horizon = switching.edges[-1]
     times = np.sort(np.concatenate([[0.0, horizon], *switching.crossings.values()]).clip(0, horizon))
     gaps = np.diff(times)
@@ -65,7 +65,7 @@ def closed_window_warnings(
 
 
 def _closed_by_rounding(held: Sequence[Expr], switching: Switching, values: Mapping[Symbol, float]) -> Array:
-    """Return the switching times that may hide a window, though its ends are equal as floats.
+    """Returns the switching times that may hide a window, though its ends are equal as floats.
 
     Where several crossings coincide, each switch in turn is flipped alone, as if it came a moment before or
     after the others. A window shows as a term that is then far larger than it ever is otherwise.
@@ -106,7 +106,7 @@ def _closed_by_rounding(held: Sequence[Expr], switching: Switching, values: Mapp
 def moving_window_warnings(
     held: Sequence[Expr], values: Mapping[Symbol, float], horizon: float
 ) -> Iterator[str]:
-    """Warn of a short window whose ends depend on the state, judged with the state at its initial value."""
+    """Warns of a short window whose ends depend on the state, judged with the state at its initial value."""
     for term in nodes(*held):
         factors = term.args if term.is_Mul else (term,)
         jumps = [factor for factor in factors if isinstance(factor, SWITCHES)]

@@ -10,7 +10,7 @@ __all__ = ["Report", "write_report"]
 
 
 def write_report(folder: Path | str) -> Report:
-    """Rebuild every derived file of a study's folder from its saved runs."""
+    """Rebuilds every derived file of a study's folder from its saved runs."""
     folder = Path(folder)
     report = Report.of(read_study(folder), folder)
     replace_or_warn(folder / "summary.csv", summary_csv(report.rows, report.swept))

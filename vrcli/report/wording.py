@@ -17,7 +17,7 @@ def printable(text: str) -> str:
 
 
 def shortened(text: str, length: int) -> str:
-    """Cut in the middle, since labels tend to differ at their ends."""
+    """Cuts in the middle, since labels tend to differ at their ends."""
     text, half = printable(text), (length - 1) // 2
     return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"
 

@@ -153,7 +153,7 @@ def replace_atomically(path: Path, data: bytes) -> None:
 
 
 def replace_or_warn(path: Path, data: bytes) -> None:
-    """Replace a file that can be rebuilt. One that a spreadsheet holds open must not stop the others."""
+    """Replaces a file that can be rebuilt. One that a spreadsheet holds open must not stop the others."""
     try:
         replace_atomically(path, data)
     except NotReplaced as error:

@@ -1,4 +1,4 @@
-"""One writer to a folder, by a lock that does not outlive its process."""
+"""A lock that does not outlive its process keeps a folder to one writer."""
 
 import errno
 import json
@@ -23,7 +23,7 @@ class Locked(Exception):
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold the system's lock, or a lease where the file system has none, as Lustre and NFS may not."""
+    """Holds the system's lock, or a lease where the file system has none, as Lustre and NFS may not."""
     with (folder / _LOCK).open("ab") as file:
         if _flock(file.fileno()):
             yield
@@ -33,7 +33,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _flock(descriptor: int) -> bool:
-    """Take the lock, or return False if there is no such thing here."""
+    """Takes the lock, or returns False if there is no such thing here."""
     try:
         import fcntl
 

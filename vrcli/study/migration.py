@@ -1,4 +1,4 @@
-"""Carrying the runs of a folder that release 0.1.0 wrote over to today's keys.
+"""This module carries the runs of a folder that release 0.1.0 wrote over to today's keys.
 
 A key includes a digest of the code, so a new release would otherwise compute every stored run again. The
 folder's config.yaml is read with today's code, and each of its cells is paired by name with an entry of the
@@ -48,7 +48,7 @@ class Migration:
 
 
 def migrate(folder: Path) -> Migration | None:
-    """Append a copy of each sound run under its new key. None if the release left no runs in this folder.
+    """Appends a copy of each sound run under its new key. Returns None if the release left no runs here.
 
     Call it under the folder's lock, before config.yaml and the manifest are replaced.
     """
@@ -82,7 +82,7 @@ def migrate(folder: Path) -> Migration | None:
 
 
 def _paired_cells(folder: Path, manifest: Mapping[str, Any]) -> Iterator[tuple[str, Cell]]:
-    """Each old key, with the cell or the reference block that it stood for."""
+    """Yields each old key, with the cell or the reference block that it stood for."""
     config = folder / CONFIG
     if not config.is_file():
         return
@@ -109,7 +109,7 @@ def _paired_cells(folder: Path, manifest: Mapping[str, Any]) -> Iterator[tuple[s
 
 
 def _state_the_same_numbers(stored: Iterable[str], current: Iterable[str]) -> bool:
-    """Whether two descriptions of a problem agree on each `name = number` that both have.
+    """Returns whether two descriptions of a problem agree on each `name = number` that both have.
 
     This finds an edited parameter, initial value or horizon even where a copy has reset the files' times.
     """
@@ -121,7 +121,7 @@ def _state_the_same_numbers(stored: Iterable[str], current: Iterable[str]) -> bo
 
 
 def _is_sound(cell: Cell, written: float) -> bool:
-    """Whether the release's answers for this cell, in a study that began at `written`, can be kept."""
+    """Returns whether the release's answers for this cell, from a study begun at `written`, can stay."""
     estimator = cell.as_configured
     if _grids_could_miss_something(cell.problem):
         return False
@@ -133,7 +133,7 @@ def _is_sound(cell: Cell, written: float) -> bool:
 
 
 def _grids_could_miss_something(problem: Problem) -> bool:
-    """Whether a term that is integrated over time depends on time, or jumps as the state moves.
+    """Returns whether a term that is integrated over time depends on time, or jumps as the state moves.
 
     The release could underestimate the bias of such a problem.
     """

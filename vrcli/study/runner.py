@@ -72,7 +72,7 @@ def claim(folder: Path) -> Iterator[None]:
 def run_study(
     selection: Selection, folder: Path, executor: Executor | None, fresh: bool, watcher: Watcher
 ) -> Counts:
-    """Compute what the claimed folder lacks. If it is cut short, the exception notes what is saved."""
+    """Computes what the claimed folder lacks. If it is cut short, the exception notes what is saved."""
     if (migration := migrate(folder)) and not fresh:
         watcher.warn(f"{folder}: {migration}")
     with ExitStack() as journals:

@@ -41,7 +41,7 @@ class Recipe:
 
 
 def streams(name: str, seed: int) -> tuple[Stream, Stream]:
-    """Return a cell's own stream, and the one that it shares with every cell of that seed."""
+    """Returns a cell's own stream, and the one that it shares with every cell of that seed."""
     return Stream(name), Stream("shared").child(seed)
 
 

@@ -1,4 +1,4 @@
-"""One answer to a stated accuracy comes from runs that have every worker."""
+"""This module computes one answer to a stated accuracy, with every worker on the one run."""
 
 import time
 from collections.abc import Iterator

@@ -81,7 +81,10 @@ class TimeLimited:
         return time.monotonic() > self.deadline + (0 if self.best else _GRACE_SECONDS)
 
     def _run_in_turn(self) -> None:
-        """Each run aims at `slack` times ε."""
+        """Runs at `slack` times ε, and lowers `slack` toward 1 as far as the time that is left allows.
+
+        `excess` is a run's RMSE over ε, and `reach` the next run's planned time over this one's.
+        """
         slack, exponent = 1.0, _USUAL_EXPONENT
         if self.estimator.left_to_choose(self.run.problem):
             scaled = with_scales(replace(self.run), self.estimator.dynamics(self.run.problem))
@@ -104,7 +107,7 @@ class TimeLimited:
         self.best, self.has_met_epsilon = self._execute(1.0), True
 
     def _execute(self, slack: float) -> Estimate:
-        """The run at ε itself has the numbers that it would have without a limit."""
+        """Returns the answer at `slack` times ε. At ε itself it is the same as without a time limit."""
         run = self.run if slack == 1 else self.run.phase("at", slack)
         warnings = list(run.warnings)
 

@@ -36,7 +36,7 @@ def has_functional(expr: Expr) -> bool:
 
 
 def nodes(*exprs: Expr) -> Iterator[Expr]:
-    """Each distinct subexpression, inner ones first."""
+    """Returns each distinct subexpression, inner ones first."""
     return iter(_in_order(*exprs))
 
 
@@ -96,7 +96,7 @@ def derivative(expr: Expr, x: Symbol) -> Expr:
 
 
 def substitute_all(exprs: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> tuple[Expr, ...]:
-    """Make all the replacements at once, in each expression."""
+    """Makes all the replacements at once, in each expression."""
     done = dict(replacements)
 
     def visit(expr: Expr) -> Expr:
@@ -177,7 +177,7 @@ def is_zero(expr: Expr) -> bool:
 
 
 def hoist(exprs: Sequence[Expr], moving: Iterable[Symbol]) -> tuple[dict[Symbol, Expr], tuple[Expr, ...]]:
-    """Split off what does not vary with `moving`: named parts, and the expressions in terms of them."""
+    """Splits off what does not vary with `moving`: named parts, and the expressions in terms of them."""
     moving = frozenset(moving)
     names: dict[Expr, Symbol] = {}
 

@@ -18,7 +18,7 @@ _DATES_A_TERM = 64
 
 
 def read_dates(given: Entry | list[Entry], scope: Namespace) -> Expr:
-    """Return the `Dates`, in order. A single value is a count, which leaves the start out and ends at T."""
+    """Returns the `Dates`, in order. A single value is a count, which leaves the start out and ends at T."""
     if not isinstance(given, list):
         count = scope.whole(given, "a count of dates")
         _check_count(count)
@@ -42,7 +42,7 @@ def _equally_spaced(count: int, horizon: float) -> Expr:
 
 
 def read_date(given: Entry, scope: Namespace) -> float:
-    """Return the date, which is exactly 0 or T if it is within rounding of either."""
+    """Returns the date, which is exactly 0 or T if it is within rounding of either."""
     if given == HORIZON:
         return scope.value(HORIZON)
     date, horizon = scope.fixed(given, "a date"), _horizon(scope)

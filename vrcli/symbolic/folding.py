@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 
 from vrcli.symbolic.functions import Expr
 
-# A value within this share of a whole number is taken to be it, but never from further than the widest snap.
-_ROUNDING, _WIDEST_SNAP = 1e-12, 1e-7
+# A value is rounded to a whole number if it is within both of these distances, relative and absolute.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-12, 1e-7
 
 MULTIPLIED_OUT = "an exponent that is multiplied out"
 
@@ -18,8 +18,9 @@ Rule = Literal["value", "truth", "floor"]
 
 
 class Fold(NamedTuple):
-    """`rule` says which property of `expr` was used, and `role` names its place in words, as in "an
-    index".
+    """A fold records that the value of `expr` decided the structure.
+
+    `rule` says which property of the value was used, and `role` names its place, as in "an index".
     """
 
     expr: Expr
@@ -32,13 +33,13 @@ class Fold(NamedTuple):
         return self.rule == "truth" or self.role == MULTIPLIED_OUT
 
     def outcome(self, value: float) -> float:
-        """Return what the structure depends on, given the value of the expression."""
+        """Returns what the structure depends on, given the value of the expression."""
         if self.rule == "value" or not math.isfinite(value):
             return value
         return float(value != 0) if self.rule == "truth" else math.floor(snapped(value))
 
 
 def snapped(value: float) -> float:
-    """Return the whole number that the value misses only by rounding error, as 49 * (1/49) misses 1."""
-    is_near = abs(value - round(value)) <= min(_ROUNDING * abs(value), _WIDEST_SNAP)
+    """Returns the whole number that the value misses only by rounding error, as 49 * (1/49) misses 1."""
+    is_near = abs(value - round(value)) <= min(_RELATIVE_ROUNDING * abs(value), _ABSOLUTE_ROUNDING)
     return float(round(value)) if is_near else value

@@ -136,12 +136,10 @@ def _slopes_of_first(_value: Expr, *notes: Expr) -> tuple[Expr, ...]:
 
 
 # These are the parts of a call of a table, which `lookup` puts together. Their `compute` also takes arrays.
-# table_cell(table, axis, x) is the number of the cell that holds x. At the edges of a step_cell the table
-# jumps.
+# table_cell(table, axis, x) is the number of the cell that holds x. So is step_cell, for a table that jumps.
 table_cell = _primitive("table_cell", _cell, _flat)
 step_cell = _primitive("step_cell", _step_cell, _flat)
-# table_entry(table, position) is a coefficient in `Table.data`, and table_edge(table, position) a cell's
-# edge.
+# Both read `Table.data`: table_entry(table, position) is a coefficient, and table_edge a cell's left edge.
 table_entry: Any = _primitive("table_entry", _fetch, lambda table, k: (table_entry(table.tangent, k), ZERO))
 table_edge = _primitive("table_edge", _fetch, _flat)
 # in_cell(e, cell) and table_value(e, table, *arguments) are e. The rest tells kernels and printing what e is.

@@ -106,7 +106,7 @@ def decimal_comma(whole: str, fraction: str, excerpt: str, line: int = 0) -> Con
 def unexpected(
     earlier: Token, before: Token, found: Token, after: Token, wanted: str, excerpt: str
 ) -> ConfigError:
-    """Explain the token `found`, from the two before it and the one after."""
+    """Explains the token `found`, from the two before it and the one after."""
     left, text = before.text, found.text
     fix = PERCENT if left == "%" else _FOR_TOKEN.get(text, "")
     if found.kind == "end":

@@ -24,12 +24,12 @@ class Interval(NamedTuple):
 
 
 def bounds(expr: Expr, x: Symbol, span: Interval, others: Mapping[Symbol, Values]) -> Interval:
-    """Return the natural interval extension over x in `span`. It overestimates by O(width)."""
+    """Returns the natural interval extension over x in `span`. It overestimates by O(width)."""
     return _extension(x, span, Point(others))(expr)
 
 
 def centred_bounds(expr: Expr, x: Symbol, span: Interval, centre: Point) -> Interval:
-    """Return the natural extension cut down by the mean value form, f(m) ± max|f′|·width/2.
+    """Returns the natural extension cut down by the mean value form, f(m) ± max|f′|·width/2.
 
     It overestimates by O(width²). The expression must be continuous, and `centre` has x at the midpoints m.
     """
@@ -60,7 +60,7 @@ def _extension(x: Symbol, span: Interval, point: Point) -> Callable[[Expr], Inte
 
 
 def _hull(*values: Values) -> Interval:
-    """Return the least interval that holds the values. NaN is left out, since 0·∞ adds nothing."""
+    """Returns the least interval that holds the values. NaN is left out, since 0·∞ adds nothing."""
     return Interval(functools.reduce(np.fmin, values), functools.reduce(np.fmax, values))
 
 
@@ -97,7 +97,7 @@ def _integer_power(x: Interval, exponent: int) -> Interval:
 
 
 def _power(x: Interval, y: Interval) -> Interval:
-    """Bound x^y, which is monotone in each argument for x ≥ 0, and for x < 0 needs a whole exponent."""
+    """Bounds x^y, which is monotone in each argument for x ≥ 0, and for x < 0 needs a whole exponent."""
     whole = (y.low == y.high) & (y.low == np.rint(y.low))
     base = _select(whole, x, _nonnegative_part(x))
     corners = [np.power(a, b) for a in base for b in y]
@@ -107,7 +107,7 @@ def _power(x: Interval, y: Interval) -> Interval:
 
 
 def _holds(x: Interval, phase: float, period: float) -> Values:
-    """Say whether the interval holds phase + k·period for some whole k."""
+    """Returns whether the interval holds phase + k·period for some whole k."""
     return np.floor((x.high - phase) / period) >= np.ceil((x.low - phase) / period)
 
 
@@ -145,7 +145,7 @@ def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
 
 
 def _fetched(table: Interval, position: Interval) -> Interval:
-    """Bound a table's coefficient only where the interval lies in one cell."""
+    """Bounds a table's coefficient only where the interval lies in one cell."""
     value = fn.table_entry.compute(table.low, position.low)
     return _select(position.low == position.high, Interval(value, value), Interval(-np.inf, np.inf))
 

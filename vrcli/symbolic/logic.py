@@ -13,7 +13,7 @@ from vrcli.symbolic.printing import show
 
 
 def combine(operator: str, operands: Sequence[Expr], scope: Namespace) -> Expr:
-    """Return ab for `a and b`, 1 − (1 − a)(1 − b) for `a or b`, and 1 − a for `not a`."""
+    """Returns ab for `a and b`, 1 − (1 − a)(1 − b) for `a or b`, and 1 − a for `not a`."""
     for operand in operands:
         # Taking any number but 0 as true would let `x == 1 or 2` pass, and always hold.
         if not is_condition(operand, scope):
@@ -29,7 +29,7 @@ def combine(operator: str, operands: Sequence[Expr], scope: Namespace) -> Expr:
 
 
 def is_condition(expr: Expr, scope: Namespace) -> bool:
-    """Say whether the expression's form shows that it is always 0 or 1."""
+    """Returns whether the expression's form shows that it is always 0 or 1."""
     if isinstance(expr, fn.less | fn.at_most | fn.equal):
         return True
     if scope.is_constant(expr):

@@ -16,7 +16,7 @@ from vrcli.symbolic.tables import Table
 
 
 def look_up(table: Table, arguments: Sequence[Expr], is_shared: Callable[[Expr], bool]) -> Expr:
-    """Return the table's value. `is_shared` says whether an argument is the same on every path."""
+    """Returns the table's value. `is_shared` says whether an argument is the same on every path."""
     if len(arguments) != len(table.axes):
         wanted = "one argument" if len(table.axes) == 1 else "two arguments"
         raise ConfigError(f"the table '{table.name}' takes {wanted}, not {len(arguments)}")
@@ -25,7 +25,7 @@ def look_up(table: Table, arguments: Sequence[Expr], is_shared: Callable[[Expr],
     cells, distances = zip(*(_located(table, k, x) for k, x in enumerate(arguments)), strict=True)
 
     def polynomial(axes: Sequence[int], position: Expr) -> Expr:
-        """Apply Horner's rule along the first of these axes, to polynomials along the others."""
+        """Applies Horner's rule along the first of these axes, to polynomials along the others."""
         if not axes:
             return fn.table_entry(symbol, position)
         k, total = axes[0], ZERO
@@ -44,7 +44,7 @@ def look_up(table: Table, arguments: Sequence[Expr], is_shared: Callable[[Expr],
 
 
 def _located(table: Table, k: int, x: Expr) -> tuple[Expr, Expr]:
-    """Return the cell that holds x along argument k, and the distance in which its polynomial is written."""
+    """Returns the cell that holds x along argument k, and the distance in which its polynomial is written."""
     symbol, axis = table.symbol, table.axes[k]
     cell = ZERO
     if axis.cells > 1:

@@ -42,7 +42,7 @@ class Namespace:
         return all(x in self.values for x in variables(expr)) and not has_functional(expr)
 
     def can_fold(self, expr: Expr) -> bool:
-        """Say whether the expression's value is known, and may decide the form of what is around it."""
+        """Returns whether the expression's value is known, and may decide the form of what is around it."""
         return self.is_constant(expr) and not depends(expr, self.free)
 
     def value(self, expr: Entry) -> float:
@@ -61,7 +61,7 @@ class Namespace:
         return value
 
     def fixed(self, expr: Entry, role: str, rule: Rule = "value") -> float:
-        """Return the value of an expression that decides the problem's structure, and record that it does."""
+        """Returns the value of an expression that decides the problem's structure, and records the fold."""
         value = self.value(expr)
         if self.folds is not None and not isinstance(expr, float) and variables(expr):
             if free := sorted(map(show, variables(expr) & self.free)):
@@ -71,7 +71,7 @@ class Namespace:
         return value
 
     def defined(self, expr: Expr) -> Expr:
-        """Return the expression, once each part of it that the parameters fix is known to have a value."""
+        """Returns the expression, once each part of it that the parameters fix is known to have a value."""
         pending, seen = [expr], set()
         while pending:
             if (part := pending.pop()).args and part not in seen:
@@ -97,7 +97,7 @@ class Namespace:
         return sp.Integer(math.floor(snapped(self.fixed(expr, "a floor or a remainder", "floor"))))
 
     def power(self, base: Expr, exponent: Expr) -> Expr:
-        """Return base^exponent. A parameter that makes it a plain product is part of the structure."""
+        """Returns base^exponent. A parameter that makes it a plain product is part of the structure."""
         if not exponent.is_Number and self.can_fold(exponent):
             value = fn.number(self.value(exponent))
             if operations.is_multiplied_out(value):

@@ -44,7 +44,7 @@ _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 
 def checked(expr: Expr) -> Expr:
-    """Refuse an expression that has outgrown the limits, and round a number that has outgrown a float."""
+    """Refuses an expression that has outgrown the limits, and rounds a number that has outgrown a float."""
     size, depth = extent(expr)
     if size > limits.EXPRESSION_TERMS or depth > limits.EXPRESSION_DEPTH:
         raise ConfigError(

@@ -75,7 +75,7 @@ class Point:
         return self.known[expr]
 
     def rounding(self, switch: Expr) -> Values:
-        """Return the distance from its edge within which a switch counts as being on it."""
+        """Returns the distance from its edge within which a switch counts as being on it."""
         size = sum(abs(self(term)) for arg in switch.args for term in sp.Add.make_args(arg))
         return np.where(np.isfinite(size), ROUNDING * size, 0.0)
 

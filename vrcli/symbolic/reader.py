@@ -62,7 +62,7 @@ class Reader:
         return operations.checked(_CHAINS[node.kind](operands, node.marks))
 
     def entries(self, node: Node) -> Expr | list[Any]:
-        """Read a value, or a list: one in brackets, a body with a `for`, or the name of one."""
+        """Reads a value, or a list: one in brackets, a body with a `for`, or the name of one."""
         if node.kind in ("list", "for"):
             items = node.children if node.kind == "list" else (node,)
             return [self.entries(body) for item in items for body in self.unrolled(item)]
@@ -75,7 +75,7 @@ class Reader:
         return self.scope.whole(self.read(node.children[0]), "an index") if node.children else None
 
     def unrolled(self, node: Node) -> Iterator[Node]:
-        """Yield the body of a `for`, once for each value of its index, which is bound meanwhile."""
+        """Yields the body of a `for`, once for each value of its index, which is bound meanwhile."""
         if node.kind != "for":
             yield node
             return
@@ -139,7 +139,7 @@ class Reader:
         return drawn
 
     def at_time(self, node: Node) -> Expr:
-        """Read a name with a time in brackets after it: `r(t)` is r, and `S(0.5)` is S at that date."""
+        """Reads a name with a time in brackets after it: `r(t)` is r, and `S(0.5)` is S at that date."""
         named, *arguments = node.children
         expr = self.read(named)
         if named == Node("name", "t"):

@@ -26,7 +26,7 @@ class Scope(Namespace):
         return self.defined(Reader(self).read(parse(str(text))))
 
     def expressions(self, text: Text) -> list[Expr]:
-        """Read one expression, or all those of a list."""
+        """Reads one expression, or all those of a list."""
         entries = self.entries(str(text))
         found = entries if isinstance(entries, list) else [entries]
         if any(isinstance(each, list) for each in found):
@@ -34,7 +34,7 @@ class Scope(Namespace):
         return [self.defined(each) for each in found]
 
     def entries(self, given: Text | list[Any]) -> Entry | list[Any]:
-        """Read one value or a list. A list may be named, written in brackets, or have items with a `for`."""
+        """Reads one value or a list. A list may be named, written in brackets, or have items with a `for`."""
         if _is_plain_number(given):
             return float(given)  # type: ignore[arg-type]
         if not isinstance(given, list):
@@ -53,7 +53,7 @@ class Scope(Namespace):
         return self.value(Reader(self).read(parse(str(text))))
 
     def size(self, text: Text) -> int:
-        """Return the value rounded up."""
+        """Returns the value rounded up."""
         return math.ceil(snapped(self.number(text)))
 
 

@@ -1,4 +1,4 @@
-"""A name is offered as a correction only where the other is a slip of the fingers and not a name of its own.
+"""A correction is offered only for a word that looks like a typing error, and not like a name of its own.
 
 sigma2, sigma_v, S0 and zeta all resemble names that they do not mean, and putting those in their place would
 give the answer to another problem.
@@ -41,7 +41,7 @@ _MOST_LISTED = 24
 
 
 def misspelling_of(word: str, names: Iterable[str]) -> str | None:
-    """Return the one name that differs from the word by a slip in its stem, away from the stem's end."""
+    """Returns the one name that differs from the word by a slip in its stem, away from the stem's end."""
     stem, subscript = _parts(word)
     if stem.lower() in _GREEK:
         return None
@@ -52,7 +52,7 @@ def misspelling_of(word: str, names: Iterable[str]) -> str | None:
 
 
 def correction(word: str, names: Iterable[str]) -> str:
-    """Return a fix for a word that has to be one of the names: the one that it misspells, or a list."""
+    """Returns a fix for a word that has to be one of the names: the one that it misspells, or a list."""
     names = sorted(set(names))
     by_case = [name for name in names if name.lower() == word.lower()]
     if close := by_case[0] if len(by_case) == 1 else misspelling_of(word, names):
@@ -68,7 +68,7 @@ def known(names: Iterable[str]) -> str:
 
 
 def is_one_slip(a: str, b: str) -> bool:
-    """Say whether one letter is added, dropped or changed, or two neighbours are swapped."""
+    """Returns whether one letter is added, dropped or changed, or two neighbours are swapped."""
     if a == b or abs(len(a) - len(b)) > 1:
         return False
     first = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))
@@ -77,7 +77,7 @@ def is_one_slip(a: str, b: str) -> bool:
 
 
 def _parts(name: str) -> tuple[str, str]:
-    """Split a name before its first digit, _, [ or dot."""
+    """Splits a name before its first digit, _, [ or dot."""
     stem = re.split(r"[0-9_\[.]", name, maxsplit=1)[0]
     return stem, name[len(stem) :]
 

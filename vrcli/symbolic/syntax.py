@@ -32,8 +32,8 @@ _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 class Node(NamedTuple):
     """`kind` is number, name, index, call, at, list, for, power or not, or it names a chain of operands.
 
-    The chains are sum, product, comparison, and and or, and their operators are their `marks`. A `for` holds
-    its body and its two bounds. An `at` holds an indexed name and what follows it in round brackets.
+    The chains are `sum`, `product`, `comparison`, `and` and `or`, whose operators are in `marks`. A `for`
+    holds its body and its two bounds. An `at` holds an indexed name and what follows it in round brackets.
     """
 
     kind: str
@@ -43,7 +43,7 @@ class Node(NamedTuple):
 
 
 def normalise(text: str) -> str:
-    """Undo what a word processor or a PDF does to a formula."""
+    """Undoes what a word processor or a PDF does to a formula."""
     text = _SUPERSCRIPT.sub(lambda match: f"^({match.group()})", text).translate(_PASTED)
     return " ".join(unicodedata.normalize("NFKC", text).translate(_PASTED).split())
 
@@ -56,16 +56,16 @@ def parse(text: str) -> Node:
 
 @functools.lru_cache(maxsize=4096)
 def parse_repeated(text: str) -> Node:
-    """Parse an expression that may end in a `for`.
+    """Parses an expression that may end in a `for`.
 
-    YAML leaves one such of an unquoted `[k for k in 1..3]`.
+    YAML reads an unquoted `[k for k in 1..3]` as a list whose one item is such an expression.
     """
     parser = _Parser(text)
     return parser.finish(parser.repeated(parser.expression()))
 
 
 def without_time(node: Node) -> Node:
-    """Return the name in `r(t)` or `X[i](t)`, and any other node as it is."""
+    """Returns the name in `r(t)` or `X[i](t)`, and any other node as it is."""
     time = Node("name", "t")
     if node.kind == "call" and node.children == (time,) and not is_function(node.text):
         return Node("name", node.text)
@@ -211,7 +211,7 @@ class _Parser:
         return Node(kind, text)
 
     def items(self, closing: str, any_number: bool = False) -> tuple[Node, ...]:
-        """Parse the arguments of a call or the items of a list, and the closing bracket."""
+        """Parses the arguments of a call or the items of a list, and the closing bracket."""
         items, commas = [self.repeated(self.expression())], []
         while self.take(","):
             commas.append(self.position - 1)

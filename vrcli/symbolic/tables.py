@@ -49,7 +49,7 @@ class TableSymbol(sp.Symbol):  # type: ignore[misc]
         return TableSymbol(self.name.replace(" ", "' ", 1))
 
     def edges_at(self, axis: int) -> int:
-        """Return the position in `Table.data` of the left edge of an axis's first cell."""
+        """Returns the position in `Table.data` of the left edge of an axis's first cell."""
         return sum(earlier.cells for earlier in self.axes[:axis])
 
     @property
@@ -60,7 +60,7 @@ class TableSymbol(sp.Symbol):  # type: ignore[misc]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """`points` has an array for each argument, and `values` an axis. Both are in the order written."""
+    """For each argument, `points` has an array and `values` has an axis, both in the order written."""
 
     name: str
     points: tuple[Array, ...]
@@ -115,7 +115,7 @@ class Table:
         return np.concatenate([*self.edges, self.coefficients.ravel()])
 
     def _pieces(self, k: int, values: Array) -> Array:
-        """Interpolate along argument k, the first axis of `values`, which becomes (power, cell).
+        """Interpolates along argument k, the first axis of `values`, which becomes (power, cell).
 
         A cubic is in powers of the distance from its cell's left edge. A line is in the distance from the
         first point, which saves a kernel from fetching the edge.
@@ -133,7 +133,7 @@ class Table:
         return np.stack([y[:-1] - slopes * (x[:-1] - x[0]), slopes])
 
     def gradient(self, by_data: Array) -> Array:
-        """Turn a gradient in `data` into one in `values`. The coefficients are linear in the values.
+        """Turns a gradient in `data` into one in `values`. The coefficients are linear in the values.
 
         Any further axes of the argument come first in the result.
         """
@@ -159,5 +159,5 @@ class Table:
         return replace(self, values=values)
 
     def unit(self, name: str) -> "Table":
-        """Return the table's derivative in one entry."""
+        """Returns the table's derivative in one entry."""
         return replace(self, values=np.zeros_like(self.values)).with_entry(name, 1.0)
