@@ -250,3 +250,11 @@ def test_euler_truncates_an_implied_state_as_it_does_a_listed_one():
     implied = paths(problem(), "euler", 8)
     assert implied.min() < 0
     assert (implied == paths(problem(nonnegative=["X"]), "euler", 8)).all()
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+def test_an_absorbing_root_is_reached_with_fellers_probability(steps):
+    """The term in c makes X a factor and not an asset. At c = 0, P(X(t) = 0) is exp(−2X(0)/t)."""
+    problem = sde(["dX = -c*X^2 dt + sqrt(X) dW"], {"X": 1}, "X", parameters={"c": 0})
+    is_extinct = paths(problem, QE, steps, count=32768)[-1, 0] == 0
+    assert abs(is_extinct.mean() - math.exp(-2)) < 4 * is_extinct.std() / math.sqrt(is_extinct.size)

@@ -138,3 +138,16 @@ def test_auto_keeps_its_promise_on_smoothed_problems():
     loosened |= dict.fromkeys(["heston_andersen", "heston_broadie_kaya", "heston_digital"], 4)
     found = [outcomes(f"hard/{name}", seeds=4, loosened=factor) for name, factor in loosened.items()]
     assert_promise_kept([outcome for case in found for outcome in case])
+
+
+def test_a_sabr_forward_is_a_control_only_below_an_exponent_of_one():
+    def sabr(beta):
+        equations = ["dF = 0.03*F dt + a*F^beta dW1", "da = 0.5*a dW2"]
+        return sde(equations, {"F": 1, "a": 0.4}, "F", correlation=0.3, parameters={"beta": beta})
+
+    options = {"scheme": "quadratic_exponential", "steps": 4, "paths": 32768}
+    assert within(solve("smc", sabr(0.7), **options), math.exp(0.03))
+    controlled = solve("smc", sabr(0.7), smoothing=["known_means"], **options)
+    assert controlled.estimate == pytest.approx(math.exp(0.03), rel=1e-10)
+    with pytest.raises(ConfigError, match="known_means does not apply"):
+        solve("smc", sabr(1), smoothing=["known_means"], **options)
