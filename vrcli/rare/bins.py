@@ -28,7 +28,7 @@ LEVELS = 24
 # A path inside the event may leave it again before the horizon, so this many bins lie beyond its edge.
 _INSIDE = 4
 _REACHED = LEVELS + _INSIDE
-_DISPUTED, _BINS_PER_ROUTE = _REACHED + 1, _REACHED + 2
+_GRIDS_DISAGREE, _BINS_PER_ROUTE = _REACHED + 1, _REACHED + 2
 # Routes have bins of their own up to this number, and further ones share them.
 _MOST_ROUTES = 8
 # A margin's spread is measured on this many paths.
@@ -100,9 +100,9 @@ class Bins:
         ]
         (coarse_level, _), (level, route) = tiles[0], tiles[-1]
         if len(chains) > 1:
-            is_disputed = (coarse_level == _REACHED) != (level == _REACHED)
+            grids_disagree = (coarse_level == _REACHED) != (level == _REACHED)
             level, route = np.where(coarse_level > level, tiles[0], tiles[-1])
-            level[is_disputed] = _DISPUTED
+            level[grids_disagree] = _GRIDS_DISAGREE
         labels: NDArray[np.int16] = level + np.int16(_BINS_PER_ROUTE) * route
         return labels
 

@@ -30,7 +30,7 @@ _TOO_WIDE = 1.35
 _FEWEST_TO_CUT = 24
 # A coefficient within this many standard errors of 0 is taken to be 0, and a larger one is shrunk (Breiman's
 # garrote). Each coefficient of pure noise that stays multiplies the variance by exp(its square).
-_NOISE = 2.0
+_GARROTE_THRESHOLD = 2.0
 _POWER_ITERATIONS, _EM_ITERATIONS = 6, 2
 # A cluster with less than this share of the weight is dropped.
 _NEGLIGIBLE = 1e-7
@@ -51,9 +51,7 @@ class Clusters(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def haar_basis(layout: Layout) -> Array:
-    """Returns orthonormal rows of increments: a constant drift, then steps up and down on ever shorter
-    spans.
-    """
+    """Returns the Haar basis of the increments as orthonormal rows, from the constant to the finest."""
     durations = layout.durations
     roots = np.sqrt(durations)
     wanted = max(_MOST_COEFFICIENTS // max(layout.increments.variables, 1), _FEWEST_PER_MOTION)
@@ -151,7 +149,7 @@ def _means(points: Array, weights: Array, independence: float) -> Clusters:
     weights = weights[weights.sum(axis=1) > _NEGLIGIBLE * weights.sum()]
     masses = weights.sum(axis=1)
     means = product(weights / masses[:, None], points)
-    noise = _NOISE**2 / np.maximum(independence * effective_paths(weights), 1)[:, None]
+    noise = _GARROTE_THRESHOLD**2 / np.maximum(independence * effective_paths(weights), 1)[:, None]
     return Clusters(masses, means * (1 - noise / np.maximum(means**2, noise)))
 
 

@@ -116,6 +116,7 @@ class _Round:
         self.relative_variance = self.weighted.shape[1] / effective[effective > 0].min(initial=math.inf)
 
     def refitted(self, most: int) -> Clusters:
+        """Returns at most that many clusters, fitted to this round's weighted paths of the event."""
         weights = _inverse(self.means) @ self.weighted[:, self.weighted.any(axis=0)] / self.weighted.shape[1]
         weights = np.minimum(weights, np.sort(weights)[-min(_ELITE, len(weights))])
         return fit_clusters(self.points, np.maximum(weights, np.finfo(float).tiny), most, self.clusters)

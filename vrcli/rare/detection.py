@@ -119,7 +119,10 @@ def _sampled(run: RunContext, chain: Chain, paths: int) -> Array:
 
 
 def _search_grid(run: RunContext, dynamics: Dynamics, stable: TimeGrid) -> TimeGrid:
-    """Only the increments are shifted, so a step's other noise must be left with little to decide."""
+    """Returns the refinement of the stable grid on which the event is searched for.
+
+    Only the increments are shifted, so a step's other noise must be left with little to decide.
+    """
     problem = run.problem
     has_other_noise = any(law not in (GAUSSIAN, JUMP_SEED, FIRING_DRAW) for law, _ in dynamics.noise)
     if dynamics.is_exact and not has_other_noise and not dynamics.step.table:

@@ -130,19 +130,19 @@ class Ensemble:
         that path falls, as |x| does for x < 0, it is taken from the mirror image, which has the same law.
         """
         chain = self._chains[number]
-        if number == len(self._chains) - 1 or not self._turns:
+        if number == len(self._chains) - 1 or not self._mirror_sign:
             return self._first_step.noise_for(number, noise)
-        side = self._turns(state, chain.parameters, chain.table[time])
+        side = self._mirror_sign(state, chain.parameters, chain.table[time])
         increments, *others = self._first_step.noise_for(number, [noise[0] * side, *noise[1:]])
         return [increments * side, *others]
 
     @property
-    def _turns(self) -> Kernel | None:
-        """This gives −1 where a lone extremum is driven against the direction that the coupling assumes."""
+    def _mirror_sign(self) -> Kernel | None:
+        """This kernel gives −1 where a lone extremum moves against the direction that the coupling uses."""
         chain = self._chains[0]
         if len(chain.dynamics.bridged) != 1:
             return None
-        return _turning_kernel(chain.dynamics, tuple(self._first_step.directions[0].tolist()))
+        return _mirror_sign_kernel(chain.dynamics, tuple(self._first_step.directions[0].tolist()))
 
     def _tilt(self, increments: Array, shifts: Array) -> Array:
         """Shifts a step's increments in place by (motion, path) shifts, and returns the likelihood ratios."""
@@ -214,7 +214,7 @@ def _tilting_kernel(intervals: int, motions: int) -> Kernel:
 
 
 @derived
-def _turning_kernel(dynamics: Dynamics, direction: tuple[float, ...]) -> Kernel | None:
+def _mirror_sign_kernel(dynamics: Dynamics, direction: tuple[float, ...]) -> Kernel | None:
     model = dynamics.model
     loadings = model.volatility(dynamics.bridged[0])
     along = sp.Add(*(fn.number(entry) * loading for entry, loading in zip(direction, loadings, strict=True)))

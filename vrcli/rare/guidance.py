@@ -17,7 +17,7 @@ from vrcli.rare.resampling import Labels, sums_by_bin
 # A bin's drift is fitted to the stages up to this far from its own, in which it is much the same.
 _POOLED = 2
 # A drift within this many standard errors of 0 is dropped, and a larger one is shrunk (Breiman's garrote).
-_NOISE = 2.0
+_GARROTE_THRESHOLD = 2.0
 
 
 class Stage(NamedTuple):
@@ -33,32 +33,32 @@ class Stage(NamedTuple):
     increments: Array
 
 
-class _Outlook(NamedTuple):
-    """`masses` and `means` are W and h by bin, and `surprises` are each path's weighted h′ less its h."""
+class _StageValues(NamedTuple):
+    """`masses` and `means` are W and h by bin, and `residuals` are each path's weighted h′ less its h."""
 
     stage: Stage
     masses: Array
     means: Array
-    surprises: Array
+    residuals: Array
 
 
-def _backward(stages: Sequence[Stage], values: Array, bins: int) -> Iterator[_Outlook]:
-    """Yields the outlook of each stage, from the last to the first. `values` are the paths' at the end."""
+def _backward(stages: Sequence[Stage], values: Array, bins: int) -> Iterator[_StageValues]:
+    """Yields W and h for each stage, from the last to the first. `values` are the paths' at the end."""
     ahead = values
     for number in reversed(range(len(stages))):
         stage = stages[number]
         masses = sums_by_bin(stage.before, stage.weights, bins)
         worth = stage.ratios * ahead
         means = sums_by_bin(stage.before, stage.weights * worth, bins) / np.where(masses > 0, masses, 1)
-        yield _Outlook(stage, masses, means, worth - means[stage.before])
+        yield _StageValues(stage, masses, means, worth - means[stage.before])
         ahead = means[stages[number - 1].after]
 
 
 def importances(stages: Sequence[Stage], values: Array, bins: int) -> Array:
     """Returns s by (stage, bin). A bin that no path was in gets the largest of its stage."""
     rows = []
-    for stage, masses, _, surprises in _backward(stages, values, bins):
-        squares = sums_by_bin(stage.before, stage.weights * surprises**2, bins)
+    for stage, masses, _, residuals in _backward(stages, values, bins):
+        squares = sums_by_bin(stage.before, stage.weights * residuals**2, bins)
         spreads = np.sqrt(squares / np.where(masses > 0, masses, 1))
         rows.append(np.where(masses > 0, spreads, spreads.max()))
     return np.array(rows[::-1])
@@ -68,8 +68,8 @@ def drifts(stages: Sequence[Stage], values: Array, bins: int) -> Array:
     """Returns the shift of a step's increments by (stage, motion, bin), from a pilot that had none."""
     motions = len(stages[0].increments)
     pulls, (worths, noises) = np.zeros((len(stages), motions, bins)), np.zeros((2, len(stages), 1, bins))
-    for number, (stage, masses, means, surprises) in enumerate(_backward(stages, values, bins), 1):
-        weighted = stage.weights * surprises
+    for number, (stage, masses, means, residuals) in enumerate(_backward(stages, values, bins), 1):
+        weighted = stage.weights * residuals
         for motion, increments in enumerate(stage.increments):
             pulls[-number, motion] = sums_by_bin(stage.before, weighted * increments, bins)
         worths[-number], noises[-number] = masses * means, sums_by_bin(stage.before, weighted**2, bins)
@@ -77,6 +77,6 @@ def drifts(stages: Sequence[Stage], values: Array, bins: int) -> Array:
     numbers = np.arange(len(stages))
     is_near = abs(numbers[:, None] - numbers) <= _POOLED
     pulls, worths, noises = (np.tensordot(is_near, each, 1) for each in (pulls, worths, noises))
-    kept = 1 - _NOISE**2 * noises / np.maximum(pulls**2, _NOISE**2 * noises)
+    kept = 1 - _GARROTE_THRESHOLD**2 * noises / np.maximum(pulls**2, _GARROTE_THRESHOLD**2 * noises)
     shifts: Array = np.nan_to_num(kept * pulls / worths, posinf=0, neginf=0)
     return shifts

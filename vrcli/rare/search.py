@@ -1,10 +1,9 @@
-"""The search gathers weighted paths of a rare event in three independent ways, so that each may find what the
-others miss.
+"""The search gathers weighted paths of a rare event in three independent ways.
 
-Subset simulation follows whatever raises a margin first. At the horizon, that is a late excursion, though a
-path may as well cross early and stay. So a second one first raises the margin's maximum over time. And in
-X + exp(5Y − 25) > 5.5 both follow X, though Y gets there more often. So paths are also drawn with a constant
-drift along each axis of the noise.
+Each may find what the others miss. Subset simulation follows whatever raises a margin first. At the horizon,
+that is a late excursion, though a path may as well cross early and stay. So a second one first raises the
+margin's maximum over time. And in X + exp(5Y − 25) > 5.5 both follow X, though Y gets there more often. So
+paths are also drawn with a constant drift along each axis of the noise, which is called a probe.
 """
 
 from dataclasses import dataclass
@@ -91,6 +90,7 @@ def searched(run: RunContext, event: RareEvent) -> Search | None:
 
 
 def _probe(event: RareEvent, direction: Array, stream: Stream) -> Excursions:
+    """Returns weighted paths from an equal mixture of shifts of several lengths along one direction."""
     chain = event.chain
     line = mixture_of(chain.layout, np.full(len(_RADII), 1 / len(_RADII)), np.outer(_RADII, direction))
     noise = line.draw(chain, stream, 0, _PROBE_PATHS)

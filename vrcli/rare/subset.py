@@ -28,6 +28,8 @@ _KEPT = 0.2
 _MOVES, _LAST_MOVES = 3, 8
 # The size of a move is steered toward this rate of acceptance.
 _ACCEPTANCE = 0.35
+# This is the r of the first move, √(1 − r²)·old + r·fresh.
+_FIRST_RENEWAL = 0.7
 
 _OLD, _FRESH, _KEEP, _RENEW = internals("move", 4)
 
@@ -93,7 +95,7 @@ class _Population:
         self.run, self.event, self.chain, self.paths = run, event, event.chain, paths
         self.generator = run.stream.child("choices").generator()
         self.noise = self._unconditioned = self.chain.draw(run.stream, 0, paths)
-        self.probability, self.renewal, self.drawn = 1.0, 0.7, paths
+        self.probability, self.renewal, self.drawn = 1.0, _FIRST_RENEWAL, paths
         self.on_the_way: Excursions | None = None
 
     def _scored(self, noise: Sequence[Array]) -> Array:

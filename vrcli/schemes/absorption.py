@@ -19,10 +19,10 @@ from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import HALF, ZERO, Expr, Symbol, internals
 from vrcli.symbolic.powers import raised
 
-# The logarithm of the gamma quantile of a Gaussian y is a polynomial of this degree in y/√(y² + _BEND²), for
-# |y| up to _FARTHEST. Of the bends 5, 7 and 10 this one did best at shape ½, where the error is below 1e-5.
-_DEGREE, _BEND, _FARTHEST = 24, 7, 8
-_EDGE = _FARTHEST / np.hypot(_FARTHEST, _BEND)
+# The logarithm of the gamma quantile of a Gaussian y is a polynomial of this degree in y/√(y² + _MAP_SCALE²),
+# for |y| up to _FARTHEST. Of the scales 5, 7 and 10 this one did best at shape ½, with an error below 1e-5.
+_DEGREE, _MAP_SCALE, _FARTHEST = 24, 7, 8
+_EDGE = _FARTHEST / np.hypot(_FARTHEST, _MAP_SCALE)
 # An exponent is kept this far below 1, where the transition tends to the lognormal one.
 _NEARLY_ONE = fn.number(1e-7)
 
@@ -42,6 +42,7 @@ class Absorption:
 
     @classmethod
     def of(cls, exponent: Expr, name: str) -> "Absorption":
+        """Returns the transition for an exponent. At p = ½, G is half a χ² variable and needs no table."""
         if exponent == HALF:
             return cls(exponent, internals(f"{name}_z", 3), ())
         return cls(exponent, internals(f"{name}_z", 2), internals(f"{name}_gamma", _DEGREE + 1))
@@ -55,10 +56,11 @@ class Absorption:
         return fn.where(fn.less(ZERO, left), raised(alive, 1 / n), ZERO)
 
     def _gamma(self, gaussians: Sequence[Symbol]) -> Expr:
+        """Returns the gamma variable G, from two Gaussians at p = ½ and otherwise from one."""
         if not self.table:
             return sp.Add(*(z**2 for z in gaussians)) / 2
         y = fn.minimum(fn.maximum(gaussians[0], -_FARTHEST), _FARTHEST)
-        u = y / fn.sqrt(y**2 + _BEND**2) / fn.number(_EDGE)
+        u = y / fn.sqrt(y**2 + _MAP_SCALE**2) / fn.number(_EDGE)
         polynomial = ZERO
         for coefficient in reversed(self.table):
             polynomial = polynomial * u + coefficient
@@ -71,7 +73,7 @@ class Absorption:
         shape = 1 / evaluate(chi_squared_power(self.exponent), problem.start)
 
         nodes = chebyshev.chebpts1(_DEGREE + 1)
-        y = _BEND * _EDGE * nodes / np.sqrt(1 - (_EDGE * nodes) ** 2)
+        y = _MAP_SCALE * _EDGE * nodes / np.sqrt(1 - (_EDGE * nodes) ** 2)
         tail = special.ndtr(-abs(y))
         quantiles = np.where(y < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
         powers = chebyshev.cheb2poly(chebyshev.chebfit(nodes, np.log(quantiles / shape), _DEGREE))

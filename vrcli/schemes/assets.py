@@ -49,6 +49,7 @@ class Factors:
         )
 
     def floored(self, expr: Expr) -> Expr:
+        """Returns the expression with max(x, 0) for each factor x that is kept nonnegative."""
         return substitute(
             expr, {x: fn.maximum(x, ZERO) for x in self.model.kept_nonnegative if x in self.moves}
         )
@@ -60,8 +61,10 @@ class Factors:
         return substitute(self.floored(expr), after | kept | {TIME: TIME + STEP})
 
     def integrated(self, expr: Expr) -> Expr:
-        """Returns ∫ expr dt over the step, by a factor's own rule if linear in it, or else the
-        trapezoidal.
+        """Returns ∫ expr dt over the step.
+
+        A term that is linear in one factor takes that factor's own `integral`, and any other the trapezoidal
+        rule.
         """
         present = [x for x in self.model.states if depends(expr, [x])]
         if not present:
@@ -150,13 +153,20 @@ def _cev_variance(x: Expr, clock: Expr, p: Expr) -> Expr:
 
 
 def _sign(loading: Expr, factors: Factors, is_shared: bool) -> Expr:
-    """The sign of a private motion does not change the law, so there only its constant part is kept."""
+    """Returns the sign of a loading. On a motion of the asset's own, a sign set by the states is dropped.
+
+    That does not change the law.
+    """
     parts = [c for c in sp.Mul.make_args(loading) if not is_unsigned(c)]
     signed = sp.Mul(*(c for c in parts if is_shared or not depends(c, factors.model.states)))
     return sign_of(factors.floored(midway(signed)))
 
 
 def _recovered(loading: Expr, motion: int, local: Expr, factors: Factors) -> _Recovered:
+    """Returns the part of the asset's logarithm that comes from a motion which also drives a factor.
+
+    `local` is x^(p−1), held at the start of the step.
+    """
     model, y, x = factors.model, factors.y[motion], factors.alone_on(motion)
     present = variables(loading).intersection(model.states)
     if x is not None and present == {x}:

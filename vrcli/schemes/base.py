@@ -109,6 +109,7 @@ class Scheme:
         return self.prepare(model)
 
     def step(self, model: Model) -> Step:
+        """Returns the step for a model, which is derived once and then cached."""
         return _derived_step(self, self.seen(model))
 
     def check(self, problem: Problem, step: Step) -> None:
@@ -141,7 +142,7 @@ def _derived_step(scheme: Scheme, model: Model) -> Step:
 
 
 def increments(model: Model, law: Law) -> tuple[Noise, tuple[Expr, ...]]:
-    """The independent noise, and from it the correlated ΔB/√h of each Brownian motion in the equations."""
+    """Returns the independent noise, and from it the correlated ΔB/√h of each Brownian motion."""
     noise = Noise(law, internals("y", model.noises))
     return noise, tuple(dot(row, noise.symbols) for row in model.factor)
 

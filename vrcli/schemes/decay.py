@@ -3,7 +3,7 @@
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.functions import ONE, ZERO, Expr
 
-# Below this |kh| two terms of a series are right to rounding, and above it no formula here loses 8 digits.
+# Below this |kh| a series is used. The worst relative error is then 1e-7, in `inflow_weight`.
 _SMALL = fn.number(1e-3)
 
 

@@ -1,4 +1,7 @@
-"""A step's derivatives come nested as the product rule left them. Multiplied out, many terms merge."""
+"""This module finds the cheaper of two forms of a Taylor step.
+
+Its derivatives come nested as the product rule left them. Multiplied out, many terms merge.
+"""
 
 from collections.abc import Sequence
 
@@ -9,11 +12,15 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import extent, nodes, simplified, substitute_all, variables
 from vrcli.symbolic.functions import Expr, internal
 
+# A step of more nodes than this is left as it is, which bounds the time spent on multiplying out.
 _LARGEST_STEP = 3_000
 
 
 def economical(model: Model, updates: tuple[Expr, ...], noise: Sequence[Noise]) -> tuple[Expr, ...]:
-    """The form with fewer operations. The user's own sums stay whole: opening (X − K)³ would lose digits."""
+    """Returns the updates as given or multiplied out, whichever takes fewer operations.
+
+    The user's own sums stay whole, since opening (X − K)³ would lose digits.
+    """
     if sum(extent(update)[0] for update in updates) > _LARGEST_STEP:
         return updates
     written = nodes(*model.drift, *(entry for row in model.diffusion for entry in row))

@@ -18,9 +18,7 @@ def euler_step(model: Model, law: Law) -> Step:
 
 
 def fully_truncated(model: Model) -> Model:
-    """Returns the model whose coefficients see max(x, 0) for each state that is nonnegative for any
-    reason.
-    """
+    """Returns the model whose coefficients see max(x, 0) for each state listed or implied as nonnegative."""
     floored = replace(model, nonnegative=model.kept_nonnegative).with_coefficients_floored()
     return replace(floored, nonnegative=model.nonnegative)
 

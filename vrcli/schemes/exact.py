@@ -55,7 +55,7 @@ class _Block:
     noisy: np.ndarray
 
     def columns(self, problem: Problem, times: Array) -> Array:
-        """For each step: the entries of Φ − I in reach, then c, then the noisy states' rows of F."""
+        """Returns a row for each step: the entries of Φ − I in `reach`, then c, then the noise's factor F."""
         (moves, taken), size = self.system.transitions(problem, times), len(self.noisy)
         columns = [moves[..., :size][:, self.reach], moves[..., size]]
         if self.noisy.any():
@@ -66,7 +66,10 @@ class _Block:
 
 
 def exact_step(model: Model, law: Law) -> Step:
-    """A state with no drift or noise, such as a random parameter, counts as a parameter where it can."""
+    """Returns the exact step, or raises ConfigError if the transition is not Gaussian.
+
+    A state with no drift or noise, such as a random parameter, counts as a parameter where it can.
+    """
     rows = list(zip(model.states, model.drift, model.diffusion, strict=True))
     moving = [(x, drift, row) for x, drift, row in rows if drift != 0 or any(c != 0 for c in row)]
     constants = set(model.states) - {x for x, _, _ in moving}
@@ -87,9 +90,7 @@ def _exact_step(model: Model, law: Law) -> Step:
 
 
 def gaussian_step(model: Model, law: Law, logarithmic: frozenset[Symbol]) -> Step:
-    """Returns the exact step of a model that is linear in these states' logarithms and in the other
-    states.
-    """
+    """Returns the exact step of a model that is linear in log x for the `logarithmic` states, else in x."""
     equations = [_equation(model, i, logarithmic) for i in range(len(model.states))]
     coordinates = [fn.log(fn.absolute(x)) if x in logarithmic else x for x in model.states]
     loadings = [_on_independent_motions(model, equation) for equation in equations]
@@ -174,7 +175,10 @@ def _equation(model: Model, state: int, logarithmic: frozenset[Symbol]) -> _Equa
 
 
 def _cancelled(expr: Expr, model: Model) -> Expr:
-    """Multiply out all but the functions of time: t² − 16t + 64 for (t − 8)² would ruin a narrow pulse."""
+    """Returns the expression multiplied out, except for its functions of time.
+
+    Writing t² − 16t + 64 for (t − 8)² would ruin a narrow pulse.
+    """
     kept = [
         node
         for node in nodes(expr)
@@ -194,7 +198,7 @@ def _on_independent_motions(model: Model, equation: _Equation) -> list[Expr]:
 def _independent_parts(
     equations: Sequence[_Equation], loadings: Sequence[Sequence[Expr]]
 ) -> Iterator[tuple[list[int], list[int]]]:
-    """The states and the independent Brownian motions of each block."""
+    """Yields the states and the independent Brownian motions of each block."""
     loaded = np.array([[c != 0 for c in row] for row in loadings], float)
     linked = loaded @ loaded.T + np.eye(len(equations))
     for i, equation in enumerate(equations):
@@ -220,7 +224,7 @@ def _block(
 
 
 def _closure(linked: np.ndarray) -> np.ndarray:
-    """Whether a chain of links leads from one index to another."""
+    """Returns the transitive closure of a boolean matrix."""
     while ((wider := linked | (linked @ linked.astype(float) > 0)) != linked).any():
         linked = wider
     return linked

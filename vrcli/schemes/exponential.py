@@ -87,7 +87,7 @@ def exponential_step(model: Model, law: Law) -> Step:
 
 
 def nonlinear_part(drift: Expr, states: tuple[Symbol, ...]) -> Expr:
-    """This is the drift less its linear part, without a subtraction that a stiff rate would make inexact."""
+    """Returns the drift less its linear part, without a subtraction that a stiff rate would make inexact."""
     if linear_part(drift, states) == 0:
         return drift
     if drift.is_Add:

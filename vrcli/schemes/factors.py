@@ -103,7 +103,7 @@ def euler(equation: Equation) -> Move:
 
 
 def _is_plain(equation: Equation) -> bool:
-    """Whether the coefficients hold as written on both sides of zero, or the state cannot change sides."""
+    """Returns whether the coefficients hold on both sides of zero, or the state cannot change sides."""
     x, coefficients = equation.state, sp.Tuple(equation.drift, *equation.noise.values())
     if contains(coefficients, (*fn.KINKS, fn.sqrt, fn.power), [x]):
         return False

@@ -45,13 +45,16 @@ def exact_flow(field: Field, x: Symbol, time: Expr) -> Expr | None:
 
 
 def midpoint(field: Field, time: Expr) -> dict[Symbol, Expr]:
-    """Runge's midpoint rule has order 2, from two evaluations."""
+    """Returns the flow by Runge's midpoint rule, which has order 2 from two evaluations."""
     slopes = _slopes(field, field, time / 2)
     return {x: x + time * slopes[x] for x in field}
 
 
 def runge_kutta(field: Field, time: Expr) -> dict[Symbol, Expr]:
-    """The classical rule has order 4. Over a Brownian increment its mean error is O(h³)."""
+    """Returns the flow by the classical Runge–Kutta rule, which has order 4 from four evaluations.
+
+    Over a Brownian increment its mean error is O(h³).
+    """
     second = _slopes(field, field, time / 2)
     third = _slopes(field, second, time / 2)
     fourth = _slopes(field, third, time)

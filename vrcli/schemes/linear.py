@@ -40,7 +40,7 @@ class LinearSystem:
     rows: tuple[tuple[Expr, ...], ...]
 
     def transitions(self, problem: Problem, times: Array) -> tuple[Array, np.ndarray]:
-        """Return the distinct transitions of a grid, and the index of the one that each step takes.
+        """Returns the distinct transitions of a grid, and the index of the one that each step takes.
 
         They are good to about 1e-8, or to rounding if the coefficients are constant.
         """
@@ -58,22 +58,22 @@ class LinearSystem:
 
     @cached_property
     def _entries(self) -> dict[Expr, int]:
-        """Number the distinct entries, so that each is evaluated once."""
+        """The distinct entries are numbered, so that each is evaluated once."""
         return {entry: k for k, entry in enumerate(dict.fromkeys(e for row in self.rows for e in row))}
 
     @cached_property
     def _places(self) -> np.ndarray:
-        """Return the matrix [A | b | C] with each entry replaced by its number."""
+        """Returns the matrix [A | b | C] with each entry replaced by its number."""
         return np.array([[self._entries[entry] for entry in row] for row in self.rows])
 
     def _norm(self, values: Array) -> Array:
-        """Return ‖A‖, the largest row sum of |A|, from values of the distinct entries along the last axis."""
+        """Returns ‖A‖, the largest row sum of |A|, from the distinct entries' values on the last axis."""
         uses = [np.bincount(row[: len(self.rows)], minlength=len(self._entries)) for row in self._places]
         norm: Array = (abs(values) @ np.transpose(uses)).max(axis=-1)
         return norm
 
     def _integrands(self, values: Array) -> Array:
-        """Return the values of the distinct entries and the squares of those in C, which P integrates."""
+        """Returns the values of the distinct entries and the squares of those in C, which P integrates."""
         loadings = np.unique(self._places[:, len(self.rows) + 1 :])
         return np.concatenate([values, values[..., loadings] ** 2], axis=-1)
 
@@ -93,7 +93,7 @@ class LinearSystem:
         return composed_by_step(*map(np.concatenate, zip(*parts, strict=True)))[0]
 
     def _mesh(self, entries: "_Entries", times: Array) -> Array:
-        """Join the grid and the timeline, and halve the pieces where A is large or Simpson's rule unsure."""
+        """Returns the grid joined to the timeline, halved where A is large or Simpson's rule is poor."""
         span = times[-1] - times[0]
         needed = np.concatenate([entries.timeline.switching_times, entries.timeline.resolving_times])
         equal = np.linspace(times[0], times[-1], _FEWEST_PIECES + 1)
@@ -127,7 +127,7 @@ class _Entries:
     timeline: Timeline
 
     def sample(self, starts: Array, ends: Array, nodes: int) -> Array:
-        """Return the values at equally spaced nodes of each piece, with axes (node, piece, entry)."""
+        """Returns the values at equally spaced nodes of each piece, with axes (node, piece, entry)."""
         times = np.linspace(starts, ends, nodes)
         period_times = self.timeline.period_times_at((starts + ends) / 2)
         point = Point({**self.problem.scope.values, TIME: times, PERIOD_TIME: period_times})

@@ -13,7 +13,7 @@ from vrcli.symbolic.functions import Expr
 
 
 def iterated_coefficients(model: Model, state: int) -> dict[tuple[int, int], Expr]:
-    """L^k σ_l of one state by (k, l): the coefficient of ∫∫ dB_k dB_l."""
+    """Returns L^k σ_l of one state by (k, l), which is the coefficient of ∫∫ dB_k dB_l."""
     row = enumerate(model.diffusion[state])
     return {(k, n): value for n, entry in row for k, value in model.loadings(entry).items()}
 

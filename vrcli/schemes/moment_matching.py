@@ -94,7 +94,7 @@ def _factor_move(equation: Equation, may_reach_zero: bool) -> Move:
 
 
 def _integral_move(moved: Factors, state: int) -> Move:
-    """A state that feeds back on itself takes Heun's step."""
+    """Returns the move of a state without noise: a quadrature, or Heun's step if its drift depends on it."""
     x, drift = moved.model.states[state], moved.model.drift[state]
     is_smooth = not contains(drift, fn.KINKS + fn.DISCONTINUITIES, moved.model.states)
     if not depends(drift, [x]):
@@ -105,7 +105,7 @@ def _integral_move(moved: Factors, state: int) -> Move:
 
 
 def _is_alone(asset: Asset, factors: Factors, shared: set[int]) -> bool:
-    """Whether the asset is independent of every other state with noise."""
+    """Returns whether the asset is independent of every other state with noise."""
     motions = loadings_on_motions(asset, factors.model)
     if depends(sp.Tuple(asset.growth, *asset.loadings), factors.model.states):
         return False
@@ -113,10 +113,11 @@ def _is_alone(asset: Asset, factors: Factors, shared: set[int]) -> bool:
 
 
 def _has_exact_mean(asset: Asset, factors: Factors) -> bool:
-    """The step is always a martingale, up to growth, and the SDE surely is one in two cases.
+    """Returns whether the asset is proved to have the same mean on every grid as in the SDE.
 
-    One is a proportional asset with an affine variance. The other is an exponent p < 1 with a volatility σ
-    that has all moments, since σ²x^2p ≤ x² + σ^(2/(1 − p)) then bounds the second moment of x.
+    The step is always a martingale, up to growth. The SDE is one for a proportional asset with an affine
+    variance. It is also one for an exponent p < 1 and a volatility σ that has all moments, since σ²x^2p ≤ x²
+    + σ^(2/(1 − p)) then bounds the second moment of x.
     """
     states = factors.model.states
     if asset.is_logarithm or depends(asset.growth, (*states, TIME)):
@@ -142,7 +143,10 @@ def _below_one(asset: Asset) -> Condition:
 
 
 def _order_together(model: Model, equations: list[Equation], moves: dict[Symbol, Move]) -> float:
-    """Correlated Gaussians give two factors their covariance to second order only if neither has a root."""
+    """Returns the weak order that the factors allow jointly.
+
+    Correlated Gaussians give two factors their covariance to second order only if neither has a root.
+    """
     for first, second in itertools.combinations(equations, 2):
         has_root = moves[first.state].has_root or moves[second.state].has_root
         if has_root and model.covariation(first.noise, second.noise) != 0:

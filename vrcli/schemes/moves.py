@@ -69,7 +69,7 @@ def variance_of(noise: dict[int, Expr], model: Model) -> Expr:
 
 
 def is_unsigned(factor: Expr) -> bool:
-    """Whether this factor of a product is a root, a power or an exponential, and so cannot be negative."""
+    """Returns whether a factor of a product is a root, a power or an exponential, and so not negative."""
     return isinstance(factor.as_base_exp()[0], fn.sqrt | fn.power | fn.exp)
 
 

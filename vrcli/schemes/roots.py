@@ -1,8 +1,11 @@
 """This rule steps any state whose noise vanishes like a root at zero, such as a branching population.
 
-It matches two moments with Andersen's law, or with that of Feller's branching diffusion if the root absorbs.
-Noise √(x(L − x)), as in the Wright–Fisher model, also bounds the state above, and the law is then laid out
-from the nearer end. Weak order 1.
+It matches the mean m and the variance w of the step with the law of Andersen (2008). If the variance rate is
+linear in x near zero and the drift vanishes at each root, the root absorbs. The law is then that of Feller's
+diffusion dx = √x dW, started at m and run for a time w/m, which takes three more Gaussians.
+
+Noise √(x(L − x)), as in the Wright–Fisher model, also bounds the state above, and the law is then that of the
+distance to the nearer end. The weak order is 1.
 """
 
 import sympy as sp
@@ -72,7 +75,10 @@ def between_roots(equation: Equation) -> Move | None:
 
 
 def _moments(equation: Equation, variance: Expr) -> tuple[Expr, Expr]:
-    """The mean and variance have second order in h for polynomial coefficients in x alone, and else first."""
+    """Returns the mean and the variance of the next value.
+
+    They have second order in h for polynomial coefficients in x alone, and otherwise first order.
+    """
     x, drift, first = equation.state, equation.drift, STEP * variance
     if not (equation.is_autonomous and drift.is_polynomial(x) and variance.is_polynomial(x)):
         return x + STEP * drift, first
@@ -91,7 +97,7 @@ def _moments(equation: Equation, variance: Expr) -> tuple[Expr, Expr]:
 
 
 def _without_guards(variance: Expr) -> Expr:
-    """Users write |e| or max(e, 0) under a root for the sake of steps that leave the domain."""
+    """Returns the variance without the |e| or max(e, 0) that users write under a root for Euler's sake."""
     factors = [factor.as_base_exp() for factor in sp.Mul.make_args(variance)]
     return sp.Mul(*(_unguarded(base) ** exponent for base, exponent in factors))
 

@@ -114,8 +114,9 @@ def _for_stiffness(problem: Problem) -> Iterator[Candidate]:
 
 
 def _explicit(problem: Problem) -> Iterator[Candidate]:
-    """Steps that differentiate the coefficients are left out at a root, where the derivatives are
-    infinite.
+    """Yields the explicit schemes that suit the coefficients.
+
+    Steps that differentiate the coefficients are left out at a root, where the derivatives are infinite.
     """
     model = problem.model
     if model.has_smooth_coefficients:

@@ -65,12 +65,12 @@ def splitting_step(model: Model, law: Law) -> Step:
 
 
 def has_exact_noise_flows(model: Model) -> bool:
-    """Whether the flow along each Brownian motion in the equations is a formula."""
+    """Returns whether the flow along each Brownian motion in the equations has a closed form."""
     return all(exact_flow(field, x, ROOT_STEP) is not None for field in _noise_fields(model) for x in field)
 
 
 def has_exact_drift_flow(model: Model) -> bool:
-    """Whether the flow of the Stratonovich drift is a formula."""
+    """Returns whether the flow of the Stratonovich drift has a closed form."""
     drift = _stratonovich_drift(model)
     return all(exact_flow(drift, x, STEP) is not None for x in drift)
 

@@ -39,6 +39,7 @@ def log_martingale(linear: Expr, quadratic: Expr, y: Expr) -> Expr:
 
 
 def _tilted(linear: Expr, quadratic: Expr, y: Expr) -> tuple[Expr, Expr]:
+    """Returns linear·y + quadratic·y² − linear²/2r, and r = 1 − 2·quadratic."""
     quadratic = fn.minimum(quadratic, _SHORT_OF_THE_POLE / 2)
     room = 1 - 2 * quadratic
     return (linear + quadratic * y) * y - linear**2 / (2 * room), room

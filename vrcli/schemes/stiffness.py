@@ -1,6 +1,4 @@
-"""A drift is stiff if its fastest decay is much shorter than the horizon, so that it limits explicit
-steps.
-"""
+"""A drift is stiff if it decays much faster than the horizon is long, which limits explicit steps."""
 
 import math
 from collections.abc import Sequence

@@ -22,7 +22,7 @@ def taylor2_step(model: Model, law: Law) -> Step:
     areas = {pair: internal("V", *pair) for pair in itertools.combinations(range(model.noises), 2)}
 
     def area(k: int, n: int) -> Expr:
-        """The area between B_k and B_n, from those of the independent motions."""
+        """Returns the area between B_k and B_n, from those of the independent motions."""
         first, second = ([(w, x) for w, x in enumerate(model.factor[row]) if x != 0] for row in (k, n))
         pairs = itertools.product(first, second)
         return sp.Add(

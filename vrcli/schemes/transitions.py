@@ -16,7 +16,7 @@ _NEGLIGIBLE_EIGENVALUE = 1e-14
 
 
 def by_exponential(coefficients: Array, lengths: Array) -> Array:
-    """Return the transitions over steps of these lengths for constant coefficients, to rounding.
+    """Returns the transitions over steps of these lengths for constant coefficients, to rounding.
 
     Van Loan (1978), Computing integrals involving the matrix exponential, gives G = ∫ exp(As) ds and P as
     blocks of two exponentials, and [Φ − I | c | M] = G [A | b | C]. The one for P holds exp(−Ah), which
@@ -31,7 +31,7 @@ def by_exponential(coefficients: Array, lengths: Array) -> Array:
     h = np.ldexp(lengths, -halvings)[:, None, None]
 
     def corner(left: Array, forcing: Array, right: Array) -> Array:
-        """Return the upper right block of exp([[left, forcing], [0, right]]·h)."""
+        """Returns the upper right block of exp([[left, forcing], [0, right]]·h)."""
         blocks = np.block([[left, np.zeros_like(left)], [np.zeros_like(left), right]]) * h
         # The block is linear in the forcing, which is scaled to 1 so that its units cannot cost accuracy.
         scale = abs(forcing).max() or 1.0
@@ -47,7 +47,7 @@ def by_exponential(coefficients: Array, lengths: Array) -> Array:
 
 
 def by_runge_kutta(coefficients: Array, lengths: Array) -> Array:
-    """Return the transitions over short steps by the classical Runge–Kutta method, of order 4.
+    """Returns the transitions over short steps by the classical Runge–Kutta method, of order 4.
 
     The first axis of `coefficients` runs over the start, the middle and the end of each step.
     """
@@ -70,7 +70,7 @@ def by_runge_kutta(coefficients: Array, lengths: Array) -> Array:
 
 
 def composed(earlier: Array, later: Array) -> Array:
-    """Return the transition over two steps in a row: Φ₂Φ₁, Φ₂c₁ + c₂, Φ₂M₁ + M₂ and Φ₂P₁Φ₂ᵀ + P₂."""
+    """Returns the transition over two steps in a row: Φ₂Φ₁, Φ₂c₁ + c₂, Φ₂M₁ + M₂ and Φ₂P₁Φ₂ᵀ + P₂."""
     size = earlier.shape[-2]
     moves = earlier + later[..., :size] @ earlier
     moves[..., -size:] += moves[..., -size:] @ later[..., :size].mT
@@ -78,7 +78,7 @@ def composed(earlier: Array, later: Array) -> Array:
 
 
 def composed_by_step(moves: Array, steps: np.ndarray) -> tuple[Array, np.ndarray]:
-    """Compose the consecutive transitions that belong to each step, two at a time. `steps` is sorted."""
+    """Returns the composition of the transitions in each step, and those steps. `steps` is sorted."""
     while True:
         leading = (np.arange(len(steps)) - np.searchsorted(steps, steps)) % 2 == 0
         if leading.all():
@@ -89,7 +89,7 @@ def composed_by_step(moves: Array, steps: np.ndarray) -> tuple[Array, np.ndarray
 
 
 def noise_factor(covariance: Array, with_increments: Array) -> Array:
-    """Return F such that ξ = F y, for the fewest standard Gaussians y, but at least one for each motion.
+    """Returns F such that ξ = F y, for the fewest standard Gaussians y, but at least one for each motion.
 
     The first of them are the nearest to the Brownian increments (the orthogonal Procrustes rotation), which
     keeps coupled grids close and lets Sobol points drive what matters.
@@ -109,7 +109,7 @@ def noise_factor(covariance: Array, with_increments: Array) -> Array:
 
 
 def _in_standard_position(factor: Array, scale: Array) -> Array:
-    """Return the rotation of a factor that is nearest to a fixed matrix in general position.
+    """Returns the rotation of a factor that is nearest to a fixed matrix in general position.
 
     The signs and the order of singular vectors are arbitrary. This one depends on the covariance alone, and
     smoothly, so that the same noise gives nearby paths at nearby parameters.

@@ -22,9 +22,7 @@ class Reached(NamedTuple):
 
 
 def variance_of(model: Model, step: Step, watched: Expr) -> Expr:
-    """Returns d⟨u⟩/dt for the coordinate u that is bridged: the expression, or a geometric state's
-    logarithm.
-    """
+    """Returns d⟨u⟩/dt for the bridged coordinate u: the expression, or a geometric state's logarithm."""
     is_geometric = watched in step.logarithmic
     loadings = model.loadings(fn.log(watched) if is_geometric else watched)
     variance = model.covariation(loadings, loadings)

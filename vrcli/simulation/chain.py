@@ -140,8 +140,10 @@ class Chain:
     def kernel(
         self, outputs: Sequence[Expr], *rows: Sequence[Symbol], scalars: Sequence[Sequence[Symbol]] = ()
     ) -> Kernel:
-        """Returns a kernel that takes tiles for `rows`, `self.parameters`, rows of `self.table`,
-        `scalars`.
+        """Returns the compiled kernel of these outputs.
+
+        Its arguments are a tile for each of `rows`, then `self.parameters`, rows of `self.table`, and the
+        values of each of `scalars`.
         """
         shared = (self.problem.model.parameters, self.dynamics.table, *map(tuple, scalars))
         return compile_kernel(tuple(outputs), tuple(map(tuple, rows)), shared)

@@ -104,7 +104,10 @@ class Composer:
             self.after.take(self.start.but({TIME: TIME + STEP}), where=STOPPED)
 
     def _order_at_boundaries(self) -> float:
-        """One wall, or one boundary that stops, is exact for a Brownian motion beside which nothing moves."""
+        """Returns the weak order that the walls and the boundaries of events allow.
+
+        One wall, or one boundary that stops, is exact for a Brownian motion beside which nothing moves.
+        """
         model = self.model
         watching = [event for event in model.continuous_events if event.boundaries]
         watched = [wall.state for wall in model.walls]

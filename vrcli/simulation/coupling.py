@@ -157,11 +157,11 @@ class Coupled:
 
 @dataclass(frozen=True, eq=False)
 class AntitheticCoupling:
-    """This averages a grid and its halving over a path and its twin, which is reversed inside each coarse
-    step.
+    """This averages a grid and its halving over a path and its antithetic twin.
 
-    That cancels what is odd in the Brownian bridge, the Lévy areas among it, so that a Milstein or Taylor
-    correction has a variance of order h² on any noise (Giles and Szpruch, 2014). It doubles the cost.
+    The twin has the two fine increments of each coarse step exchanged. That cancels what is odd in the
+    Brownian bridge, the Lévy areas among it, so that a Milstein or Taylor correction has a variance of order
+    h² on any noise (Giles and Szpruch, 2014). It doubles the cost.
     """
 
     coupled: Coupled

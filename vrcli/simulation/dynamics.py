@@ -100,9 +100,9 @@ class Dynamics:
 
     @cached_property
     def checked_values(self) -> tuple[Expr, ...]:
-        """The values, with NaN for the first if any state is not finite.
+        """These are the values, with NaN for the first if any state is not finite.
 
-        A payoff like S > K would hide it.
+        A payoff like S > K would otherwise hide such a state.
         """
         first, *others = self.values
         return (first + fn.unless_finite(sp.Add(*self.state)), *others)
@@ -125,6 +125,7 @@ class Dynamics:
         return not self._is_left(sp.Tuple(*self.model.rewards_of(each)), fn.DISCONTINUITIES + fn.KINKS)
 
     def _is_left(self, rewards: Expr, kinds: tuple[type, ...]) -> bool:
+        """Returns whether the rewards have a function of these kinds that smoothing has not removed."""
         if not self.smoothed_states:
             return contains(rewards, kinds, self.model.markov_state)
         found = (node for node in nodes(rewards) if isinstance(node, kinds))
@@ -237,14 +238,17 @@ def _with_switches_held(model: Model) -> Model:
 
 
 def _order_of_states(model: Model, scheme: Scheme) -> float:
-    """A kink in a coefficient leaves order 1. A jump acts as a boundary that is tested only on the grid."""
+    """Returns the scheme's weak order, cut to 1 by a kink in a coefficient and to ½ by a jump.
+
+    A jump acts as a boundary that is tested only on the grid.
+    """
     if scheme.weak_order == math.inf or model.has_smooth_coefficients:
         return scheme.weak_order
     return 1 if model.has_continuous_coefficients else 0.5
 
 
 def _order_on_lattice(model: Model, scheme: Scheme, expectation: Expectation) -> float:
-    """Discrete noise puts the paths on a lattice, which resolves a kink or a jump of the payoff poorly."""
+    """Returns the weak order that discrete noise allows, whose lattice resolves a kink or a jump poorly."""
     if not scheme.law.outcomes:
         return math.inf
     rewards = sp.Tuple(*model.rewards_of(expectation))

@@ -74,9 +74,7 @@ class TimeGrid:
 
 
 def mandatory_times(problem: Problem) -> Array:
-    """Returns the times that are on every grid: 0, T, the dates, and the times when a coefficient
-    switches.
-    """
+    """Returns the times on every grid: 0, T, the dates, and the times at which a coefficient switches."""
     ends = np.array([0.0, problem.horizon])
     return merged(merged(ends, problem.dates), problem.timeline.switching_times)
 

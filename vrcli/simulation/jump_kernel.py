@@ -71,8 +71,10 @@ def starting_kernel(per_jump: int, leading: int) -> Kernel:
 
 @derived
 def jump_kernel(dynamics: Dynamics, parameters: tuple[Symbol, ...], leading: int) -> Kernel:
-    """Returns the kernel of whole steps. It takes the state with its clock, the noise of the steps, a seed,
-    the first jumps' variables, the parameters and the table.
+    """Returns the kernel of whole steps.
+
+    It takes the state with its clock, the noise of the steps, a seed, the first jumps' variables, the
+    parameters and the table.
     """
     rows, motions = len(dynamics.state), len(dynamics.increments.symbols)
     groups = [group for group in dynamics.noise if group.law != JUMP_SEED]

@@ -100,7 +100,10 @@ def _exponential(motion: Motion, span: Span, watches: Sequence[Watch], is_upper:
 
 
 def _share(a: Expr, b: Expr, variance: Expr, gaussian: Expr, uniform: Expr) -> Expr:
-    """The two roots are a²/q and q/b², in a form that neither cancels nor divides by a or b."""
+    """Returns the share θ of the step that has passed at the crossing.
+
+    The two roots for θ/(1 − θ) are a²/q and q/b², in a form that neither cancels nor divides by a or b.
+    """
     w = variance * gaussian**2 / 2
     q = a * b + w + fn.sqrt(w * (w + 2 * a * b)) + TINY
     is_early = fn.at_most(uniform * (q + a * b), q)
@@ -108,7 +111,7 @@ def _share(a: Expr, b: Expr, variance: Expr, gaussian: Expr, uniform: Expr) -> E
 
 
 def _target(boundary: Boundary, start: Moment) -> Expr:
-    """A single variable lands exactly on a level that satisfies its comparison."""
+    """Returns the coordinate's value just after the crossing, at which the event's comparison holds."""
     level = start.of(boundary.level)
     if boundary.coordinate.is_Symbol and not boundary.is_strict:
         return level

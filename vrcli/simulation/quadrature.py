@@ -72,7 +72,7 @@ def integrated_in_advance(model: Model, step: Step, rate: Expr) -> tuple[Step, E
 
 
 def _with_integral(step: Step, rate: Expr, growth: Expr) -> tuple[Step, Symbol]:
-    """Return the step with one more column in its table, and that column's symbol.
+    """Returns the step with one more column in its table, and that column's symbol.
 
     Over a step from a to b the column is ∫ₐᵇ rate(t) exp(∫ₐᵗ growth) dt, to about 1e-8. It is an entry of the
     transition matrix of u′ = growth·u, v′ = rate·u, or with no growth the change of v′ = rate.

@@ -29,8 +29,9 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A layout lists the groups of noise in a step, the Brownian increments first, and each step's
-    duration. Groups that are drawn once for a path come last.
+    """A layout lists the groups of noise in a step, and each step's duration.
+
+    The Brownian increments come first, and groups that are drawn once for a path come last.
     """
 
     groups: tuple[Group, ...]

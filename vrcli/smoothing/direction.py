@@ -18,9 +18,7 @@ _DECIMALS = 2
 
 
 def across_motions(problem: Problem, dynamics: Dynamics, noise: Sequence[Symbol]) -> dict[Symbol, Expr]:
-    """Returns the unit vector along the sum of the initial volatilities of the states that the payoff
-    sees.
-    """
+    """Returns the unit vector along the summed initial volatilities of the states in the payoff."""
     model, start = dynamics.model, problem.start | {PERIOD_TIME: 0.0}
     factor = np.array([[evaluate(entry, start) for entry in row] for row in model.factor])
     total = np.zeros(model.noises)
@@ -36,6 +34,7 @@ def across_motions(problem: Problem, dynamics: Dynamics, noise: Sequence[Symbol]
 
 
 def horizon_of(problem: Problem) -> Expr:
+    """Returns T, as a symbol if it is a parameter."""
     return HORIZON if HORIZON in problem.model.parameters else fn.number(problem.horizon)
 
 

@@ -29,10 +29,12 @@ class NotSmoothable(ConfigError):
 
 
 def affine(value: Expr, slope: Expr) -> Form:
+    """Returns the form of value + slope·s."""
     return {ZERO: (value, slope)}
 
 
 def exponential(value: Expr, rate: Expr) -> Form:
+    """Returns the form of value·exp(rate·s)."""
     return {rate: (value,)}
 
 

@@ -32,13 +32,16 @@ _CLEAR_GAIN_OF_WAVES = 0.1
 # tails, where it raised the kurtosis of Heston calls from hundreds to above 10,000.
 _NOISE_SCALES = (0.5, 2.0)
 # Singular values below this share of the largest are dropped, which keeps the coefficients moderate.
-_RESOLVED = 1e-5
+_SINGULAR_VALUE_CUTOFF = 1e-5
 
 
 def with_fitted_controls(
     problem: Problem, dynamics: Dynamics, sampling: Sampling, stream: Stream
 ) -> Dynamics:
-    """Returns the dynamics with its controls subtracted. That can change the bias, so it comes first."""
+    """Returns the dynamics with its controls fitted by least squares and subtracted.
+
+    Fourier controls change the bias, so this must be called before the bias is measured.
+    """
     if not dynamics.controls:
         return dynamics
     grid = TimeGrid.through(resolving_times(problem), 1 if dynamics.is_exact else _PILOT_STEPS)
@@ -85,7 +88,7 @@ def _coefficients(dynamics: Dynamics, fitted: Array, tested: Array, gain: float)
         rows = count + np.array(own, int)
         if own not in solvers:
             scales = np.maximum(np.linalg.norm(fitted[rows], axis=1, keepdims=True), np.finfo(float).tiny)
-            solvers[own] = np.linalg.pinv((fitted[rows] / scales).T, _RESOLVED) / scales
+            solvers[own] = np.linalg.pinv((fitted[rows] / scales).T, _SINGULAR_VALUE_CUTOFF) / scales
         beta = solvers[own] @ fitted[row]
         is_clear = (tested[row] - beta @ tested[rows]).var() < gain * tested[row].var()
         found.append(beta if is_clear else np.zeros_like(beta))
@@ -94,7 +97,7 @@ def _coefficients(dynamics: Dynamics, fitted: Array, tested: Array, gain: float)
 
 @derived
 def _controls_by_value(dynamics: Dynamics) -> tuple[tuple[int, ...], ...]:
-    """A value takes only the waves of those dates at which it sees the asset."""
+    """Returns the numbers of each value's controls. Fourier controls serve only the dates that it sees."""
     if FOURIER_CONTROLS not in dynamics.smoothing:
         return (tuple(range(len(dynamics.controls))),) * len(dynamics.values)
     conditioned = [z for z in dynamics.state if variance_of(z) in dynamics.state]

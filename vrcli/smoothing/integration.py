@@ -99,6 +99,7 @@ class Integral:
         return side, ONE, ZERO
 
     def _over(self, expr: Expr, sides: Sequence[HalfLine]) -> Expr:
+        """Returns E[expr; s in all the half-lines], for an expression without a switch."""
         form, roots, terms = self.expand(expr), self.roots, []
         if roots.series and sum(rate in roots.series.rates for rate in form) > _MOST_SEPARATE_TERMS:
             form = roots.series.summed(form)
@@ -122,9 +123,7 @@ class Integral:
         return moments
 
     def _mass(self, mean: Expr, sides: Sequence[HalfLine]) -> tuple[Expr, list[tuple[Expr, Expr]]]:
-        """Returns the set's probability, and its standardised ends, with 1 for a lower and −1 for an
-        upper.
-        """
+        """Returns the set's probability, and its standardised ends, each with 1 if lower or −1 if upper."""
         if not sides:
             return ONE, []
         if len(sides) == 1:

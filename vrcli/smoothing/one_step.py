@@ -118,7 +118,10 @@ class _OneStep:
         return dict(zip(self.after, updates, strict=True))
 
     def _over_last_step(self, values: tuple[Expr, ...]) -> tuple[Expr, ...]:
-        """The integrals are taken once, at T, from copies of what the latest step started with."""
+        """Returns the values' means over the last step's s.
+
+        The integrals are taken once, at T, from copies of what the latest step started with.
+        """
         ends = decided(map(self._at_end_of_step, values), dict.fromkeys(self.stops, ZERO))
         if not self.stops and not depends(sp.Tuple(*ends), [_S]):
             raise NotSmoothable("the payoff does not depend on the Gaussian noise")
@@ -129,7 +132,10 @@ class _OneStep:
         return substitute_all(means, copies)
 
     def _smoothed_states(self) -> set[Symbol]:
-        """A jump that a state remembers, such as a flag that an event sets, is not integrated."""
+        """Returns the states whose discontinuities are integrated out.
+
+        There are none if a state remembers a discontinuity, as does a flag that an event sets.
+        """
         model = self.dynamics.model
         remembered = [carried.watched for carried in model.path_states] + [model.discount]
         for event in (event for event in model.events if event.assignments):

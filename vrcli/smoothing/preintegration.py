@@ -104,7 +104,7 @@ class _Shift:
         self.forms[x] = (forms.exponential if is_geometric else forms.affine)(x, self._slope(x))
 
     def _confirm(self, x: Symbol, is_geometric: bool, expand: Expansion) -> None:
-        """The form that was assumed for a state is right if a step keeps it."""
+        """Checks that a step keeps the form assumed for a state, and records the update of its slope."""
         if depends(self.updates[x], set(self.moved) - self.forms.keys()):
             raise NotSmoothable("a path functional depends on a barrier")
         read = forms.as_exponential if is_geometric else forms.as_affine
@@ -120,7 +120,10 @@ class _Shift:
         self.roots.series = self._series([x for x in states if x in geometric])
 
     def _series(self, states: list[Symbol]) -> Series | None:
-        """A state whose rate grows by ρ·w·h, with a constant ρ ≥ 0, has a rate in [0, ρ√T]."""
+        """Returns the series for sums of these geometric states, or None if their rates are not bounded.
+
+        A state whose rate grows by ρ·w·h in a step, with a constant ρ ≥ 0, has a rate in [0, ρ√T].
+        """
         rates, speeds, start = set(), [], self.problem.start
         for slope in map(self._slope, states):
             after = self.extra[slope][1]

@@ -1,7 +1,8 @@
 """The set on which a switch function of the Gaussian s is positive is found here, as a half-line.
 
-A switch that is linear in s, or has two exponential terms, has a root in closed form. A longer sum of
-exponentials must be proved monotone, and its root is found by Newton's method.
+A switch function is the difference of the two sides of a comparison, a maximum or a minimum. One that is
+linear in s, or has two exponential terms, has a root in closed form. A longer sum of exponentials must be
+proved monotone, and its root is found by Newton's method.
 """
 
 import math
@@ -72,7 +73,10 @@ class Series:
 
     @staticmethod
     def degree_for(centre: float) -> int:
-        """Returns the degree K that makes centre^K/(K/2)! negligible: s has variance 2 over all paths."""
+        """Returns the least even degree K ≥ 4 at which centre^K/(K/2)! is negligible.
+
+        That is the mean of the term (centre·s)^K/K!, since s has variance 2 over all paths.
+        """
         half = 2
         while centre > Series.largest_centre(2 * half):
             half += 1
@@ -114,6 +118,7 @@ class Roots:
     _newton_roots: int = 0
 
     def where_positive(self, switch: Form, *, or_zero: bool = False) -> HalfLine:
+        """Returns the half-line of s on which the switch function is positive."""
         if switch.keys() <= {ZERO}:
             side = HalfLine(*as_affine(switch))
         elif len(switch) <= 2 and all(len(p) == 1 for p in switch.values()):

@@ -1,5 +1,4 @@
-"""A continuous barrier is replaced by the chance that the Brownian bridges between the grid points survive
-it.
+"""A continuous barrier is replaced by the chance that the Brownian bridges of the steps survive it.
 
 With ends at distances a and b from one barrier, and a variance v over the step, that is 1 − exp(−2ab/v). The
 product over the steps is the conditional mean of the indicator, and is continuous in the path.
@@ -30,7 +29,7 @@ from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol, internal
 # A value with n barriers has 2^n terms.
 _MOST_BARRIERS = 4
 # Between two barriers at a distance w, the series of images is used up to v = w²/2, and the sine series from
-# there on. With these many terms, either leaves out less than 1e-10.
+# there on. With this many terms the error is at most about 1e-7, with both ends at the upper barrier.
 _IMAGES, _SINES = 2, 3
 
 
@@ -105,7 +104,7 @@ def _barrier(dynamics: Dynamics, extremum: Extremum, level: Expr) -> _Barrier:
 
 
 def _is_exact(dynamics: Dynamics, watched: set[Expr]) -> bool:
-    """Both barriers of one Brownian or geometric Brownian motion are exact together."""
+    """Returns whether the weights have no bias, as on one Brownian or geometric Brownian motion."""
     model, step = dynamics.model, dynamics.step
     rates = (model.source, *(carried.rate for carried in model.path_states))
     integrates = any(rate != 0 for rate in rates) or not variables(model.discount) <= set(model.parameters)
@@ -131,7 +130,10 @@ class _Weights:
         self._symbols: dict[_Barrier, Symbol] = {}
 
     def mean_of(self, value: Expr) -> Expr:
-        """A function of indicators is a polynomial in them, whose coefficients are its finite differences."""
+        """Returns the value's mean over the bridges, given the path on the grid.
+
+        A function of indicators is a polynomial in them, whose coefficients are its finite differences.
+        """
         present = [symbol for symbol in self.barriers if symbol in variables(value)]
         if len(present) > _MOST_BARRIERS:
             raise NotSmoothable(f"a payoff has more than {_MOST_BARRIERS} barriers")
@@ -144,7 +146,10 @@ class _Weights:
         return sp.Add(*(term * self._chance(key) for key, term in terms.items() if term != 0))
 
     def _chance(self, symbols: Sequence[Symbol]) -> Expr:
-        """The bridges of different functions are taken as independent, which leaves a bias of order h."""
+        """Returns the probability of surviving all these barriers.
+
+        The bridges of different functions are taken as independent, which leaves a bias of order h.
+        """
         chances, barriers = [], [self.barriers[symbol] for symbol in symbols]
         for watched in dict.fromkeys(each.watched for each in barriers):
             _, lows, highs = zip(*(each for each in barriers if each.watched == watched), strict=True)
