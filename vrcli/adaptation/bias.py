@@ -31,27 +31,28 @@ _CORRECTION_PRECISION = 1 / 8
 _BIAS_PRECISION = 0.4
 # That noise is worked out for at most this order, as a higher one is seldom seen on the grids that are used.
 _HIGHEST_CREDITED_ORDER = 2.5
-# The model is carried beyond the measured levels by any distance where the corrections show this share of the
-# theory's order, and otherwise by this many levels.
-_FAR_REACHING, _SHORT_REACH = 0.85, 2
+# The model may predict any level beyond those measured if the corrections show this share of theory's order.
+_AS_IN_THEORY = 0.85
+# Otherwise it may predict only this many levels ahead.
+_MOST_LEVELS_AHEAD = 2
 # Inside the last measured refinement, the model is carried back by this many levels at most.
 _FURTHEST_BACK = 0.5
 # Corrections below this share of ε are rounding error, whose failure to fall means nothing.
 _NEGLIGIBLE = 1e-4
 # What Fourier controls leave of a value oscillates, so its corrections change sign and can be ten times below
 # its bias. On random Heston calls the error that they hid was at most 0.16ε. This share of ε allows for it.
-_HIDDEN_BY_WAVES = 0.25
+_FOURIER_BIAS_FLOOR = 0.25
 
 
 def credible_bias(run: RunContext, dynamics: Dynamics, bias: Array) -> Array:
-    """Returns the estimated bias, raised to the least that corrections of these dynamics can vouch for."""
+    """Returns the estimated bias, raised to a floor under Fourier controls, whose corrections hide some."""
     if FOURIER_CONTROLS not in dynamics.smoothing:
         return bias
-    return np.maximum(bias, _HIDDEN_BY_WAVES * run.tolerances)
+    return np.maximum(bias, _FOURIER_BIAS_FLOOR * run.tolerances)
 
 
 class ChosenLevel(NamedTuple):
-    """A level, which may lie between two whole ones, and its estimated bias by output."""
+    """This is a level, which may lie between two whole ones, with its estimated bias by output."""
 
     level: float
     bias: Array
@@ -92,7 +93,8 @@ def _corrections(
 class BiasController(Generic[H]):
     """The controller holds the measured corrections of a hierarchy, and judges each level's bias from them.
 
-    `tallies[l - 1]` samples the correction of level l, and starts with `first_paths` paths."""
+    `tallies[l - 1]` samples the correction of level l, and starts with `first_paths` paths.
+    """
 
     def __init__(self, run: RunContext, hierarchy: H, sampling: Sampling, first_paths: int) -> None:
         self.run, self.hierarchy, self.sampling, self.first_paths = run, hierarchy, sampling, first_paths
@@ -107,7 +109,7 @@ class BiasController(Generic[H]):
         return bool((self.orders == math.inf).all())
 
     @property
-    def deepest(self) -> int:
+    def finest_measured(self) -> int:
         """The finest level that has been measured."""
         return len(self.tallies)
 
@@ -116,8 +118,8 @@ class BiasController(Generic[H]):
         tally = self.run.tally(self.hierarchy.correction(level), sampling, "level", level)
         return extend(self.run, tally, self.first_paths)
 
-    def deepen(self) -> None:
-        self.tallies.append(self.measure(self.deepest + 1, self.sampling))
+    def add_level(self) -> None:
+        self.tallies.append(self.measure(self.finest_measured + 1, self.sampling))
 
     def can_judge(self, level: int) -> bool:
         """Returns whether the corrections up to a level can tell its bias."""
@@ -133,7 +135,7 @@ class BiasController(Generic[H]):
         """Returns the fewest corrections that can tell a level's bias, or None where there is no bias."""
         if self.is_exact:
             return None
-        last = min(max(math.ceil(level), FEWEST_CORRECTIONS), self.deepest)
+        last = min(max(math.ceil(level), FEWEST_CORRECTIONS), self.finest_measured)
         skipped = max(last - FEWEST_CORRECTIONS - depth, 0)
         untrusted = sum(not self.hierarchy.is_trusted(k) for k in range(skipped + 1, last + 1))
         tallies = tuple(self.tallies[skipped:last])
@@ -149,11 +151,8 @@ class BiasController(Generic[H]):
         return self._models[key][1]
 
     def bias(self, level: int, depth: int = 0) -> Array:
-        """Returns a level's bias by output.
-
-        It is never below that of a finer level that has been measured.
-        """
-        levels = range(level, max(self.deepest, level) + 1)
+        """Returns a level's bias by output, which is never below that of a finer measured level."""
+        levels = range(level, max(self.finest_measured, level) + 1)
         bias: Array = np.max([self.weak_error(each, depth).bias for each in levels], axis=0)
         return bias
 
@@ -170,19 +169,19 @@ class BiasController(Generic[H]):
             return np.where(self.orders == math.inf, math.inf, noise_share * self.run.tolerances)
 
         while True:
-            self.deepen()
+            self.add_level()
             resolve(self.run, Term(self.tallies[-1], CORRECTION), _CORRECTION_PRECISION, resolution)
-            if self.can_judge(self.deepest) and (
-                chosen := self._sufficient_level(share * self.run.tolerances)
-            ):
+            if not self.can_judge(self.finest_measured):
+                continue
+            if chosen := self._sufficient_level(share * self.run.tolerances):
                 for message in self.warnings():
                     self.run.warn(message)
                 return chosen
 
     def _sufficient_level(self, target: Array) -> ChosenLevel | None:
         """Returns the level that the corrections so far show to suffice, or None if they cannot tell yet."""
-        corrections, model = self.corrections(), self.weak_error(self.deepest)
-        for level in range(self.deepest):
+        corrections, model = self.corrections(), self.weak_error(self.finest_measured)
+        for level in range(self.finest_measured):
             measured = abs(corrections.means[level:].sum(axis=0)) + np.linalg.norm(
                 corrections.errors[level:], axis=0
             )
@@ -190,13 +189,14 @@ class BiasController(Generic[H]):
             if self.hierarchy.is_trusted(level) and (bias <= target).all():
                 return ChosenLevel(level, bias)
         further = model.refinements_until(target)
-        is_as_in_theory = model.factor > self.hierarchy.refinement ** (_FAR_REACHING * self.orders)
-        is_in_reach = corrections.have_settled(self.orders) & (is_as_in_theory | (further <= _SHORT_REACH))
+        is_as_in_theory = model.factor > self.hierarchy.refinement ** (_AS_IN_THEORY * self.orders)
+        is_near = further <= _MOST_LEVELS_AHEAD
+        is_in_reach = corrections.have_settled(self.orders) & (is_as_in_theory | is_near)
         if not ((further <= 0) | is_in_reach).all():
             return None
-        furthest_back = _FURTHEST_BACK if self.hierarchy.is_trusted(self.deepest - 1) else 0.0
+        furthest_back = _FURTHEST_BACK if self.hierarchy.is_trusted(self.finest_measured - 1) else 0.0
         beyond = max(float(further.max()), -furthest_back)
-        return ChosenLevel(self.deepest + beyond, model.bias / model.factor**beyond)
+        return ChosenLevel(self.finest_measured + beyond, model.bias / model.factor**beyond)
 
     def warnings(self) -> list[str]:
         """Returns a warning if the corrections do not fall as fast as the model has to assume."""

@@ -113,9 +113,7 @@ class RunContext:
         return tally.of(quantity, self.outputs.jacobian)
 
     def cost_alone(self, tally: Tally, quantity: str = VALUE) -> float:
-        """Returns variance × cost/stderr²: what it would cost to bring this mean alone to ε in every
-        output.
-        """
+        """Returns variance × cost/stderr², the cost of bringing this mean alone to ε in every output."""
         paths = self.read(tally, quantity).variance / (STDERR_SHARE * self.tolerances) ** 2
         return float(paths.max()) * tally.cost_per_path
 

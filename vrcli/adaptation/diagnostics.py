@@ -12,8 +12,7 @@ from vrcli.adaptation.hierarchy import CORRECTION, FINE
 from vrcli.kernels import Array
 from vrcli.simulation.sample_mean import SampleMean
 
-# A variance rests on about paths/kurtosis of the paths. With fewer than this it is not known to a factor of
-# 2.
+# A variance rests on about paths/kurtosis paths. With fewer than this it is not known to a factor of 2.
 _FEWEST_EFFECTIVE_PATHS = 4
 # A level's doubtful variance matters if it makes up this share of an output's squared error,
 _LARGE_SHARE = 0.25

@@ -52,7 +52,10 @@ class OutputEstimate:
         return output_text(self)
 
     def _margin(self, side: int) -> float:
-        """The side of the long tail also gets the first term of the Cornish–Fisher expansion (Hall, 1992)."""
+        """Returns the distance from the estimate to the lower (−1) or the upper (+1) end of the interval.
+
+        The side of the long tail also gets the first term of the Cornish–Fisher expansion (Hall, 1992).
+        """
         quantile = student_95(self.degrees_of_freedom)
         quantile += _SKEWNESS_FACTOR * max(side * self.skewness, 0) * (2 * quantile**2 + 1) / 6
         return quantile * self.stderr + (self.bias or 0.0)

@@ -1,4 +1,4 @@
-"""There is one way to grow a sample: more paths go where they help most, until the error is small enough."""
+"""Every sample grows by one rule: more paths go where they help most, until the error is small enough."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,9 +23,10 @@ _LARGEST_GROWTH = 64.0
 _SMALLEST_STEP, _LARGEST_STEP = 1.1, 2.0
 # The variance of Sobol points falls at best as points^−3 (Owen, 1997). Growing by that law never overshoots.
 _FASTEST_SOBOL_RATE = 3
-# Sobol points that cut the variance by more than the first factor follow a faster law than the square root.
-# Its forecast is then good to a factor of 3 only if it wants at most the second factor more paths.
-_CLEAR_GAIN, _NEAR = 8, 4
+# Sobol points that cut the variance by more than this factor converge faster than the square-root law.
+_CLEAR_GAIN = 8
+# That law's forecast is then good to a factor of 3 only if it asks for at most this many times the paths.
+_NEAR = 4
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,8 @@ def grow(
 
     while True:
         stderr = target()
-        by_output, paths = (
-            variances() if variances else variances_of(run, terms),
-            np.array([tally.paths for tally in tallies], float),
-        )
+        by_output = variances() if variances else variances_of(run, terms)
+        paths = np.array([tally.paths for tally in tallies], float)
         excess = (by_output / paths[:, None]).sum(axis=0) / stderr**2
         worst = int(np.argmax(excess))
         if not excess[worst] > 1:
@@ -116,8 +115,9 @@ def grow(
 
 
 def _remaining_cost(run: RunContext, terms: Sequence[Term], wanted: Array, output: int) -> float | None:
-    """Returns the cost of the paths that the square-root law still wants, unless Sobol points may need
-    far fewer.
+    """Returns the cost of the paths that the square-root law still asks for.
+
+    It is None if most of that cost is for Sobol points, which may need far fewer.
     """
     missing = np.maximum(wanted - [term.tally.paths for term in terms], 0) * [
         term.tally.cost_per_path for term in terms
@@ -132,7 +132,10 @@ def _remaining_cost(run: RunContext, terms: Sequence[Term], wanted: Array, outpu
 
 
 def _one_at_a_time(tallies: Sequence[Tally], shortfalls: Array, largest_growth: float) -> Array:
-    """Sobol points beat the square-root law as they double, so only the term that lacks most grows."""
+    """Returns each term's factor of growth, which is 1 for all but the term that lacks most paths.
+
+    Sobol points beat the square-root law as they double, so the others may turn out to need no more.
+    """
     neediest, growth = int(np.argmax(shortfalls)), np.ones(len(tallies))
     if tallies[neediest].sampling.is_low_discrepancy:
         doublings = math.ceil(math.log2(shortfalls[neediest]) / _FASTEST_SOBOL_RATE)

@@ -19,7 +19,7 @@ from vrcli.simulation.sampler import Sampler
 CORRECTION, FINE = "correction", "fine"
 
 TRUSTED_STEPS = 8
-"""Grids with steps longer than T over this can agree by accident, as a sum and its halves do by symmetry."""
+"""A grid is trusted if no step is longer than T/TRUSTED_STEPS. Coarser grids can agree by accident."""
 
 Combination = Mapping[int, float]
 """The weights of the grids that an estimator combines, by the factor by which each refines the first."""
@@ -36,7 +36,7 @@ class Hierarchy(Protocol):
         """The weak order that theory gives each of the problem's expectations."""
 
     def correction(self, level: int) -> Sampler:
-        """Returns a sampler of FINE, the level's value, and of CORRECTION, that less the level before's."""
+        """Returns a sampler of the level's value P_l as FINE, and of P_l − P_(l−1) as CORRECTION."""
 
     def is_trusted(self, level: int) -> bool:
         """Returns whether the level is fine enough for a small correction to mean a small bias."""

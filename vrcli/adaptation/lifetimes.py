@@ -33,16 +33,21 @@ Context = TypeVar("Context", bound=RunContext)
 # The scales are needed only to a factor of two, which this many paths give. All runs use the same ones, so
 # that `steps` means one grid in every repetition of a study.
 _PATHS, _STREAM = 4 * LANES, Stream("lifetimes")
-# A window of time is first simulated on the first number of steps. No pilot takes more than the second.
-_FEWEST_STEPS, _MOST_STEPS = 16, 1 << 17
-# A window grows or shrinks by this factor. A longer one gets more steps by the second factor, so that it can
-# see a small target, and the search ends after the third figure of counted operations: about a second.
-_WINDOW_FACTOR, _STEPS_FACTOR, _BUDGET = 4, 2 ** (1 / 3), 1e10
+# A window of time is first simulated on this many steps.
+_FEWEST_STEPS = 16
+# No pilot takes more steps than this.
+_MOST_STEPS = 1 << 17
+# A window grows or shrinks by this factor.
+_WINDOW_FACTOR = 4
+# Each longer window gets more steps by this factor, so that it can see a small target.
+_STEPS_FACTOR = 2 ** (1 / 3)
+# The search for a long enough window ends after these counted operations, which take about a second.
+_BUDGET = 1e10
 # Noise is drawn for this many steps at a time.
 _BLOCK = 1024
 # The count of firings has settled if four times the steps raise it by less than this factor. A count that the
 # steps limit grows by 4, and that of an event which restarts a diffusion on its boundary by 2.
-_SETTLED = 1.4
+_SETTLED_GROWTH = 1.4
 # So few firings in all say nothing about their growth.
 _FEW_FIRINGS = 64
 # The thin layer at a wall asks for no more steps than this, as the coefficients hardly vary across it.
@@ -55,7 +60,7 @@ def with_lifetime(run: Context, dynamics: Dynamics) -> Context:
     if problem.lifetime or problem.exercise or STOPPED not in dynamics.state:
         return run
     try:
-        lifetime = _lifetime(*_holding_every_stop(problem, dynamics), dynamics)
+        lifetime = _lifetime(*_until_all_have_stopped(problem, dynamics), dynamics)
     except NonFiniteError:
         if problem.is_open_ended:
             raise
@@ -63,7 +68,7 @@ def with_lifetime(run: Context, dynamics: Dynamics) -> Context:
     return run.on(problem.with_lifetime(lifetime))
 
 
-def _holding_every_stop(problem: Problem, dynamics: Dynamics) -> tuple[Problem, Array]:
+def _until_all_have_stopped(problem: Problem, dynamics: Dynamics) -> tuple[Problem, Array]:
     """Returns the problem on a finite horizon that the pilot's paths do not outlive, and their ends."""
     if not problem.is_open_ended:
         return problem, _ends(problem, dynamics, problem.horizon, _FEWEST_STEPS)
@@ -142,13 +147,18 @@ def resolving_steps(run: RunContext, dynamics: Dynamics) -> float:
 
 
 def _steps_for_coefficients(problem: Problem) -> float:
-    """Over a step in which the drift relaxes, a Brownian bridge would reach every boundary."""
+    """Returns the steps that resolve the drift's relaxation time and every wall.
+
+    Over a step in which the drift relaxes, a Brownian bridge would reach every boundary.
+    """
     model = problem.model
     return max([stiffness(problem, model.drift), *(_steps_for_wall(problem, wall) for wall in model.walls)])
 
 
 def _steps_for_wall(problem: Problem, wall: Wall) -> float:
-    """A step must reach only one of two walls. If the noise varies, a step must also be shorter than the time
+    """Returns the steps over the horizon that a reflecting wall needs.
+
+    A step must reach only one of two walls. If the noise varies, a step must also be shorter than the time
     σ²/b² for which a path stays away from a wall that the drift b presses it against.
     """
     model, level = problem.model, evaluate(wall.level, problem.start)
@@ -168,7 +178,10 @@ def _steps_for_wall(problem: Problem, wall: Wall) -> float:
 
 
 def _steps_for_firings(problem: Problem, dynamics: Dynamics, steps: float) -> float:
-    """A step finds only a few crossings, so the grid is refined until their count no longer grows."""
+    """Returns the steps from which on the count of firings no longer grows.
+
+    One step finds only a few crossings, so a coarser grid misses some.
+    """
     events = [event for event in problem.model.continuous_events if firings(event) in dynamics.state]
     if not events:
         return steps
@@ -180,7 +193,7 @@ def _steps_for_firings(problem: Problem, dynamics: Dynamics, steps: float) -> fl
     finer = counts(steps)
     while True:
         coarser, finer = finer, counts(4 * steps)
-        if not (is_growing := finer > np.maximum(_SETTLED * coarser, _FEW_FIRINGS)).any():
+        if not (is_growing := finer > np.maximum(_SETTLED_GROWTH * coarser, _FEW_FIRINGS)).any():
             return steps
         steps *= 4
         if 4 * steps > _MOST_STEPS:

@@ -45,17 +45,17 @@ class MultilevelSum:
         """Takes a fresh base sample on that level, of its own chain or of a sampler with the same mean."""
         self.first = level
         while self.finest < level:
-            self.deepen()
+            self.add_level()
         tally = self.run.tally(sampler or self.hierarchy.base(level), sampling, "base", level)
         self.base = extend(self.run, tally, self.controller.first_paths)
 
-    def deepen(self) -> None:
+    def add_level(self) -> None:
         self.finest += 1
-        if self.controller.deepest < self.finest:
-            self.controller.deepen()
+        if self.controller.finest_measured < self.finest:
+            self.controller.add_level()
 
     def base_pays(self) -> bool:
-        """Returns whether the base and its first correction cost less than a base one level up would."""
+        """Returns whether the base and its first correction cost no more than a base one level finer."""
         run, correction = self.run, self.controller.tallies[self.first]
         apart = math.sqrt(run.cost_alone(self.base)) + math.sqrt(run.cost_alone(correction, CORRECTION))
         cost_ratio = self.hierarchy.refinement * self.base.cost_per_path / correction.cost_per_path
@@ -101,11 +101,11 @@ class MultilevelSum:
         variances: Array = np.array([[term.weight**2] for term in terms]) * share_kept * floored
         return variances
 
-    def converge(self, depths: Callable[[int], Sequence[int]], deepen: Callable[[], None]) -> Sample:
-        """Samples and deepens until the bias is within its share of ε, and the standard error within the
-        rest.
+    def converge(self, depths: Callable[[int], Sequence[int]], add_level: Callable[[], None]) -> Sample:
+        """Samples and adds levels until the bias and the standard error are within their shares of ε.
 
-        `depths(levels)` are the depths of extrapolation to choose from, the preferred first.
+        `depths(levels)` are the depths of extrapolation to choose from, the preferred first. `add_level` is
+        the caller's way to add a level, which may also move the base.
         """
 
         def best_depth() -> int:
@@ -114,18 +114,18 @@ class MultilevelSum:
             return min(possible, key=lambda depth: max(self._excess_bias(depth), 1))
 
         while not self.controller.can_judge(self.finest):
-            deepen()
+            add_level()
         for slack in _PASSES:
             while True:
                 self.depth = best_depth()
-                # More paths on a lone base tell nothing new about its bias, so that must be right first.
-                is_lone_base = self.finest == self.first
-                if not is_lone_base or self._excess_bias(self.depth) <= 1:
+                # More paths on the base alone tell nothing new about its bias, so that must be right first.
+                has_no_corrections = self.finest == self.first
+                if not has_no_corrections or self._excess_bias(self.depth) <= 1:
                     self._sample_to(slack)
-                if self._excess_bias(self.depth) <= (1 if is_lone_base else slack):
+                if self._excess_bias(self.depth) <= (1 if has_no_corrections else slack):
                     break
                 if best_depth() == self.depth:
-                    deepen()
+                    add_level()
         return self.sample()
 
     def _sample_to(self, slack: float) -> None:

@@ -1,7 +1,6 @@
 """An output is a function g(m) of the expectations m that are sampled, and its error is that of ∇g·m.
 
-This is the delta method. A payoff is one of the expectations, so a problem with no statistics needs none of
-it.
+This is the delta method. A payoff is itself an expectation, so only statistics need it.
 """
 
 import itertools

@@ -201,7 +201,10 @@ def require_no_explosion(
 
 @derived
 def _grows_faster_than_linearly(problem: Problem) -> bool:
-    """Only then can an explicit step blow up on rare paths (Hutzenthaler, Jentzen and Kloeden, 2011)."""
+    """Returns whether a coefficient grows faster than linearly as any one state tends to +∞.
+
+    An explicit step can then blow up on rare paths (Hutzenthaler, Jentzen and Kloeden, 2011).
+    """
     model, start = problem.model, problem.start
     for coefficient in model.coefficients:
         for x in variables(coefficient) & set(model.states):

@@ -27,7 +27,7 @@ from vrcli.simulation.workers import Workers
 
 # An RMSE of more than this many times ε is reported. A plan aims just under ε, and an error from 32
 # scramblings is uncertain by 13%, so chance alone does not reach this.
-_SLACK = 1.5
+_REPORTED_EXCESS = 1.5
 
 
 @runtime_checkable
@@ -76,7 +76,7 @@ class Plan:
     def _estimate(
         self, problem: Problem, workers: Workers | None, samplers: Mapping[Tally, Sampler]
     ) -> Estimate:
-        """`samplers` stand in for those of some tallies. The others are moved to the problem."""
+        """Returns the estimate with every sampler moved to the problem, or replaced from `samplers`."""
         run = RunContext(problem, self.context.epsilon, self.context.stream, relative=self.context.relative)
         run.outputs.floors = self.context.outputs.floors
         sample = self.sample
@@ -102,7 +102,9 @@ class Plan:
         tolerances = context.tolerances
         if context.relative is not None:
             tolerances = context.relative * np.fmax(abs(values), context.outputs.floors)
-        if not (missed := errors > _SLACK * np.maximum(tolerances, self._errors_beyond_epsilon)).any():
+        if not (
+            missed := errors > _REPORTED_EXCESS * np.maximum(tolerances, self._errors_beyond_epsilon)
+        ).any():
             return None
         worst = int(
             np.argmax(np.where(missed, errors / np.maximum(tolerances, np.finfo(float).tiny ** 0.5), 0))
@@ -132,9 +134,10 @@ class Plan:
         return dict.fromkeys((*(term.tally for term in self.sample.terms), *evidence))
 
     def _bias_from(self, measured: Array) -> Array:
-        """Returns the bias, from what the last corrections alone show of it.
+        """Returns the bias at new values, where the last corrections alone give the bias `measured`.
 
-        The planned bias had more corrections to go by. What those added is kept, unless the bias shrinks.
+        The planned bias came from more corrections, and so differs from what the last ones gave then. An
+        excess is added again, and shrinks if the bias does. A deficit is kept as a ratio.
         """
         planned, before = np.asarray(self.sample.bias, float), self._measured_bias
         ratio = np.divide(measured, before, out=np.ones_like(measured), where=before > 0)

@@ -2,9 +2,9 @@
 
 It gives that mode the law of the linearised equation, on every grid whose steps are longer than the mode's
 relaxation time. Such grids agree with each other, so the corrections show no bias. The coarsest grid
-therefore has to come near the relaxation time wherever the mode is remembered. If the equations forget all
-that is older than a few relaxation times, that is only just before each date, and a graded grid does it in
-few steps.
+therefore has to come near the relaxation time wherever the mode can still affect the value. If the equations
+are contractive, so that they forget all but the last few relaxation times, that is only just before each
+date, and a graded grid does it in few steps.
 """
 
 import math

@@ -18,19 +18,17 @@ from vrcli.kernels import Array
 SLOWEST_ORDER = 0.5
 """No theory here gives a lower order than this, which is that of a boundary tested only on the grid."""
 
-# A lower order is believed if it is measured, down to this one. Below it the bias is not known, with a
-# warning.
+# A measured order is believed down to this one. A slower fall leaves the bias unknown, and draws a warning.
 _LOWEST_FITTED_ORDER = 0.25
 
 # A correction this many standard errors from 0 is significant. Noise alone gives one once in 370 times.
 _SIGNIFICANT = 3
-# The order is fitted to this many significant corrections at most, the finest, where the expansion holds
-# best.
+# The order is fitted to at most this many significant corrections: the finest, where the expansion is best.
 _FITTED = 3
 # Extrapolation is credited with a higher order only if the plain corrections show this share of the theory's.
 _AS_IN_THEORY = 0.8
-# Corrections have settled if each falls at an order above the first figure, and neighbouring orders differ by
-# less than the second. Both leave room for the noise of corrections that are known to an eighth.
+# Corrections have settled if each falls at an order above _SETTLED_ORDER, and neighbouring orders differ by
+# less than _SETTLED_SPREAD. Both leave room for the noise of corrections that are known to an eighth.
 _SETTLED_ORDER, _SETTLED_SPREAD = 0.35, 0.3
 
 
@@ -94,7 +92,7 @@ class WeakError:
 
 
 def assumed_order(orders: Array) -> Array:
-    """Returns the order to assume until one has been observed: a second order gets half the credit."""
+    """Returns the order to assume until one has been observed: the theory's up to 1, and 3/2 for 2."""
     return (orders + np.minimum(orders, 1)) / 2
 
 
@@ -124,9 +122,8 @@ def _extrapolated(corrections: Corrections, depth: int, order: float) -> Correct
     levels = len(corrections.means)
     weights = np.zeros((levels + 1, levels))
     for count in range(1, levels + 1):
-        weights[count, :count] = level_weights(count + 1, min(depth, count), corrections.refinement, order)[
-            1:
-        ]
+        with_base = level_weights(count + 1, min(depth, count), corrections.refinement, order)
+        weights[count, :count] = with_base[1:]
     changes = np.diff(weights, axis=0)
     means, errors = (
         np.where(corrections.is_evidence, x, 0.0) for x in (corrections.means, corrections.errors)
@@ -139,8 +136,9 @@ def _observed_order(
 ) -> Array:
     """Returns log_M(|c_a|/|c_b|)/(b − a) between usable corrections, kept between ¼ and `highest`.
 
-    The ratio has the benefit of one standard error. A later correction that is lost in its noise still shows
-    that the fall has been at least as fast as to |c| plus two standard errors.
+    The ratio is raised by one standard error. A later correction that is lost in its noise still shows that
+    the fall has been at least as fast as to |c| plus two standard errors. An output with fewer than two
+    usable corrections gets the order `unseen`.
     """
     sizes, errors = abs(corrections.means), corrections.errors
     from_the_end = np.cumsum(usable[::-1], axis=0)[::-1]
@@ -152,8 +150,8 @@ def _observed_order(
     outputs, levels = np.arange(sizes.shape[1]), np.arange(len(sizes))[:, None]
     large, small = sizes[first, outputs], sizes[last, outputs]
     with np.errstate(all="ignore"):
-        benefit = np.hypot(errors[first, outputs] / large, errors[last, outputs] / small)
-        fall = (np.log(large / small) + benefit) / (last - first)
+        relative_error = np.hypot(errors[first, outputs] / large, errors[last, outputs] / small)
+        fall = (np.log(large / small) + relative_error) / (last - first)
         bounds = sizes + 2 * errors
         later = np.where((levels > last) & (bounds > 0), np.log(large / bounds) / (levels - first), -math.inf)
         order = np.maximum(fall, later.max(axis=0)) / math.log(corrections.refinement)
@@ -164,8 +162,8 @@ def _last_size(corrections: Corrections, counted: NDArray[np.bool_], factor: Arr
     """Returns |c_L| from a filter that weighs each measurement against the size that the one before predicts.
 
     With a prediction q, taken to be uncertain by its own size, and a measurement |c| ± s, the new size is
-    q + q²/(q² + s²)·(|c| + s/2 − q). It is never below q/2, so a correction that passes through zero fools
-    nothing, and a measurement that is significantly above q replaces it.
+    q + q²/(q² + s²)·(|c| + s/2 − q). It is never below q/2, so a correction that passes through zero is not
+    taken for a small bias. A measurement that is significantly above q replaces it.
     """
     size, has_started = np.zeros_like(factor), np.zeros(len(factor), bool)
     for measured, error, counts in zip(abs(corrections.means), corrections.errors, counted, strict=True):

@@ -124,9 +124,7 @@ class Estimator(Keys):
         return smoothed_dynamics(problem, SCHEMES[self.scheme], bridge, kinds)
 
     def prepared(self, run: Run) -> Run:
-        """Returns the run with this method's advice, and with a pilot's scales where the outputs need
-        them.
-        """
+        """Returns the run with this method's advice, and a pilot's scales where the outputs need them."""
         for message in self.advice(run.problem):
             run.warn(message)
         dynamics = self.dynamics(run.problem)

@@ -108,7 +108,7 @@ def _smoothed(problem: Problem, dynamics: Dynamics, result: Estimate) -> Dynamic
 
 
 def _off_the_lattice(problem: Problem, scheme: Scheme) -> Scheme:
-    """On a lattice a mean has kinks and jumps in the inputs, so a Gaussian scheme takes its place."""
+    """Returns a Gaussian scheme, since on a lattice a mean has kinks and jumps in the inputs."""
     if scheme.law.is_gaussian:
         return scheme
     return next(each.scheme for each in candidate_schemes(problem) if each.scheme.law.is_gaussian)

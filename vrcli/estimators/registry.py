@@ -50,7 +50,7 @@ def register(name: str) -> Callable[[Class], Class]:
 
 
 def find_method(name: str) -> "type[Estimator] | None":
-    """The method of this canonical name. One of ours in a module of that name is loaded without the rest."""
+    """Returns the method of this canonical name. A built-in in a module of that name is loaded alone."""
     for module in _BUILT_IN:
         if module.rpartition(".")[2] == name:
             importlib.import_module(f"vrcli.estimators.{module}")

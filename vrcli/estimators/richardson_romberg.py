@@ -82,7 +82,7 @@ class RichardsonRomberg(SingleGrid):
         return replace(plain, combination=self._weights(problem), combined_order=self._order_left(problem))
 
     def bias_share(self, problem: Problem) -> float:
-        """The cost is least where the variance is 2p times the squared bias, at order p (Proposition 4.4)."""
+        """Returns the share at which the cost is least: variance = 2p·bias² at order p (Proposition 4.4)."""
         return min(1 / math.sqrt(2 * self._order_left(problem) + 1), BIAS_SHARE)
 
     def prepare(self, run: Run, chain: Chain) -> Prepared:

@@ -19,14 +19,14 @@ def multilevel_sample(run: RunContext, hierarchy: GridHierarchy, sampling: Sampl
     levels = MultilevelSum(BiasController(run, hierarchy, sampling, paths))
     levels.start_at(0, sampling)
 
-    def deepen() -> None:
-        levels.deepen()
+    def add_level() -> None:
+        levels.add_level()
         if levels.finest - levels.first > FEWEST_CORRECTIONS and not levels.base_pays():
             levels.start_at(levels.first + 1, sampling)
 
     dynamics = hierarchy.dynamics
     depths = (0, 1) if dynamics.scheme.has_regular_bias else (0,)
-    sample = levels.converge(lambda _: depths, deepen)
+    sample = levels.converge(lambda _: depths, add_level)
     settings = {"scheme": dynamics.scheme.name, **sample.settings}
     if dynamics.smoothing:
         settings["smoothing"] = ", ".join(dynamics.smoothing)

@@ -43,7 +43,7 @@ def automatic_basis(
     further_switches: Sequence[Ranked] = (),
     further_functions: Sequence[Ranked] = (),
 ) -> Family:
-    """Return the `size` simplest functions for a payoff that is `time_left` ahead.
+    """Returns the `size` simplest functions for a payoff that is `time_left` ahead.
 
     They are the payoff, any `further_functions`, and the products of three kinds of factor: a power of each
     coordinate, a spline in one that the payoff depends on, and a smoothed shape at each kink or jump.
@@ -89,7 +89,7 @@ def automatic_basis(
 
 
 def _shapes(model: Model, switch: Ranked, time_left: Expr) -> list[Ranked]:
-    """Return the smoothed step at a switch, and then the shapes that correct its position, width and skew."""
+    """Returns the smoothed step at a switch, then the shapes that correct its position, width and skew."""
     smooth = smoothed(model, switch.function, time_left)
     if smooth is None:
         return []
@@ -105,7 +105,7 @@ def _shapes(model: Model, switch: Ranked, time_left: Expr) -> list[Ranked]:
 
 
 def _direction(model: Model, argument: Expr) -> Functions:
-    """Return σᵀ∇ of the payoff's argument if several Brownian motions move it, and otherwise nothing."""
+    """Returns σᵀ∇ of the payoff's argument if several Brownian motions move it, and otherwise nothing."""
     loadings = tuple(map(fn.finite_or_zero, model.volatility(argument)))
     driving = [loading for loading in loadings if loading != 0]
     return loadings if len(driving) > 1 else ()

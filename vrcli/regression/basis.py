@@ -60,13 +60,13 @@ class Basis(Keys):
         return self.kind == "piecewise"
 
     def refuse_piecewise(self, method: str) -> None:
-        """Refuse a piecewise basis, for a method that needs a design's own `features` or `functions`."""
+        """Refuses a piecewise basis, for a method that needs a design's own `features` or `functions`."""
         if self.is_piecewise:
             fix = "Use a polynomial, custom or auto basis, or a method such as trcv or rrcv."
             raise ConfigError(f"{method} needs one set of functions for all states", fix, ("kind",))
 
     def cubes(self, problem: Problem) -> int:
-        """Return the number of cubes Q^d, which is 1 unless the basis is piecewise."""
+        """Returns the number of cubes Q^d, which is 1 unless the basis is piecewise."""
         return int((self.cells or 1) ** len(problem.model.markov_state))
 
     def advice(self, problem: Problem) -> list[str]:
@@ -79,7 +79,7 @@ class Basis(Keys):
 
     @compiling()
     def candidates(self, problem: Problem) -> tuple[Functions, ...]:
-        """Return the basis, or that of one cube. For `auto`, return several to try, the smallest first."""
+        """Returns the basis, or that of one cube. For `auto`, returns several to try, the smallest first."""
         model, extra = problem.model, self._read(problem, "extra")
         if self.kind == "auto":
             return tuple(distinct(functions, extra) for functions in control_variate_bases(model))
@@ -98,7 +98,7 @@ class Basis(Keys):
         return (functions,)
 
     def designs(self, chain: Chain, sample: Array) -> list[Design]:
-        """Return each candidate on the chain's grid, standardised by a sample of recorded paths."""
+        """Returns each candidate on the chain's grid, standardised by a sample of recorded paths."""
         designs = [Design.from_sample(chain, each, sample) for each in self.candidates(chain.problem)]
         if self.cells is None:
             return designs

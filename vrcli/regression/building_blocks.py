@@ -21,7 +21,7 @@ _NORMAL_SLOPE = sp.Rational(4, 5)
 
 
 def switching_functions(payoff: Expr, state: Sequence[Expr]) -> list[Expr]:
-    """Return the expressions that change sign at the payoff's kinks and jumps, the outermost first.
+    """Returns the expressions that change sign at the payoff's kinks and jumps, the outermost first.
 
     That of max(S − K, 0), or of S > K, is S − K up to its sign.
     """
@@ -54,7 +54,7 @@ class Smoothed(NamedTuple):
 
 
 def smoothed(model: Model, switch: Expr, time_left: Expr) -> Smoothed | None:
-    """Return the smoothed shapes of a switching function, or None if no noise drives it directly."""
+    """Returns the smoothed shapes of a switching function, or None if no noise drives it directly."""
     loadings = model.loadings(switch)
     variance = model.covariation(loadings, loadings)
     if variance == 0:
@@ -65,12 +65,12 @@ def smoothed(model: Model, switch: Expr, time_left: Expr) -> Smoothed | None:
 
 
 def quadratic_spline(z: Expr, knot: float) -> Expr:
-    """Return the truncated power max(z − knot, 0)²."""
+    """Returns the truncated power max(z − knot, 0)²."""
     return fn.maximum(z - fn.number(knot), ZERO) ** 2
 
 
 def subexpressions(model: Model) -> list[Expr]:
-    """Return the outermost calls of functions, such as exp(X), in the payoff and the source."""
+    """Returns the outermost calls of functions, such as exp(X), in the payoff and the source."""
     calls = [node for node in nodes(model.payoff, model.source) if isinstance(node, fn.Primitive)]
     calls = [
         call for call in calls if isinstance(call, fn.table_value) or not isinstance(call, fn.TABLE_PARTS)
@@ -79,14 +79,14 @@ def subexpressions(model: Model) -> list[Expr]:
 
 
 def varying_diffusion(model: Model) -> list[tuple[Expr, Expr]]:
-    """Return each entry of σ that depends on the state, after the state it drives, unless they are many."""
+    """Returns each entry of σ that depends on the state, after the state it drives, unless they are many."""
     rows = zip(model.states, model.diffusion, strict=True)
     varying = [(x, entry) for x, row in rows for entry in row if depends(entry, model.states)]
     return varying if len(varying) <= _MOST_DIFFUSION_ENTRIES else []
 
 
 def reward_volatilities(model: Model) -> list[Expr]:
-    """Return the components of σᵀ∇g that depend on the state, for the payoff, discount rate and source g."""
+    """Returns the components of σᵀ∇g that depend on the state, for the payoff, discount rate and source g."""
     rewards = (model.payoff, model.discount, model.source)
     components = (entry for reward in rewards for entry in model.volatility(reward)[:_MOST_MOTIONS])
     return [entry for entry in components if depends(entry, model.markov_state)]

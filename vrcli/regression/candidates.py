@@ -35,7 +35,7 @@ _MOST_MIXED_STATES = 8
 
 @derived
 def control_variate_bases(model: Model) -> tuple[Functions, ...]:
-    """Return nested bases, the smallest first."""
+    """Returns nested bases, the smallest first."""
     state = model.markov_state
     z = dict(zip(state, standardised(state, clamped=True), strict=True))
     volatilities = reward_volatilities(model)
@@ -64,7 +64,7 @@ def control_variate_bases(model: Model) -> tuple[Functions, ...]:
 
 
 def _sizes(*, dimension: int, volatilities: int) -> tuple[int, ...]:
-    """Return the lengths to try.
+    """Returns the lengths to try.
 
     The first has room for the constant, the payoff, its volatilities, the states and two more. The second
     adds about six functions of each state, and the third leaves room for mixed powers, if they are few.

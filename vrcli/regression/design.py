@@ -28,7 +28,7 @@ class Design:
 
     @classmethod
     def from_sample(cls, chain: Chain, functions: Functions, sample: Array) -> Self:
-        """Standardise the functions on a (time, variable, path) sample of the chain's paths."""
+        """Standardises the functions on a (time, variable, path) sample of the chain's paths."""
         dimension = len(chain.problem.model.markov_state)
         return cls(chain, functions, standardisation_from(sample[:, :dimension]))
 
@@ -52,15 +52,15 @@ class Design:
         return self._features.cost
 
     def features(self, states: Array, at: At, out: Array | None = None) -> Array:
-        """Return the (…, function, path) values of the basis at these states and times."""
+        """Returns the (…, function, path) values of the basis at these states and times."""
         return self._features(state=states, at=at, out=out)
 
     def regression(self, at: At) -> "Regression":
-        """Start a least-squares fit at each of these times."""
+        """Starts a least-squares fit at each of these times."""
         return Regression(self, at)
 
     def predict(self, coefficients: Array, states: Array, at: At) -> Array:
-        """Return the (…, target, path) values of a fit that has (…, target, function) coefficients."""
+        """Returns the (…, target, path) values of a fit that has (…, target, function) coefficients."""
         *times, targets, _ = coefficients.shape
         if targets * self.size > MOST_FUSED_COEFFICIENTS:
             out = empty(*states.shape[:-2], targets, states.shape[-1])
@@ -102,5 +102,5 @@ class Regression:
         self.equations.add(self.design.features(states, self.at), targets)
 
     def solve(self) -> Array:
-        """Return the coefficients for `design.predict` at the same times."""
+        """Returns the coefficients for `design.predict` at the same times."""
         return self.equations.solve()

@@ -28,13 +28,13 @@ class Family:
 
 
 def monomials(coordinates: Sequence[Expr], degree: int) -> Functions:
-    """Return every product of total degree at most `degree`, the constant first."""
+    """Returns every product of total degree at most `degree`, the constant first."""
     choose = itertools.combinations_with_replacement
     return tuple(sp.Mul(*factors) for k in range(degree + 1) for factors in choose(coordinates, k))
 
 
 def distinct(*families: Iterable[Expr], most: int | None = None) -> Functions:
-    """Join the families in order, leaving out zeros and numerical multiples of an earlier function.
+    """Joins the families in order, leaving out zeros and numerical multiples of an earlier function.
 
     The families are read only until there are `most` functions.
     """
@@ -49,13 +49,13 @@ def distinct(*families: Iterable[Expr], most: int | None = None) -> Functions:
 
 
 def combination(weights: Sequence[Expr], functions: Sequence[Expr]) -> Expr:
-    """Return Σ_i weights_i·functions_i."""
+    """Returns Σ_i weights_i·functions_i."""
     return sp.Add(*(weight * function for weight, function in zip(weights, functions, strict=True)))
 
 
 @derived
 def linear_combinations(functions: Functions, targets: int) -> tuple[tuple[Symbol, ...], Functions]:
-    """Return symbols for a (target, function) matrix of coefficients, row by row, and each target's sum."""
+    """Returns symbols for a (target, function) matrix of coefficients, row by row, and each target's sum."""
     size = len(functions)
     symbols = internals("coefficient", targets * size)
     return symbols, tuple(combination(symbols[k * size : (k + 1) * size], functions) for k in range(targets))
@@ -69,12 +69,12 @@ class Ranked(NamedTuple):
 
 
 def simplest_first(*families: Iterable[Ranked]) -> Iterator[Ranked]:
-    """Merge families that are each in order of rising complexity. A tie goes to the earlier family."""
+    """Merges families that are each in order of rising complexity. A tie goes to the earlier family."""
     return heapq.merge(*families, key=lambda ranked: ranked.complexity)
 
 
 def products(groups: Sequence[Sequence[Ranked]], highest: float) -> Iterator[Ranked]:
-    """Yield each product of at most one function from every group, by rising complexity up to `highest`.
+    """Yields each product of at most one function from every group, by rising complexity up to `highest`.
 
     This is a best-first search, so a caller that stops early does not pay for the whole tensor product.
     """

@@ -31,32 +31,32 @@ class NormalEquations:
         self.moments: Array = np.zeros(())
 
     def add(self, features: Array, targets: Array) -> None:
-        """Add a tile of paths, whose targets are (…, target, path)."""
+        """Adds a tile of paths, whose targets are (…, target, path)."""
         with np.errstate(all="ignore"):
             self.gram = self.gram + gram(features)
             self.moments = self.moments + targets @ features.mT
         charge(features.size * targets.shape[-2] / PRODUCT_SPEEDUP)
 
     def add_augmented(self, features_then_target: Array) -> None:
-        """Add a tile whose last row is the one target. A single matrix product then gives both sums."""
+        """Adds a tile whose last row is the one target. A single matrix product then gives both sums."""
         with np.errstate(all="ignore"):
             products = gram(features_then_target)
             self.gram = self.gram + products[..., :-1, :-1]
             self.moments = self.moments + products[..., -1:, :-1]
 
     def solve(self, *, ridge: float = ROUNDING_RIDGE) -> Array:
-        """Return the (…, target, function) coefficients."""
+        """Returns the (…, target, function) coefficients."""
         return solve(self.gram, self.moments, ridge=ridge)
 
 
 def gram(features: Array) -> Array:
-    """Return G = Σ ψψᵀ over the paths of a (…, function, path) tile."""
+    """Returns G = Σ ψψᵀ over the paths of a (…, function, path) tile."""
     charge(features.size * features.shape[-2] / (2 * PRODUCT_SPEEDUP))
     return features @ features.mT
 
 
 def solve(gram: Array, moments: Array, *, ridge: float = ROUNDING_RIDGE) -> Array:
-    """Return the (…, target, function) solution of (G + λ diag G) c = m for each row m of `moments`."""
+    """Returns the (…, target, function) solution of (G + λ diag G) c = m for each row m of `moments`."""
     matrix, scale = _equilibrated(gram, ridge)
     size, targets = gram.shape[-1], moments.shape[-2]
     charge(gram.size * (size + 3 * targets + _LAPACK_OVERHEAD))
@@ -65,7 +65,7 @@ def solve(gram: Array, moments: Array, *, ridge: float = ROUNDING_RIDGE) -> Arra
 
 
 def orthonormaliser(gram: Array, *, ridge: float) -> Array:
-    """Return the lower triangular W with W (G + λ diag G) Wᵀ = I, so that c = m WᵀW solves the equations.
+    """Returns the lower triangular W with W (G + λ diag G) Wᵀ = I, so that c = m WᵀW solves the equations.
 
     The functions Wψ are the Gram–Schmidt orthonormalisation of the ψ in their own order, so the first k rows
     and columns of W serve the first k functions. A function that is zero on every path stays zero.
@@ -77,7 +77,7 @@ def orthonormaliser(gram: Array, *, ridge: float) -> Array:
 
 
 def _equilibrated(gram: Array, ridge: float) -> tuple[Array, Array]:
-    """Return SGS + λI and the diagonal of S as a column. S gives each function a norm of 1, if it has any."""
+    """Returns SGS + λI and the diagonal of S as a column. S gives each nonzero function a norm of 1."""
     if not np.isfinite(gram).all():
         raise RunError(
             "a basis function is not finite on the training paths. Check its domain, or use more steps."

@@ -33,7 +33,7 @@ class _Factor(NamedTuple):
 
 @derived
 def _factors(noise: tuple[Noise, ...], hermite_degree: int) -> list[list[_Factor]]:
-    """Return each variable's polynomials, by rising degree."""
+    """Returns each variable's polynomials, by rising degree."""
     by_variable = []
     for group in noise:
         if (order := group.law.root_steps) is not None:
@@ -49,7 +49,7 @@ def _factors(noise: tuple[Noise, ...], hermite_degree: int) -> list[list[_Factor
 def noise_terms(
     noise: tuple[Noise, ...], hermite_degree: int, highest_order: int | None = None
 ) -> tuple[Expr, ...]:
-    """Return the φ_k other than 1, up to `highest_order` if there is one.
+    """Returns the φ_k other than 1, up to `highest_order` if there is one.
 
     A Gaussian variable has polynomials up to `hermite_degree`, and a discrete one has all of its own.
     """
@@ -67,7 +67,7 @@ def noise_terms(
 
 
 def count_terms(noise: Sequence[Noise], hermite_degree: int, highest_order: int | None = None) -> int:
-    """Return the number of `noise_terms` without forming them, since they may be far too many."""
+    """Returns the number of `noise_terms` without forming them, since they may be far too many."""
     by_variable = _factors(tuple(noise), hermite_degree)
     if highest_order is None:
         return math.prod(len(factors) + 1 for factors in by_variable) - 1
@@ -82,7 +82,7 @@ def count_terms(noise: Sequence[Noise], hermite_degree: int, highest_order: int 
 
 @derived
 def term_orders(noise: tuple[Noise, ...], terms: tuple[Expr, ...]) -> tuple[int, ...]:
-    """Return the order of each of these terms."""
+    """Returns the order of each of these terms."""
     root = internal("root")
     scaled = {y: root**group.law.root_steps for group in noise if group.law.root_steps for y in group.symbols}
     return tuple(int(sp.degree(substitute(term, scaled), root)) for term in terms)
@@ -96,18 +96,18 @@ class Outcomes(NamedTuple):
 
 
 def is_discrete(noise: Sequence[Noise]) -> bool:
-    """Say whether a step's noise takes finitely many values."""
+    """Returns whether a step's noise takes finitely many values."""
     return all(group.law.outcomes for group in noise)
 
 
 def count_outcomes(noise: Sequence[Noise]) -> int:
-    """Return the number of `outcomes` without forming them."""
+    """Returns the number of `outcomes` without forming them."""
     _require_discrete(noise)
     return int(math.prod(len(group.law.outcomes) ** len(group.symbols) for group in noise))
 
 
 def outcomes(noise: Sequence[Noise]) -> Outcomes:
-    """Enumerate a step's noise, with the last variable changing fastest."""
+    """Enumerates a step's noise, with the last variable changing fastest."""
     _require_discrete(noise)
     rows = list(itertools.product(*(group.law.outcomes for group in noise for _ in group.symbols)))
     return Outcomes(
@@ -117,7 +117,7 @@ def outcomes(noise: Sequence[Noise]) -> Outcomes:
 
 
 def outcome_number(noise: Sequence[Noise]) -> Expr:
-    """Return an expression for the row of `outcomes` that the noise has taken."""
+    """Returns an expression for the row of `outcomes` that the noise has taken."""
     _require_discrete(noise)
     number = ZERO
     for group in noise:

@@ -72,12 +72,12 @@ class PiecewiseDesign(Design):
         return out if states.ndim == 3 else out.squeeze(axis=0)
 
     def cubes_and_features(self, states: Array, at: At) -> tuple[Array, Array]:
-        """Return (fit, path) cube numbers and (fit, function, path) values. A plain tile is one fit."""
+        """Returns (fit, path) cube numbers and (fit, function, path) values. A plain tile is one fit."""
         states = _by_fit(states)
         return self._cube_numbers(state=states, at=at).squeeze(axis=1), super().features(states, at)
 
     def mean_gram(self, cubes: NDArray[np.intp], times: NDArray[np.intp], typical_states: Array) -> Array:
-        """Return the mean of ψψᵀ over random points spread uniformly through each cube, at its time.
+        """Returns the mean of ψψᵀ over random points spread uniformly through each cube, at its time.
 
         `typical_states` supply the coordinates along which the cubes have no extent.
         """
@@ -132,7 +132,7 @@ class _PiecewiseRegression(Regression):
         )
 
     def solve(self) -> Array:
-        """Fit one polynomial c to all the cubes, then a correction δ in each cube that has enough paths.
+        """Fits one polynomial c to all the cubes, then a correction δ in each cube that has enough paths.
 
         The correction solves (G + P) δ = m − Gc, where δᵀPδ is its mean square over the whole cube times a
         small weight. Discrete noise can put all of a cube's paths in one corner, and without P the polynomial
@@ -156,7 +156,7 @@ class _PiecewiseRegression(Regression):
 
 
 def _by_fit(tile: Array) -> Array:
-    """Give a plain (row, path) tile a leading axis of one fit."""
+    """Gives a plain (row, path) tile a leading axis of one fit."""
     return tile if tile.ndim == 3 else tile[None]
 
 
@@ -164,7 +164,7 @@ def _by_fit(tile: Array) -> Array:
 def _cube_number(
     state: tuple[Symbol, ...], *, slopes: tuple[Symbol, ...], shifts: tuple[Symbol, ...], bounded: bool
 ) -> Expr:
-    """Return the number whose digits in base Q are the state's cells along the axes."""
+    """Returns the number whose digits in base Q are the state's cells along the axes."""
     positions = [x * slope + shift for x, slope, shift in zip(state, slopes, shifts, strict=True)]
     digits = [fn.minimum(fn.maximum(fn.floor(position), 0), _CELLS - 1) for position in positions]
     number = sp.Add(*(digit * _CELLS**axis for axis, digit in enumerate(digits)))

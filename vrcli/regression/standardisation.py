@@ -36,12 +36,12 @@ def _symbols_of(coordinate: int) -> Standardisation[Symbol]:
 
 
 def standardisation_symbols(dimension: int) -> tuple[Symbol, ...]:
-    """Return the symbols whose values are one row of `standardisation_from`."""
+    """Returns the symbols whose values are one row of `standardisation_from`."""
     return tuple(symbol for coordinate in range(dimension) for symbol in _symbols_of(coordinate))
 
 
 def standardised(coordinates: Sequence[Expr], *, clamped: bool = False) -> tuple[Expr, ...]:
-    """Return z for each coordinate.
+    """Returns z for each coordinate.
 
     Clamping z to its usual range keeps high powers from growing on paths unlike any seen in training.
     """
@@ -54,7 +54,7 @@ def standardised(coordinates: Sequence[Expr], *, clamped: bool = False) -> tuple
 
 
 def standardisation_from(sample: Array) -> Array:
-    """Estimate a row of standardisations for each time of a (time, coordinate, path) sample.
+    """Estimates a row of standardisations for each time of a (time, coordinate, path) sample.
 
     A coordinate that is the same on every path, as at time 0, is mapped to z = 0.
     """
@@ -74,6 +74,6 @@ def standardisation_from(sample: Array) -> Array:
 
 
 def by_field(rows: Array) -> Standardisation[Array]:
-    """Split the result of `standardisation_from` into a (time, coordinate) array for each field."""
+    """Splits the result of `standardisation_from` into a (time, coordinate) array for each field."""
     fields = rows.reshape(len(rows), -1, len(Standardisation._fields))
     return Standardisation(*np.moveaxis(fields, -1, 0))

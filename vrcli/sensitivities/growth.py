@@ -120,7 +120,7 @@ class Growth:
                 return self._doubled(terms[-1])
             fits = 2 * terms[-1].finest.steps <= limits.STEPS
             if can := fits and self._affords(2 * FIRST_CORRECTION_PATHS * terms[-1].cost_per_path):
-                sample.deepen()
+                sample.add_level()
             return can
         if stderr < reading.error[worst] / 4:
             return False

@@ -69,14 +69,14 @@ class GradientSample:
         if self.discretisation.is_fixed or self.discretisation.dynamics.is_exact:
             return
         while len(self.terms) <= FEWEST_CORRECTIONS or not is_trusted(self.terms[-1].finest.times):
-            self.deepen()
+            self.add_level()
 
     def shorten(self, steps: Mapping[str, float]) -> None:
         """Takes a first sample again, with these steps in some differences."""
         self.recipe = self.recipe.with_steps(steps, self._chain(0))
         self.terms = [self._term(level) for level in range(len(self.terms))]
 
-    def deepen(self) -> None:
+    def add_level(self) -> None:
         self.terms.append(self._term(len(self.terms)))
 
     def allow_for(self, other: StoppingRule) -> None:

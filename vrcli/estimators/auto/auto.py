@@ -1,13 +1,19 @@
 """The method `auto` estimates a multilevel sum, every part of which it chooses by its forecast cost.
 
-The sum is the mean on a coarse base grid, plus corrections from each grid to its halving, up to a grid whose
-bias is within ε/2. A cost is a count of operations, never a time, so a seed always gives the same answer.
+The sum is the mean on a coarse grid, called the base, plus corrections from each grid to its halving, up to a
+grid whose bias is within ε/2. A cost is a count of operations, never a time, so a seed always gives the same
+answer.
 
-1. The schemes that suit the equations get a pilot in turn, while the run is long enough to repay one:
-corrections on ever finer grids. They show the bias and the variance of each level, and so forecast what the
-scheme would cost. 2. On the base grid of the cheapest scheme, samplings and a fitted control variate race. 3.
-The winner samples the base afresh, and the pilot's corrections are grown, until ε is met. As they grow they
-may show that more levels are needed, or that extrapolation removes the bias sooner.
+1. The schemes that suit the equations get a pilot in turn, while the run is long enough to repay one. A pilot
+   measures corrections on ever finer grids. They show the bias and the variance of each level, and so
+   forecast what the scheme would cost.
+2. On the base grid of the cheapest scheme, samplings and a fitted control variate race: each gets a short
+   trial, and the least variance × cost wins.
+3. The winner samples the base afresh, and the pilot's corrections are grown, until ε is met. As they grow
+   they may show that more levels are needed, or that extrapolation removes the bias sooner.
+
+A problem with `exercise`, or one whose value rests on a rare event, takes none of these steps. The loop of
+step 3 is in `adaptation.multilevel`, and the estimate of the bias in `adaptation.weak_error`.
 """
 
 from dataclasses import replace
@@ -101,6 +107,7 @@ class Auto(Planning):
         return retrying_on_finer_grids(lambda refinement: self._attempt(run, refinement))
 
     def _attempt(self, run: Run, refinement: int) -> Sample:
+        """Returns the sample that meets ε, from grids `refinement` times finer than the first stable ones."""
         schemes = self._candidates(run.problem)
         whole = run.on(run.problem.with_whole_paths()) if run.problem.lifetime else run
         if rare := rare_event_sample(whole, schemes, self._sampling, refinement):
@@ -111,16 +118,17 @@ class Auto(Planning):
 
         levels, winner = MultilevelSum(pilot.controller), race.best
         levels.start_at(forecast.first, winner.tally.sampling, winner.tally.sampler)
-        while levels.finest < min(forecast.finest, pilot.controller.deepest):
-            levels.deepen()
+        while levels.finest < min(forecast.finest, pilot.controller.finest_measured):
+            levels.add_level()
 
-        def deepen() -> None:
-            levels.deepen()
-            # Where coupled paths drift apart, a correction is noisier than the value itself.
+        def add_level() -> None:
+            levels.add_level()
+            # Where coupled paths drift apart, a correction is noisier than the value itself, and the base
+            # moves up. It cannot if it has a control variate (`choice`), which is fitted to its grid.
             if not winner.choice and levels.finest == levels.first + 1 and not levels.base_pays():
                 levels.start_at(levels.finest, winner.tally.sampling)
 
-        sample = levels.converge(lambda _: depths_for(pilot.hierarchy), deepen)
+        sample = levels.converge(lambda _: depths_for(pilot.hierarchy), add_level)
 
         dynamics = pilot.hierarchy.dynamics
         settings = {"scheme": dynamics.scheme.name, **recorded(dynamics), **sample.settings, **winner.choice}
@@ -137,15 +145,15 @@ class Auto(Planning):
         for dynamics in schemes:
             try:
                 coarsest = stable_grid(run, dynamics).refined(refinement)
-                if pilots and first_cost(run, dynamics, coarsest, paths) * _WORTH_ANOTHER_SCHEME > _cheapest(
-                    pilots
-                ):
-                    continue
-                own = run.phase(dynamics.scheme.name)
-                sampling = self._sampling or _first_sampling(own, dynamics, coarsest)
-                controlled = with_fitted_controls(run.problem, dynamics, sampling, own.stream)
+                if pilots:
+                    pilot_cost = first_cost(run, dynamics, coarsest, paths)
+                    if _WORTH_ANOTHER_SCHEME * pilot_cost > _cheapest(pilots):
+                        continue
+                scheme_run = run.phase(dynamics.scheme.name)
+                sampling = self._sampling or _first_sampling(scheme_run, dynamics, coarsest)
+                controlled = with_fitted_controls(run.problem, dynamics, sampling, scheme_run.stream)
                 paths = paths or first_sample_size(run, controlled, coarsest)
-                pilots.append(Pilot(own, controlled, coarsest, sampling, paths))
+                pilots.append(Pilot(scheme_run, controlled, coarsest, sampling, paths))
             except RunError as error:
                 failures.append(error)
             if pilots and _cheapest(pilots) < _WORTH_ANOTHER_SCHEME * meter.cost:
@@ -174,8 +182,10 @@ class Auto(Planning):
 
 
 def _first_sampling(run: Run, dynamics: Dynamics, grid: TimeGrid) -> Sampling:
+    """Returns the sampling of a pilot's corrections: Sobol points, unless they cannot gain."""
     return Sampling() if is_driven_by_many_jumps(run, pilot_chain(run, dynamics, grid)) else Sobol()
 
 
 def _cheapest(pilots: list[Pilot]) -> float:
+    """Returns the lowest of the forecast costs."""
     return min(pilot.forecast.cost for pilot in pilots)

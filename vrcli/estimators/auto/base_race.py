@@ -80,6 +80,7 @@ class BaseRace:
         return first / best if max(first, best) < math.inf else 1.0
 
     def verdict(self) -> list[str]:
+        """Returns the sentences that tell the user how the race ended."""
         return explanation.of_race(self._race, self.chain)
 
     @property
@@ -98,7 +99,7 @@ class BaseRace:
         return self.chain.steps * self.chain.cost_per_step
 
     def _sobol_gains_little(self) -> bool:
-        """Random paths are cheaper to draw than Sobol points, by up to the cost of the whole path."""
+        """Returns whether random paths, which are cheaper to draw, may rival the leader in some output."""
         tally = self.best.tally
         mean = self.run.read(tally)
         return bool(
@@ -109,6 +110,7 @@ class BaseRace:
         self._race.enter(sampling.description, self.chain, sampling, {})
 
     def _try_rotation(self) -> None:
+        """Enters Sobol points whose first coordinates are rotated toward the value's gradient."""
         chain, leader = self.chain, self.best.tally
         if not chain.dynamics.scheme.law.is_gaussian or rotated_coordinates(chain.layout) < 2:
             return
@@ -123,7 +125,10 @@ class BaseRace:
             self._enter(Sobol(leader.sampling.antithetic, rotation))
 
     def _try_variance_scaling(self) -> None:
-        """Every entrant is tried with it, since noise from the tails can hide what a rotation gains."""
+        """Enters every Sobol entrant again with its variance scaled.
+
+        The leader alone would not do, since noise from the tails can hide what a rotation gains.
+        """
         for tally in [entrant.tally for entrant in reversed(self._race.entrants)]:
             if isinstance(tally.sampling, Sobol) and self._affords(tally.cost):
                 self._enter(replace(tally.sampling, variance_scaled=True))

@@ -5,23 +5,24 @@ from vrcli.errors import ConfigError, NonFiniteError, RunError
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared
 
-# With fewer training paths the fit is mostly noise, and more than the second figure no longer improve it.
-_FEWEST_TRAINING_PATHS, _MOST_TRAINING_PATHS = 512, 1 << 15
+# With fewer training paths than this, the fit is mostly noise.
+_FEWEST_TRAINING_PATHS = 512
+# More than this many no longer improve it.
+_MOST_TRAINING_PATHS = 1 << 15
 # A longer grid's control variate is fitted on a coarser one, where the same work buys many more paths.
 _MOST_TRAINING_STEPS = 64
 # The training paths are held in memory, up to 128 MiB of them.
 _TRAINING_FLOATS = 1 << 24
-# A fit costs about this many times as much as simulating its training paths, and takes about 0.1 s of Python
-# besides, which is as long as the second number of counted operations.
-_TRAINING_FACTOR, _TRAINING_OVERHEAD = 60, 1e9
+# A fit costs about this many times as much as simulating its training paths.
+_TRAINING_FACTOR = 60
+# It takes about 0.1 s of Python besides, which is as long as this many counted operations.
+_TRAINING_OVERHEAD = 1e9
 # Training paths come in multiples of this, so that no tile is left nearly empty.
 _TRAINING_TILE = 256
 
 
 def fitted_control_variate(run: Run, hierarchy: GridHierarchy, level: int, budget: float) -> Prepared | None:
-    """Returns a sampler for that level, or None if no useful fit is within the budget of counted
-    operations.
-    """
+    """Returns a sampler for that level, or None if `budget` counted operations buy no useful fit."""
     training_level = level
     while training_level and hierarchy.steps(training_level) > _MOST_TRAINING_STEPS:
         training_level -= 1

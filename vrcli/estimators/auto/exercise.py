@@ -26,16 +26,16 @@ from vrcli.estimators.stopping.stepping import with_small_bias
 from vrcli.estimators.stopping.training import first_outer_paths, train_to_gap
 from vrcli.simulation.sampling import SAMPLINGS, Sampling
 
-# These shares of ε keep the upper bound's RMSE near ε, and the half-width near 2ε: that is half the gap, the
-# bias and about two standard errors.
+# These shares of ε keep the upper bound's RMSE near ε. They keep the interval's half-width, which is
+# gap/2 + bias + about two standard errors, near 2ε.
 _GAP_SHARE, _BIAS_SHARE, _STDERR_SHARE = 0.6, 0.35, 0.65
 # A standard error below this share of the gap would narrow the interval by less than a fifth.
 _USEFUL_SHARE_OF_GAP = 1 / 16
 # A half-width or a gap above these multiples of ε has missed the aim by more than sampling noise.
 _WIDEST_HALF_WIDTH, _WIDEST_GAP = 2.5, 2.0
-# Sobol points get a trial on this many paths,
+# Sobol points get a trial on this many paths.
 _TRIAL_PATHS = 1 << 13
-# if the lower bound needs at least this many random ones.
+# The trial is held only if the lower bound needs at least this many random paths.
 _WORTH_RACING = 16 * _TRIAL_PATHS
 # No scheme can beat one that needs no more steps between dates than this, as a better step costs more.
 _FEW_STEPS = 2

@@ -46,9 +46,9 @@ class Forecast:
 
 
 def depths_for(hierarchy: GridHierarchy) -> tuple[int, ...]:
-    """Returns how many terms of the bias may be cancelled.
+    """Returns the depths of extrapolation to choose from, each a number of terms of the bias to cancel.
 
-    More than one would lean on an expansion that a pilot cannot confirm.
+    More than one term would lean on an expansion that a pilot cannot confirm.
     """
     return (0, 1) if hierarchy.dynamics.scheme.has_regular_bias else (0,)
 
@@ -58,7 +58,8 @@ def forecasts(
 ) -> Iterator[Forecast]:
     """Yields a forecast for the base level `first`, or for every one, at each depth of extrapolation.
 
-    `coarsest` samples level 0. A race has shown that a base costs `base_gain` times less than the pilot's.
+    `coarsest` samples level 0. `base_gain` is the factor by which a race has made the base cheaper than the
+    pilot's own sampling. The arrays `bases` and `corrections` hold root costs by level.
     """
     run, hierarchy = controller.run, controller.hierarchy
     bases = _root_costs(run, [Term(coarsest), *(Term(tally, FINE) for tally in controller.tallies)])
@@ -71,9 +72,12 @@ def forecasts(
     rate = np.clip(np.nan_to_num(falling_rate(corrections, 2)), _SLOWEST_RATE, _FASTEST_RATE)
     beyond = np.arange(1, _FURTHEST_FORECAST + 1)
     corrections = np.append(corrections, corrections[-1] * 2 ** (-rate * beyond))
+    # A finer base has the same variance, and twice the cost for each level.
     bases = np.append(bases, bases[-1] * 2 ** (beyond / 2))
     # A level that has yet to be sampled costs its first paths, however small its variance is.
-    first_sample = controller.first_paths * hierarchy.steps(controller.deepest) * _cost_per_step(coarsest)
+    first_sample = (
+        controller.first_paths * hierarchy.steps(controller.finest_measured) * _cost_per_step(coarsest)
+    )
     for costs in (bases, corrections):
         costs[-len(beyond) :] = np.maximum(costs[-len(beyond) :], np.sqrt(first_sample * 2.0**beyond))
     for depth in depths_for(hierarchy):
@@ -86,12 +90,10 @@ def forecasts(
 
 
 def _on_random_paths(controller: BiasController[GridHierarchy], coarsest: Tally) -> Array:
-    """Returns the root cost of each base on random paths, which are cheaper where Sobol points gain
-    nothing.
-    """
+    """Returns each base's root cost on random paths, which are cheaper where Sobol points gain nothing."""
     run, hierarchy = controller.run, controller.hierarchy
     if controller.sampling.antithetic:
-        return np.full(controller.deepest + 1, math.inf)
+        return np.full(controller.finest_measured + 1, math.inf)
     variances = [
         run.read(coarsest).sample_variance,
         *(run.read(t, FINE).sample_variance for t in controller.tallies),
@@ -119,7 +121,7 @@ def _root_costs(run: RunContext, terms: Sequence[Term]) -> Array:
 
 def _finest_needed(controller: BiasController[GridHierarchy], depth: int) -> int:
     """Returns the coarsest level whose bias is within its share of ε, be it measured or forecast."""
-    target, level = BIAS_SHARE * controller.run.tolerances, controller.deepest
+    target, level = BIAS_SHARE * controller.run.tolerances, controller.finest_measured
     further = float(controller.weak_error(level, depth).refinements_until(target).max())
     if further > 0:
         return level + math.ceil(further)

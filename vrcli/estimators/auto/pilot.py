@@ -1,7 +1,7 @@
 """A scheme's pilot measures corrections on ever finer grids, for as long as that costs little.
 
-It has two moves. It deepens by a level if the forecast needs finer grids than have been seen. It sharpens a
-correction, by doubling its sample, if that correction's noise obscures the bias.
+It advances in one of two ways. It adds a level if the forecast needs finer grids than have been seen. It
+doubles the sample of a correction whose noise obscures the bias.
 """
 
 import math
@@ -22,24 +22,25 @@ from vrcli.simulation.sampler import VALUE
 from vrcli.simulation.sampling import Sampling, Sobol
 from vrcli.simulation.tally import Tally
 
-# A correction is sharp if it is known to this share of itself, or to half of the bias that is allowed.
-_SHARP = 0.1
-# The coarsest unsharp corrections are the cheapest to sharpen, and two of them give an order.
-_SHARPENED_AT_ONCE = 2
-# A new level that costs less than this share of the pilot so far is added whatever is unsharp.
+# A correction is noisy until it is known to this share of itself, or to half of the bias that is allowed.
+_CORRECTION_PRECISION = 0.1
+# The coarsest noisy corrections are the cheapest to double, and two of them give an order.
+_DOUBLED_AT_ONCE = 2
+# A new level that costs less than this share of the pilot so far is added however noisy the corrections are.
 _CHEAP_LEVEL = 1 / 8
 # A pilot whose forecast trails the best may spend proportionally less, but at least this share as much.
 _LEAST_ALLOWANCE = 1 / 3
-# Antithetic points are tried on the corrections if the run will cost this many times the pilot so far. They
-# are adopted if they cut variance × cost by the second factor, which is well beyond the noise of the trial.
-_WORTH_TRYING_ANTITHETIC, _CLEAR_GAIN = 30, 4
+# Antithetic points are tried on the corrections if the run will cost this many times the pilot so far.
+_WORTH_TRYING_ANTITHETIC = 30
+# They are adopted if they cut variance × cost by this factor, which is well beyond the noise of the trial.
+_CLEAR_GAIN = 4
 
 
 class Pilot:
     """A pilot holds one scheme's measured corrections, and what they forecast.
 
     `forecast` is the cheapest way to use the scheme, and `next_cost` what the pilot will have cost after its
-    next move.
+    next `advance`, or ∞ if nothing is left to measure.
     """
 
     def __init__(
@@ -56,14 +57,20 @@ class Pilot:
     def _start(self, sampling: Sampling, paths: int) -> None:
         self.controller = BiasController(self.run, self.hierarchy, sampling, paths)
         self.coarsest = extend(self.run, self.run.tally(self.hierarchy.base(0), sampling, "coarsest"), paths)
-        while not self.controller.can_judge(self.controller.deepest):
-            self.controller.deepen()
+        while not self.controller.can_judge(self.controller.finest_measured):
+            self.controller.add_level()
         self.revise(base_gain=1.0)
 
     def _try_antithetic_points(self, paths: int) -> None:
-        """Corrections that are nearly odd in the noise show their bias far sooner on antithetic points."""
+        """Starts again on antithetic Sobol points, if they are clearly cheaper for the last correction.
+
+        Corrections that are nearly odd in the noise show their bias far sooner on them.
+        """
         antithetic = Sobol(antithetic=True)
-        own, other = self.controller.tallies[-1], self.controller.measure(self.controller.deepest, antithetic)
+        own, other = (
+            self.controller.tallies[-1],
+            self.controller.measure(self.controller.finest_measured, antithetic),
+        )
         if _CLEAR_GAIN * self.run.cost_alone(other, CORRECTION) < self.run.cost_alone(own, CORRECTION):
             self._start(antithetic, paths)
 
@@ -78,9 +85,9 @@ class Pilot:
         )
 
     def revise(self, base_gain: float) -> None:
-        """Updates the forecast and picks the next move.
+        """Updates the forecast, and decides what the next `advance` does.
 
-        A base costs `base_gain` times less than the pilot's.
+        `base_gain` is the factor by which a race has made the base cheaper than the pilot's own sampling.
         """
         controller, self._base_gain = self.controller, base_gain
         finest = controller.tallies[-1] if controller.tallies else self.coarsest
@@ -88,36 +95,39 @@ class Pilot:
         require_no_explosion(self.run, self.hierarchy.dynamics, self.coarsest, controller.tallies)
         self.forecast = min(forecasts(controller, self.coarsest, base_gain), key=lambda each: each.cost)
 
-        self._to_sharpen = self._unsharp()[:_SHARPENED_AT_ONCE]
-        new_level = 2 * controller.first_paths * finest.cost_per_path
-        may_deepen = len(self._to_sharpen) < _SHARPENED_AT_ONCE or new_level < _CHEAP_LEVEL * self.cost
-        if controller.deepest < self.forecast.finest and may_deepen:
-            self._to_sharpen, self.next_cost = [], self.cost + new_level
-        elif self._to_sharpen:
-            self.next_cost = self.cost + _cost(self._to_sharpen)
+        self._to_double = self._noisy_corrections()[:_DOUBLED_AT_ONCE]
+        new_level_cost = 2 * controller.first_paths * finest.cost_per_path
+        may_add_level = len(self._to_double) < _DOUBLED_AT_ONCE or new_level_cost < _CHEAP_LEVEL * self.cost
+        if controller.finest_measured < self.forecast.finest and may_add_level:
+            self._to_double, self.next_cost = [], self.cost + new_level_cost
+        elif self._to_double:
+            self.next_cost = self.cost + _cost(self._to_double)
         else:
             self.next_cost = math.inf
 
     def advance(self) -> None:
-        for tally in self._to_sharpen:
+        """Doubles the samples of the noisy corrections, or else adds a level."""
+        for tally in self._to_double:
             tally.remember()
             extend(self.run, tally, 2 * tally.paths)
-        if not self._to_sharpen:
-            self.controller.deepen()
+        if not self._to_double:
+            self.controller.add_level()
         self.revise(self._base_gain)
 
-    def _unsharp(self) -> list[Tally]:
+    def _noisy_corrections(self) -> list[Tally]:
         """Returns the corrections whose noise obscures the bias, the coarsest first."""
         if self.controller.is_exact:
             return []
         corrections, allowed = self.controller.corrections(), BIAS_SHARE * self.run.tolerances
-        is_noisy = corrections.errors > np.maximum(_SHARP * abs(corrections.means), allowed / 2)
+        is_noisy = corrections.errors > np.maximum(
+            _CORRECTION_PRECISION * abs(corrections.means), allowed / 2
+        )
         matters = is_noisy & corrections.is_evidence & (self.controller.orders < math.inf)
         return [self.controller.tallies[k] for k in np.flatnonzero(matters.any(axis=1))]
 
 
 def first_cost(run: RunContext, dynamics: Dynamics, coarsest: TimeGrid, paths: int) -> float:
-    """Returns about what a pilot costs before it can judge a bias, which is most on its finest level."""
+    """Returns roughly what a pilot costs until it can judge a bias: twice its finest level."""
     chain = pilot_chain(run, dynamics, coarsest.refined(2**FEWEST_CORRECTIONS))
     return 2 * paths * chain.steps * chain.cost_per_step
 
@@ -137,10 +147,12 @@ def advance_pilots(pilots: Sequence[Pilot], share: float) -> list[Pilot]:
         cheapest = running[0].forecast.cost
         if not cheapest:
             return running
-        usage = [pilot.next_cost / max(cheapest / pilot.forecast.cost, _LEAST_ALLOWANCE) for pilot in running]
-        if min(usage) > share * cheapest:
+        weighted_costs = [
+            pilot.next_cost / max(cheapest / pilot.forecast.cost, _LEAST_ALLOWANCE) for pilot in running
+        ]
+        if min(weighted_costs) > share * cheapest:
             return running
-        pilot = running[usage.index(min(usage))]
+        pilot = running[weighted_costs.index(min(weighted_costs))]
         try:
             pilot.advance()
         except RunError:

@@ -1,4 +1,4 @@
-"""Before any pilot of the bias, `auto` looks whether a value rests on a rare event."""
+"""Before any pilot of the bias, `auto` checks whether a value rests on a rare event."""
 
 from dataclasses import replace
 

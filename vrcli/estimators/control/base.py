@@ -42,7 +42,7 @@ class ControlVariate(Fitted):
         return self.hermite_degree or USUAL_HERMITE_DEGREE
 
     def highest_order(self, dynamics: Dynamics) -> int | None:
-        """Return the highest power of √h that a kept term's coefficient has, or None if all are kept.
+        """Returns the highest power of √h that a kept term's coefficient has, or None if all are kept.
 
         Truncation keeps the orders that a single increment's own polynomials reach.
         """
@@ -52,14 +52,14 @@ class ControlVariate(Fitted):
         return len(outcomes) - 1 if outcomes else self._degree
 
     def terms(self, dynamics: Dynamics) -> tuple[Expr, ...]:
-        """Return the φ_k that the method keeps."""
+        """Returns the φ_k that the method keeps."""
         return noise_terms(dynamics.noise, self._degree, highest_order=self.highest_order(dynamics))
 
     def count_terms(self, dynamics: Dynamics) -> int:
         return count_terms(dynamics.noise, self._degree, highest_order=self.highest_order(dynamics))
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
-        """Count three copies of each step's normal equations, and a narrow tile of features and targets."""
+        """Counts three copies of each step's normal equations, and a narrow tile of features and targets."""
         return steps * (3.0 * functions + 64) * (functions + self.count_terms(dynamics))
 
     def check(self, problem: Problem, epsilon: float | None) -> None:

@@ -40,7 +40,7 @@ class TrainingTile(NamedTuple):
 
 
 def training_tiles(chain: Chain, stream: Stream, paths: int, floats_per_step: int) -> Iterator[TrainingTile]:
-    """Yield that many paths by tiles, whose width allows for the caller's `floats_per_step` for each path."""
+    """Yields that many paths by tiles, whose width allows for `floats_per_step` for each path."""
     for first, width, wanted in tiles(range(paths), tile_width(chain.steps * floats_per_step // 4)):
         noise = chain.draw(stream, first, width)
         path = chain.record(noise)
@@ -49,7 +49,7 @@ def training_tiles(chain: Chain, stream: Stream, paths: int, floats_per_step: in
 
 
 def require_memory(floats: float, purpose: str) -> None:
-    """Refuse a `purpose` that needs more floats than the limit on memory allows."""
+    """Refuses a `purpose` that needs more floats than the limit on memory allows."""
     if 8 * floats > limits.MEMORY_BYTES:
         limit = limits.MEMORY_BYTES >> 30
         cause = f"{purpose} would need {8 * floats / 2**30:,.0f} GiB of memory, over the limit of {limit} GiB"
@@ -68,10 +68,10 @@ class Fitted(SingleGrid):
 
     @abstractmethod
     def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:
-        """Fit on that many paths of the stream, and return the sampler for the testing paths."""
+        """Fits on that many paths of the stream, and returns the sampler for the testing paths."""
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
-        """Return the memory that a fit needs, which by default is three copies of each step's Gram matrix."""
+        """Returns the floats that a fit needs, by default three copies of each step's Gram matrix."""
         return 3.0 * steps * functions**2
 
     def check(self, problem: Problem, epsilon: float | None) -> None:
@@ -86,7 +86,7 @@ class Fitted(SingleGrid):
         return super().advice(problem) + self.basis.advice(problem)
 
     def _floats(self, problem: Problem, steps: int, paths: int, functions: int) -> float:
-        """Return a fit's memory. Each further cube needs again all that does not grow with the paths."""
+        """Returns a fit's memory. Each further cube needs again all that does not grow with the paths."""
         whole, fixed = (self.training_floats(self.dynamics(problem), steps, n, functions) for n in (paths, 0))
         return whole + (self.basis.cubes(problem) - 1) * fixed
 
@@ -103,7 +103,7 @@ class Fitted(SingleGrid):
         return Prepared(sampler, {"training_paths": paths, "basis_size": design.size * design.cubes})
 
     def _require_room(self, design: Design, paths: int) -> None:
-        """Check the memory again at run time, since `check` does not know the sizes left to be chosen."""
+        """Checks the memory again at run time, since `check` does not know the sizes left to be chosen."""
         try:
             require_memory(
                 self._floats(design.chain.problem, design.chain.steps, paths, design.size), "the fit"

@@ -29,7 +29,7 @@ _INCREMENT = internal("increment")
 def controlled(
     design: Design, terms: tuple[Expr, ...], coefficients: Array, clip: float | None
 ) -> Controlled:
-    """Return the controlled sampler, which looks up its increments where that is possible and cheaper."""
+    """Returns the controlled sampler, which looks up its increments where that is possible and cheaper."""
     noise = design.chain.dynamics.noise
     is_linear_in_one_basis = not clip and not isinstance(design, PiecewiseDesign)
     has_few_outcomes = is_discrete(noise) and count_outcomes(noise) <= _MOST_OUTCOMES
@@ -40,7 +40,7 @@ def controlled(
 
 
 def evaluate_terms(chain: Chain, terms: Sequence[Expr], values: Array) -> Array:
-    """Return the (term, value) array of the terms at values of one step's noise, given one to a row."""
+    """Returns the (term, value) array of the terms at values of one step's noise, given one to a row."""
     variables = [y for group in chain.dynamics.noise_symbols for y in group]
     return NamedKernel(chain, terms, tiles={"y": variables})(y=values.T, at=0)
 

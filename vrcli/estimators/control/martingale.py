@@ -35,13 +35,13 @@ STEPS = slice(0, -1)
 
 
 def clipped(value: Expr, bound: Expr) -> Expr:
-    """Return the value, cut off at ±bound."""
+    """Returns the value, cut off at ±bound."""
     return fn.minimum(fn.maximum(value, -bound), bound)
 
 
 @derived
 def _increment(a: tuple[Symbol, ...], terms: tuple[Expr, ...], *, clip: bool) -> Expr:
-    """Return Σ_k a_k φ_k, with each a_k cut off at ±A√h if `clip`."""
+    """Returns Σ_k a_k φ_k, with each a_k cut off at ±A√h if `clip`."""
     return combination([clipped(a_k, BOUND * ROOT_STEP) for a_k in a] if clip else a, terms)
 
 
@@ -70,11 +70,11 @@ class Controlled:
         return self.layout.size + self.chain.steps * (len(self.chain.origin) + len(self.terms))
 
     def at(self, problem: Problem) -> Self:
-        """Return the same fit for other values of the parameters, where its mean is still zero."""
+        """Returns the same fit for other values of the parameters, where its mean is still zero."""
         return replace(self, design=replace(self.design, chain=self.chain.at(problem)))
 
     def on_finer(self, chain: Chain) -> "Controlled":
-        """Return the same fit on a grid that divides each step into p equal parts.
+        """Returns the same fit on a grid that divides each step into p equal parts.
 
         A term of order n has a coefficient proportional to h^(n/2), which is therefore divided by p^(n/2).
         """
@@ -90,7 +90,7 @@ class Controlled:
         return self._subtract_martingale(total=self.chain.value(path[-1]), states=path[STEPS], noise=noise)
 
     def _subtract_martingale(self, *, total: Array, states: Array, noise: Sequence[Array]) -> Array:
-        """Take each step's discounted increment from `total`, in place."""
+        """Takes each step's discounted increment from `total`, in place."""
         a, bound = self.design.predict(self.coefficients, states, STEPS), np.array([self.clip or 0.0])
         return self._subtract(total=total, a=a, state=states, noise=noise, bound=bound, at=STEPS, out=total)
 

@@ -40,6 +40,6 @@ class RegressionControlVariate(ControlVariate):
 
 @derived
 def _targets(dynamics: Dynamics, terms: tuple[Expr, ...]) -> tuple[Expr, ...]:
-    """Return f·φ_k for each term, where f is what the path has still to earn."""
+    """Returns f·φ_k for each term, where f is what the path has still to earn."""
     to_come = dynamics.to_come(TOTAL)
     return tuple(to_come * term for term in terms)

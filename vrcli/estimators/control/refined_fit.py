@@ -42,7 +42,7 @@ _TERM_OVERHEAD = 4
 
 
 def blocks(steps: int) -> list[slice]:
-    """Return the runs of steps that share their coefficients, the last first."""
+    """Returns the runs of steps that share their coefficients, the last first."""
     found, stop = [], steps
     while stop > 0:
         longest = min(_BLOCK_SHARE_OF_TIME_LEFT * (steps - stop), steps / _FEWEST_BLOCKS)
@@ -53,7 +53,7 @@ def blocks(steps: int) -> list[slice]:
 
 
 def floats_needed(*, steps: int, paths: int, state_and_noise: int, functions: int, terms: int) -> float:
-    """Return the memory for the stored paths and for the features and terms of the longest block."""
+    """Returns the memory for the stored paths and for the features and terms of the longest block."""
     longest_block = steps / _FEWEST_BLOCKS + 1
     return paths * (steps * state_and_noise + longest_block * (2 * functions + terms + 2))
 
@@ -61,7 +61,7 @@ def floats_needed(*, steps: int, paths: int, state_and_noise: int, functions: in
 def fit_refined(
     design: Design, terms: tuple[Expr, ...], stream: Stream, paths: int, clip: float | None = None
 ) -> Controlled:
-    """Sweep backwards while the residual keeps falling, then keep the terms that repay their cost."""
+    """Sweeps backwards while the residual keeps falling, then keeps the terms that repay their cost."""
     fit = _Backfitting(design, terms, stream, paths)
     for _ in range(_MOST_SWEEPS):
         before = fit.variance()
@@ -116,7 +116,7 @@ class _Backfitting:
         return float(np.concatenate(self.residuals, axis=1).var())
 
     def correct(self, block: slice) -> None:
-        """Take the three steps of the module's docstring on one block."""
+        """Takes the three steps of the module's docstring on one block."""
         _, term_count, basis_size = self.coefficients.shape
         regressors = [self.regressors.features(tile.path[block], block) for tile in self.training]
         terms = [self.terms(noise=[y[block] for y in tile.noise], at=block) for tile in self.training]
@@ -144,7 +144,7 @@ class _Backfitting:
             charge(4 * phi.size)
 
     def efficient_terms(self) -> list[int]:
-        """Rank the terms by the variance they explain, and keep as many as minimise variance × cost."""
+        """Ranks the terms by the variance they explain, and keeps as many as minimise variance × cost."""
         design, paths = self.design, sum(residual.size for residual in self.residuals)
         explained = np.zeros(self.terms.outputs)
         for start, factors in self.factorisations.items():
@@ -158,13 +158,13 @@ class _Backfitting:
 
 
 def _garrote(estimate: Array, variance: Array) -> Array:
-    """Shrink each b with standard error s to b·max(1 − (2s/b)², 0), which is the non-negative garrote."""
+    """Shrinks each b with standard error s to b·max(1 − (2s/b)², 0), which is the non-negative garrote."""
     threshold = _SIGNIFICANT_ERRORS**2 * variance
     significant = estimate**2 > threshold
     return np.divide(estimate**2 - threshold, estimate, out=np.zeros_like(estimate), where=significant)
 
 
 def _inner_products(targets: Array, features: Array) -> Array:
-    """Return the (target, function) sums of targets × features over a block's steps and a tile's paths."""
+    """Returns the (target, function) sums of targets × features over a block's steps and a tile's paths."""
     total: Array = product(targets, features.swapaxes(-1, -2)).sum(axis=0)
     return total

@@ -32,7 +32,7 @@ class RecursiveRcv(ControlVariate):
     piecewise = True
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
-        """Count the stored paths, the coefficients, and three copies of one step's normal equations."""
+        """Counts the stored paths, the coefficients, and three copies of one step's normal equations."""
         return (steps + 1.0) * (paths * len(dynamics.state) + functions) + 3.0 * functions**2
 
     def fit(self, design: Design, stream: Stream, paths: int) -> Sampler:

@@ -53,7 +53,7 @@ class StratifiedRcv(ControlVariate):
     instead = "tsrcv"
 
     def training_floats(self, dynamics: Dynamics, steps: int, paths: int, functions: int) -> float:
-        """Count the normal equations, the coefficients, the stored states and the strata's weights."""
+        """Counts the normal equations, the coefficients, the stored states and the strata's weights."""
         terms = self.count_terms(dynamics) + 1.0
         fits = functions * (3 * functions + 2 * steps * terms)
         return fits + 2 * steps * paths * len(dynamics.state) + 2 * terms * self._count_strata(dynamics)
@@ -74,7 +74,7 @@ class StratifiedRcv(ControlVariate):
         return min(count_outcomes(dynamics.noise), enough)
 
     def _strata(self, chain: Chain, terms: tuple[Expr, ...], stream: Stream) -> _Strata:
-        """Return every value y of the noise, with the weights p(y) and p(y) φ_k(y).
+        """Returns every value y of the noise, with the weights p(y) and p(y) φ_k(y).
 
         Where the values are too many, return a sample, with the weights of least squares on 1 and the φ_k.
         """
@@ -88,7 +88,7 @@ class StratifiedRcv(ControlVariate):
 
 
 def _weighted_fits(values: Values, states: Array, j: int, strata: _Strata) -> Array:
-    """Fit h_y in each stratum at time j, and return the coefficients of Σ_y weights[:, y] h_y.
+    """Fits h_y in each stratum at time j, and returns the coefficients of Σ_y weights[:, y] h_y.
 
     The strata take equal runs of the states in turn. The noise is independent of the state, so where the runs
     would be too short they wrap around and share states.

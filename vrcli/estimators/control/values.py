@@ -31,7 +31,7 @@ class Values:
     clip: float | None = None
 
     def __call__(self, states: Array, j: int) -> Array:
-        """Return V_j at these states."""
+        """Returns V_j at these states."""
         chain = self.design.chain
         if j == chain.steps:
             return chain.value(states)
@@ -41,11 +41,11 @@ class Values:
         return self._value_from_q(q=q, state=states, bound=np.array([self.clip or 0.0]), at=j, out=q)
 
     def target(self, j: int, *, states: Array, successors: Array) -> Array:
-        """Return V_{j+1} at the successors, expressed as a sample of q_j at the states that led to them."""
+        """Returns V_{j+1} at the successors, expressed as a sample of q_j at the states that led to them."""
         return self._q_from_value(state=states, total=self(successors, j + 1), at=j)
 
     def successors(self, states: Array, j: int, outcomes: Array) -> Array:
-        """Return the states at time j + 1 under each row of `outcomes`, from one tile or one for each."""
+        """Returns the states at time j + 1 under each row of `outcomes`, from one tile or one for each."""
         return self._finish_step(parts=self._begin_step(state=states, at=j), y=outcomes, at=j)
 
     @cached_property
@@ -89,7 +89,7 @@ class _SplitStep(NamedTuple):
 
 @derived
 def _split_step(dynamics: Dynamics) -> _SplitStep:
-    """Split a step so that its drift and diffusion are computed once for all the outcomes."""
+    """Splits a step so that its drift and diffusion are computed once for all the outcomes."""
     noise = tuple(y for group in dynamics.noise_symbols for y in group)
     parts, updates = hoist(dynamics.updates, noise)
     return _SplitStep(noise, parts, updates)

@@ -19,7 +19,7 @@ _MOST_MONOMIALS = 70
 
 @derived
 def differentiable(model: Model, candidates: tuple[Functions, ...]) -> tuple[Functions, ...]:
-    """Return nested bases in which plain polynomials replace the candidates' clamped powers and jumps.
+    """Returns nested bases in which plain polynomials replace the candidates' clamped powers and jumps.
 
     A jump has no derivative and a clamped power has none in the tails, so whatever they explained of the
     value would be missing from its gradient.

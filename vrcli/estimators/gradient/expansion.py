@@ -137,5 +137,8 @@ def _fitted_derivatives(
 
 
 def _finite(exprs: Mapping[tuple[Symbol, ...], Expr]) -> Derivatives[Expr]:
-    """Any coefficient known before the step leaves the mean as it is, so one that is not finite can be 0."""
+    """Returns the coefficient, or 0 where it is not finite.
+
+    Any coefficient that is known before the step leaves the mean as it is.
+    """
     return {key: fn.finite_or_zero(e) if may_not_be_finite(e) else e for key, e in exprs.items() if e != 0}

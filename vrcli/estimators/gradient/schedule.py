@@ -41,9 +41,7 @@ class Interpolation(NamedTuple):
 
 
 class FitsInSegment(NamedTuple):
-    """These are the `numbers` of some fits, and the `positions` of their times on a segment's recorded
-    path.
-    """
+    """These are the `numbers` of some fits, and their times' `positions` on a segment's recorded path."""
 
     numbers: slice
     positions: slice

@@ -1,6 +1,4 @@
-"""Multilevel Monte Carlo spends most of its paths on coarse grids, and few on the corrections to fine
-ones.
-"""
+"""Multilevel Monte Carlo spends most paths on coarse grids, and few on the corrections to fine ones."""
 
 from dataclasses import replace
 from typing import Annotated
@@ -84,16 +82,16 @@ class Multilevel(Planning):
         levels = MultilevelSum(BiasController(run, hierarchy, sampling, paths))
         levels.start_at(0, sampling)
 
-        def deepen() -> None:
+        def add_level() -> None:
             if levels.finest + 1 == self.max_levels:
                 raise RunError(
                     f"{self.method} reached max_levels = {self.max_levels} before its bias was known "
                     "to be within ε/2. Raise max_levels or refinement, or use a scheme of higher order."
                 )
-            levels.deepen()
+            levels.add_level()
             has_levels_to_spare = levels.finest - levels.first > FEWEST_CORRECTIONS
             if not self.steps and has_levels_to_spare and not levels.base_pays():
                 levels.start_at(levels.first + 1, sampling)
 
-        sample = levels.converge(self.depths, deepen)
+        sample = levels.converge(self.depths, add_level)
         return replace(sample, settings=sample.settings | recorded(dynamics))

@@ -65,7 +65,10 @@ class Stopping(Estimator):
     def bound(self, run: Run, setting: Setting) -> Estimate: ...
 
     def grid(self, problem: Problem) -> ExerciseGrid:
-        """The states are ordered only under the automatic basis: a user's may tell them apart."""
+        """Returns the grid of dates and steps.
+
+        The states are ordered only under the automatic basis, since a user's may tell them apart.
+        """
         ordered = getattr(self, self.basis_option).kind == "auto"
         classes = interchangeable(problem.model, problem.values) if ordered else ()
         return ExerciseGrid(problem, self.dynamics(problem), self.steps or 1, classes)

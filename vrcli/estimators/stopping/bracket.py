@@ -31,7 +31,8 @@ def lower_bound(run: Run, policy: Policy, tally: Tally, **known: Any) -> Estimat
 class Bracket:
     """A bracket is the pair of samples behind a lower and an upper bound.
 
-    `lower` samples the policy's value, and `gap` its gap with up to `inner` inner paths at a date."""
+    `lower` samples the policy's value, and `gap` its gap with up to `inner` inner paths at a date.
+    """
 
     def __init__(self, run: Run, policy: Policy, inner: int, sampling: Sampling, **known: Any) -> None:
         self.run, self.policy, self.inner, self.known = run, policy, inner, known

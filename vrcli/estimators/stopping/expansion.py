@@ -55,7 +55,7 @@ class Features:
 
     @classmethod
     def from_pilot(cls, grid: ExerciseGrid, family: Family, stream: Stream) -> Self:
-        """Standardise the family's coordinates at each node on a pilot sample of paths."""
+        """Standardises the family's coordinates at each node on a pilot sample of paths."""
         chain, coordinates = grid.chain, (*grid.problem.model.markov_state, *family.indices)
         paths = max(min(_PILOT_FLOATS // grid.floats_per_path, _PILOT_PATHS) // LANES, 1) * LANES
         kernel = NamedKernel(chain, coordinates, tiles={"state": grid.dynamics.state}, stride=grid.steps)
@@ -84,7 +84,7 @@ class Features:
         tables: Sequence[Table] = (),
         scalars: Mapping[str, Sequence[Symbol]] | None = None,
     ) -> NamedKernel:
-        """Compile outputs that may use the functions. The kernel's times, and its tables' rows, are nodes."""
+        """Compiles outputs that may use the functions. The kernel's times and table rows are nodes."""
         grid, tables = self.grid, (self.table, *tables)
         return NamedKernel(
             grid.chain, outputs, tiles=tiles, tables=tables, scalars=scalars, stride=grid.steps
@@ -132,7 +132,7 @@ class Expansion:
 
 @derived
 def expansion(family: Family, xi: Functions, *, degree: int, curved: int, budget: int) -> Expansion:
-    """Return an expansion with about `budget` coefficients in its martingale.
+    """Returns an expansion with about `budget` coefficients in its martingale.
 
     The terms are the components of ξ, the Hermite products up to a total `degree` of its first `curved`
     components, and the first two Hermite polynomials of its component along the family's direction. Up to
@@ -154,5 +154,5 @@ def expansion(family: Family, xi: Functions, *, degree: int, curved: int, budget
 
 
 def fitted_coefficients(equations: NormalEquations, paths: int) -> Array:
-    """Solve the equations of one target over that many paths, and return (…, regressor) coefficients."""
+    """Solves the equations of one target over that many paths, and returns (…, regressor) coefficients."""
     return equations.solve(ridge=_RIDGE_IN_PATHS / paths).squeeze(axis=-2)

@@ -54,12 +54,12 @@ _REGRESSOR_TILES, _PATH_TILES = 2, 64
 
 
 def training_floats(grid: ExerciseGrid, paths: int) -> int:
-    """Return the memory that holds the training paths and their increments."""
+    """Returns the memory that holds the training paths and their increments."""
     return paths * len(grid.nodes) * (grid.rows + grid.motions)
 
 
 def fit_policy(run: Run, grid: ExerciseGrid, family: Family, paths: int) -> Policy:
-    """Fit a policy on that many paths of the run's stream."""
+    """Fits a policy on that many paths of the run's stream."""
     problem, nodes = run.problem, len(grid.nodes)
     features = Features.from_pilot(grid, family, run.stream.child("place"))
     waiting_is_free = all(never_negative(x, problem) for x in (problem.model.payoff, problem.model.source))
@@ -77,7 +77,7 @@ def fit_policy(run: Run, grid: ExerciseGrid, family: Family, paths: int) -> Poli
 
 
 def _expansion(dynamics: Dynamics, family: Family, paths: int) -> Expansion:
-    """Size the martingale to the training paths. A single Gaussian motion can afford a cubic term."""
+    """Sizes the martingale to the training paths. A single Gaussian motion can afford a cubic term."""
     law, xi = dynamics.increments
     degree = 3 if len(xi) == 1 and law.is_gaussian else 2
     wanted = len(family.functions) + _COEFFICIENTS_PER_MOTION * len(xi)
@@ -143,7 +143,7 @@ class _Induction:
         self.scratch = empty(self.first_regression.outputs, batches[0].cash_flow.size)
 
     def step_back(self, node: int) -> None:
-        """Take the three steps of the module's docstring at one node."""
+        """Takes the three steps of the module's docstring at one node."""
         policy, basis_size = self.policy, len(self.policy.features.functions)
         of_expansion, of_threshold = np.split(policy.coefficients[node], [policy.rule.expansion.size])
         of_expansion[:] = self._regress(self.first_regression, node)

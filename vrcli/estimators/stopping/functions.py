@@ -25,7 +25,7 @@ _MOST_CROSSINGS = 2
 
 @derived
 def automatic(model: Model, classes: Classes, size: int) -> Family:
-    """Return at most `size` functions of a state in which each of `classes` is in falling order.
+    """Returns at most `size` functions of a state in which each of `classes` is in falling order.
 
     A payoff on the best of several assets is then a payoff on the first. The others matter less the lower
     they rank, and the value changes fastest where two of the leaders are about to cross.
@@ -51,7 +51,7 @@ def automatic(model: Model, classes: Classes, size: int) -> Family:
 
 
 def _payoff_on_sorted_states(model: Model, classes: Classes) -> tuple[Expr, dict[Expr, int]]:
-    """Replace each maximum or minimum over a whole class by the member that attains it.
+    """Replaces each maximum or minimum over a whole class by the member that attains it.
 
     Also return the rank of each member of such a class, counted from 0 at the end that the payoff uses.
     """
@@ -82,6 +82,6 @@ def _without_dominated(compared: Sequence[Expr], best_first: Sequence[Expr]) -> 
 
 
 def _nested(extremum: type, items: Sequence[Expr]) -> Expr:
-    """Return the maximum or minimum of any number of items, from the function of two."""
+    """Returns the maximum or minimum of any number of items, from the function of two."""
     first, *rest = items
     return extremum(first, _nested(extremum, rest)) if rest else first

@@ -98,9 +98,7 @@ class ExerciseGrid:
         return self._sorted(self.chain.advance(state, noise, first_step=period * self.steps))
 
     def cross_each(self, states: Array, noise: Sequence[Array]) -> Array:
-        """Returns the states at the end of every period, from (period, variable, path) states at its
-        start.
-        """
+        """Returns the states at each period's end, from (period, variable, path) states at its start."""
         ends = empty(*states.shape)
         if self.dynamics.jumps:
             ends[:] = states

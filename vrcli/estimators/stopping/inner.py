@@ -27,8 +27,9 @@ _LARGEST_GROWTH = 4
 
 
 def nesting_layout(grid: ExerciseGrid) -> Layout:
-    """Returns the outer paths' noise, and one more variable from which `split` names the inner paths'
-    stream.
+    """Returns the layout of the outer paths' noise, with one more variable.
+
+    From that variable, `split` names the inner paths' stream.
     """
     layout = grid.chain.layout
     return Layout((*layout.groups, Group(RESIDUAL, 1)), layout.durations)

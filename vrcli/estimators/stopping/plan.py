@@ -69,7 +69,7 @@ class PolicyPlan(Plan):
         return derivatives.added_to(result, problem, workers)
 
     def _rmse(self, answer: Estimate, output: str) -> float:
-        """The gap counts as a bias of the lower bound."""
+        """Returns the RMSE, in which the gap counts as a bias of the lower bound."""
         return math.hypot(answer.stderr, (answer.bias or 0.0) + answer.details["gap"])
 
     @property

@@ -35,7 +35,7 @@ STARTS, ENDS, NODES = slice(0, -1), slice(1, None), slice(None)
 
 
 def never_negative(expr: Expr, problem: Problem) -> bool:
-    """Say whether the form of an expression proves that it is never negative."""
+    """Returns whether the form of an expression proves that it is never negative."""
     if variables(expr) <= set(problem.scope.values):
         return evaluate(expr, problem.scope.values) >= 0
     if isinstance(expr, fn.absolute | fn.exp | fn.sqrt | fn.less | fn.at_most | fn.equal | fn.normcdf):
@@ -77,7 +77,7 @@ class Rule:
 
 @derived
 def rule_for(dynamics: Dynamics, expansion: Expansion, *, waiting_is_free: bool) -> Rule:
-    """Derive a policy's expressions. If nothing can be lost by waiting, it never stops early for nothing."""
+    """Derives a policy's expressions. If nothing can be lost by waiting, it never stops early for nothing."""
     payoff, continuation = dynamics.model.payoff, expansion.conditional_mean
     threshold_symbols = internals("threshold", len(expansion.functions))
     threshold = combination(threshold_symbols, expansion.functions)
@@ -133,17 +133,17 @@ class Policy:
         return self.features.grid
 
     def at(self, problem: Problem) -> "Policy":
-        """Return the same coefficients at other values of the parameters, where they give a lower bound."""
+        """Returns the same coefficients at other values of the parameters, where they give a lower bound."""
         return replace(self, features=replace(self.features, grid=self.grid.at(problem)))
 
     def kernel(self, outputs: Sequence[Expr], *, tiles: Mapping[str, Sequence[Symbol]]) -> NamedKernel:
-        """Compile outputs that may use the rule's expressions. The kernel's times are nodes."""
+        """Compiles outputs that may use the rule's expressions. The kernel's times are nodes."""
         return self.features.kernel(
             outputs, tiles=tiles, tables=[Table(self.rule.symbols, self.coefficients)]
         )
 
     def act(self, carried: Array, *, state: Array, xi: Array, at: At) -> Array:
-        """Apply the policy at these nodes to the rows CASH_FLOW and ALIVE of `carried`, in place.
+        """Applies the policy at these nodes to the rows CASH_FLOW and ALIVE of `carried`, in place.
 
         A path that stops collects its cash flow. One that continues loses the coming period's martingale
         increment, whose scaled Brownian increment is `xi`.
@@ -151,7 +151,7 @@ class Policy:
         return self._act(carried=carried, state=state, xi=xi, at=at, out=carried)
 
     def decisions(self, path: Array) -> Decisions:
-        """Return the decisions at every node of a (node, variable, path) array of states."""
+        """Returns the decisions at every node of a (node, variable, path) array of states."""
         return Decisions(*self._decisions(state=path, at=NODES).swapaxes(0, 1))
 
     @cached_property

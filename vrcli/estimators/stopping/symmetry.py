@@ -21,7 +21,7 @@ Classes = tuple[tuple[int, ...], ...]
 
 @derived
 def interchangeable(model: Model, values: tuple[float, ...]) -> Classes:
-    """Return the classes of states that are proved interchangeable at these values of the parameters."""
+    """Returns the classes of states that are proved interchangeable at these values of the parameters."""
     forms = _CanonicalForms(dict(zip(model.parameters, values, strict=True)))
     classes: list[list[int]] = []
     for i in range(len(model.states)):
@@ -42,7 +42,7 @@ class _CanonicalForms:
         self.numbers: dict[Hashable, int] = {}
 
     def numbering(self, renamed: Mapping[Symbol, Symbol]) -> Callable[[Expr], int]:
-        """Return the function that numbers an expression after these symbols have been renamed."""
+        """Returns the function that numbers an expression after these symbols have been renamed."""
 
         @functools.cache
         def number(expr: Expr) -> int:
@@ -66,7 +66,7 @@ class _CanonicalForms:
 
 
 def operands(extremum: Expr) -> list[Expr]:
-    """Return everything that a nest of maxima, or of minima, compares."""
+    """Returns everything that a nest of maxima, or of minima, compares."""
     found = []
     for argument in extremum.args:
         found += operands(argument) if argument.func is extremum.func else [argument]
@@ -74,7 +74,7 @@ def operands(extremum: Expr) -> list[Expr]:
 
 
 def _can_swap(model: Model, forms: _CanonicalForms, i: int, k: int) -> bool:
-    """Say whether swapping states i and k, with the Brownian motions that are their own, changes nothing."""
+    """Returns whether swapping states i and k, with their own Brownian motions, changes nothing."""
     x, y = model.states[i], model.states[k]
     assignments = [assignment for event in model.events for assignment in event.assignments]
     if any(target in (x, y) for target, _ in assignments):
@@ -107,7 +107,7 @@ def _can_swap(model: Model, forms: _CanonicalForms, i: int, k: int) -> bool:
 
 
 def comparisons(size: int) -> Iterator[tuple[int, int]]:
-    """Yield the pairs of positions in Batcher's odd–even merge sort, of which there are O(n log² n).
+    """Yields the pairs of positions in Batcher's odd–even merge sort, of which there are O(n log² n).
 
     They do not depend on the data, so one sequence of instructions sorts a whole vector of paths.
     """
@@ -121,7 +121,7 @@ def comparisons(size: int) -> Iterator[tuple[int, int]]:
 
 @derived
 def ordering(classes: Classes, rows: int) -> Kernel:
-    """Return the kernel that puts each class in falling order. It only ever swaps, so a NaN is not lost."""
+    """Returns the kernel that puts each class in falling order. It only ever swaps, so a NaN is not lost."""
 
     def body(_: Position, state: list[Vec]) -> list[Vec]:
         x = list(state)

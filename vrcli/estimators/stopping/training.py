@@ -37,8 +37,10 @@ USUAL_PATHS = 20_000
 # Each larger size of fit has this many times the paths and the basis functions. The functions grow more
 # slowly than the square root of the paths, so the noise of the fit falls with its error of approximation.
 _PATHS_GROWTH, _BASIS_GROWTH = 3, 1.5
-# A size then costs 3·1.5² times the one before, and narrows the gap at best by the second factor.
-_COST_GROWTH, _GAP_FALL = 7, 5
+# A size then costs about 3·1.5² times the one before.
+_COST_GROWTH = 7
+# It narrows the gap at best by this factor.
+_GAP_FALL = 5
 # The largest size has half a million paths and about 150 functions.
 _LARGEST_SIZE = 5
 # The search moves by at most this many sizes, starts no higher, and is not judged to have stalled below it.
@@ -49,9 +51,11 @@ _TRAINING_BUDGET = 1e12
 _STALLED = 0.8
 # Paths within this factor of a size's count as that size, as USUAL_PATHS does.
 _NEARLY = 1.2
-# The first sample has this many paths in the money, which gives a variance to about 20%, or the second number
-# in all. Fewer than a tenth of them draws a warning.
-_IN_THE_MONEY, _MOST_OUTER = 100, 1 << 16
+# The first sample has this many paths in the money, which gives a variance to about 20%. Fewer than a tenth
+# of them draws a warning.
+_IN_THE_MONEY = 100
+# The search for them ends at this many paths in all.
+_MOST_OUTER = 1 << 16
 # A gap is measured to this share of itself, or to the second share of its target.
 _GAP_PRECISION, _TARGET_PRECISION = 1 / 6, 1 / 3
 
@@ -97,8 +101,9 @@ def first_outer_paths(run: Run, grid: ExerciseGrid) -> int:
 
 @dataclass(frozen=True)
 class Trained:
-    """A policy comes with the pilot that measured its duality gap, and with what kept that from its
-    target.
+    """A policy comes with the pilot that measured its duality gap.
+
+    `limit` says what kept the gap from its target, if anything did.
     """
 
     policy: Policy
@@ -115,9 +120,9 @@ class Trained:
 
 
 def train_to_gap(run: Run, grid: ExerciseGrid, basis: Basis, outer: int, share: float) -> Trained:
-    """Returns the first policy whose duality gap is within share·ε, or else the best.
+    """Returns the first policy whose duality gap is within share·ε, or else the one with the least gap.
 
-    The gap bounds its loss.
+    The gap bounds how far the policy's value falls short of the price.
     """
     target, best = share * run.accuracy, None
     size = min(max(math.ceil(math.log(outer / FIRST_PATHS, _PATHS_GROWTH)), 0), _LONGEST_MOVE)
@@ -151,13 +156,16 @@ def _paths_of(size: int) -> int:
 
 
 def _fits_in_memory(grid: ExerciseGrid, size: int) -> bool:
-    """A size that nobody asked for may take a quarter of the limit."""
+    """Returns whether the fit takes under a quarter of the limit, as nobody has asked for its size."""
     return 8 * training_floats(grid, _paths_of(size)) < limits.MEMORY_BYTES / 4
 
 
 def _measured_gap(run: Run, policy: Policy, outer: int, target: float) -> InnerPilot:
     def tolerance(tally: Tally) -> float:
-        """Inner noise does not matter while the gap is on target, and may be a third of one that is over."""
+        """Returns the inner bias to allow: any while the gap is on target, and else a third of the gap.
+
+        It is never less than half of the target.
+        """
         gap, error = float(tally["gap"].mean[0]), float(tally["gap"].stderr[0])
         return math.inf if gap + error <= target else max(target / 2, gap / 3)
 
