@@ -136,8 +136,9 @@ def _observed_order(
 ) -> Array:
     """Returns log_M(|c_a|/|c_b|)/(b − a) between usable corrections, kept between ¼ and `highest`.
 
-    The ratio is raised by one standard error. A later correction that is lost in its noise still shows that
-    the fall has been at least as fast as to |c| plus two standard errors. An output with fewer than two
+    The ratio is raised by one standard error, and by three where the order would be below ½, since noise that
+    suggests such an order would cost many levels. A later correction that is lost in its noise still shows
+    that the fall has been at least as fast as to |c| plus two standard errors. An output with fewer than two
     usable corrections gets the order `unseen`.
     """
     sizes, errors = abs(corrections.means), corrections.errors
@@ -152,6 +153,8 @@ def _observed_order(
     with np.errstate(all="ignore"):
         relative_error = np.hypot(errors[first, outputs] / large, errors[last, outputs] / small)
         fall = (np.log(large / small) + relative_error) / (last - first)
+        fastest = (np.log(large / small) + _SIGNIFICANT * relative_error) / (last - first)
+        fall = np.maximum(fall, np.minimum(fastest, SLOWEST_ORDER * math.log(corrections.refinement)))
         bounds = sizes + 2 * errors
         later = np.where((levels > last) & (bounds > 0), np.log(large / bounds) / (levels - first), -math.inf)
         order = np.maximum(fall, later.max(axis=0)) / math.log(corrections.refinement)
