@@ -119,9 +119,9 @@ class Pilot:
         if self.controller.is_exact:
             return []
         corrections, allowed = self.controller.corrections(), BIAS_SHARE * self.run.tolerances
-        is_noisy = corrections.errors > np.maximum(
-            _CORRECTION_PRECISION * abs(corrections.means), allowed / 2
-        )
+        # The bias is a correction over 2^p − 1, so an order p below 1 magnifies the noise.
+        magnified = corrections.errors / (2 ** np.minimum(self.controller.orders, 1) - 1)
+        is_noisy = magnified > np.maximum(_CORRECTION_PRECISION * abs(corrections.means), allowed / 2)
         matters = is_noisy & corrections.is_evidence & (self.controller.orders < math.inf)
         return [self.controller.tallies[k] for k in np.flatnonzero(matters.any(axis=1))]
 
