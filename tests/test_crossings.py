@@ -162,3 +162,15 @@ def test_events_and_walls_are_put_in_words():
     assert "wall: x is reflected at 0, and stays above it" in lines
     assert "event 1: at t = 1, 2, if x <= 1, pay k (k = 1, 2)" in lines
     assert "event 2: as soon as x >= 2 or t > 3, stop" in lines
+
+
+def test_one_date_does_not_repeat_with_a_period_of_its_length():
+    events = [{"at": 1, "set": {"m": "m + 1"}}, {"every": 1, "set": {"n": "n + 1"}}, *stop("x >= 5.5")]
+    counted = problem(["dx = dt"], {"x": 0, "m": 0, "n": 0}, "inf", events, "10*m + n")
+    assert solve("auto", counted, 0.01).estimate == pytest.approx(15)
+
+
+def test_new_values_cannot_move_a_random_start_through_its_wall():
+    walled = problem(BROWNIAN, {"x": "a + uniform(0, 1)"}, 1, (), "x", ["x >= 0"], parameters={"a": 0.2})
+    with pytest.raises(ConfigError, match="can start outside"):
+        walled.with_values({"a": -0.2})

@@ -24,7 +24,7 @@ from vrcli.problem.read_events import read_events, states_without_equation
 from vrcli.problem.read_outputs import with_outputs
 from vrcli.problem.spec import ProblemSpec
 from vrcli.problem.tables import entry_named, tables_in
-from vrcli.problem.walls import read_walls, require_inside
+from vrcli.problem.walls import read_walls, require_draws_inside, require_inside
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic import spelling
 from vrcli.symbolic.algebra import depends, merge_powers, substitute
@@ -103,9 +103,7 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
     with at("sde", "reflect"):
         walls = read_walls(sde.reflect, states, scope)
         require_inside(walls, {**scope.values, **{x: scope.value(initial[x]) for x in states}})
-        for wall in (wall for wall in walls if wall.state in random):
-            for extreme in extremes(random[wall.state], scope):
-                require_inside([wall], {**scope.values, wall.state: extreme}, is_random=True)
+        require_draws_inside(walls, random, scope)
 
     still = len(states) - len(coefficients.drift)
     model = Model(
@@ -128,7 +126,7 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
         raise ConfigError(cause, "Leave it out: they all end when the path stops.", ("sde", "equations"))
     memory = PathMemory(horizon, exercise, is_open_ended)
     with at("events"):
-        events, repeating = read_events(spec.events, model, scope, memory)
+        events = read_events(spec.events, model, scope, memory)
     model, warnings = with_outputs(replace(model, events=events), spec, scope, memory)
     model = with_event_boundaries(model, scope)
     if is_open_ended:
@@ -144,11 +142,11 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
         horizon=horizon,
         exercise=exercise,
         driver_names=coefficients.drivers,
-        schedules=tuple(memory.schedules),
+        schedules=tuple(schedule.times for schedule in memory.schedules),
         warnings=(*constants.warnings, *warnings),
         bindings=Bindings(formulas, tuple(scope.folds or ()), correlation),
         is_open_ended=is_open_ended,
-        repeating=repeating,
+        repeating=tuple(number for schedule, number in memory.schedules.items() if schedule.repeats),
     )
 
 

@@ -3,6 +3,7 @@
 import bisect
 import functools
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from vrcli import limits
 from vrcli.errors import ConfigError
@@ -18,6 +19,13 @@ from vrcli.symbolic.printing import show
 _INFINITE = fn.number(1e300)
 
 
+class Schedule(NamedTuple):
+    """These are the dates of events. Under `horizon: inf`, those that come from `every` repeat for ever."""
+
+    times: tuple[float, ...]
+    repeats: bool
+
+
 class PathMemory:
     """This collects the path state, events and schedules that the outputs and events of one problem need.
 
@@ -30,7 +38,7 @@ class PathMemory:
         self._passed: dict[float, Symbol] = {}
         self.path_states: list[PathState] = []
         self.events: list[Event] = []
-        self.schedules: dict[tuple[float, ...], int] = {}
+        self.schedules: dict[Schedule, int] = {}
         self._dates = sorted({0.0, *exercise, horizon})
         self._lowered: dict[Expr, Expr] = {}
 
@@ -129,8 +137,9 @@ class PathMemory:
             Event(self.schedule(times), ((symbol, value),), at_start=times[0] == 0, is_observation=True)
         )
 
-    def schedule(self, times: tuple[float, ...]) -> int:
-        return self.schedules.setdefault(times, len(self.schedules))
+    def schedule(self, times: tuple[float, ...], repeats: bool = False) -> int:
+        """Returns the number of these dates, which events share."""
+        return self.schedules.setdefault(Schedule(times, repeats), len(self.schedules))
 
     def merged(self, times: Sequence[float]) -> tuple[float, ...]:
         """Replaces each date by an earlier list's that differs only by rounding, as 0.3 does from 3*0.1."""

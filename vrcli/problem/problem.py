@@ -13,7 +13,7 @@ from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.random_starts import extremes
 from vrcli.problem.tables import changes_to_tables, entry_named, tables_in
 from vrcli.problem.timeline import Timeline, timeline_of
-from vrcli.problem.walls import require_inside
+from vrcli.problem.walls import require_draws_inside, require_inside
 from vrcli.symbolic.algebra import digest
 from vrcli.symbolic.functions import Symbol
 from vrcli.symbolic.scope import Scope
@@ -67,11 +67,13 @@ class Problem:
         bindings, values = self.bindings.moved(values, by_symbol)
         if values[HORIZON] <= 0:
             raise ConfigError(f"the horizon must be positive, not {values[HORIZON]:g}")
-        if negative := [x for x in self.model.nonnegative if values[x] < 0]:
-            raise ConfigError(f"{negative[0]} is listed as nonnegative but starts below zero")
         require_inside(self.model.walls, values)
         initial = tuple(values.pop(x) for x in self.model.states)
-        scope = replace(self.scope, values=values)
+        scope, random = replace(self.scope, values=values), dict(self.model.random_starts)
+        require_draws_inside(self.model.walls, random, scope)
+        for x, start in zip(self.model.states, initial, strict=True):
+            if x in self.model.nonnegative and (extremes(random[x], scope)[0] if x in random else start) < 0:
+                raise ConfigError(f"{x} is listed as nonnegative but starts below zero")
         return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
 
     def with_own_boundaries(self) -> "Problem":

@@ -64,8 +64,8 @@ def _family(key: str) -> str:
 
 def read_events(
     specs: Sequence[EventSpec], model: Model, scope: Scope, memory: PathMemory
-) -> tuple[tuple[Event, ...], tuple[int, ...]]:
-    """Returns the events, and the schedules that come from `every`. Their path state goes to `memory`."""
+) -> tuple[Event, ...]:
+    """Returns the events. Their path state and their schedules go to `memory`."""
     memory.has_events = bool(specs)
     if any(spec.stop for spec in specs):
         memory.path_states += [
@@ -73,19 +73,16 @@ def read_events(
             PathState(STOP_TIME, written=TIME),
         ]
     events: list[Event] = []
-    repeating = []
     for position, spec in enumerate(specs):
         with at(position):
             for event in _Reading(spec, position + 1, model, scope, memory).events():
                 events.append(event)
-                if spec.every is not None and event.schedule is not None:
-                    repeating.append(event.schedule)
                 if len(events) > limits.EVENTS:
                     raise ConfigError(
                         f"written out, the events are over the limit of {limits.EVENTS}",
                         "An `at … for i` counts once if i picks only numbers and parameters.",
                     )
-    return tuple(events), tuple(repeating)
+    return tuple(events)
 
 
 def read_period(given: Text, scope: Scope) -> float:
@@ -202,7 +199,8 @@ class _Reading:
     def _on_dates(self, reader: Reader, dates: Sequence[_Date]) -> Event:
         event = self._event(reader, first=dates[0].time)
         times = self.memory.merged([date.time for date in dates])
-        return replace(event, schedule=self.memory.schedule(times), at_start=times[0] == 0)
+        schedule = self.memory.schedule(times, repeats=self.spec.every is not None)
+        return replace(event, schedule=schedule, at_start=times[0] == 0)
 
     def _event(self, reader: Reader, first: float, trigger: Node | None = None) -> Event:
         """Reads the event without its dates. `trigger` is its rate, or its condition if that stands alone."""

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from vrcli.errors import ConfigError, at
 from vrcli.problem.path_state import Wall
+from vrcli.problem.random_starts import extremes
 from vrcli.symbolic.algebra import evaluate
-from vrcli.symbolic.functions import Symbol
+from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.scope import Reader, Scope
 from vrcli.symbolic.syntax import Node, parse_repeated
 
@@ -52,3 +53,10 @@ def require_inside(walls: Sequence[Wall], values: Mapping[Symbol, float], is_ran
             f"{wall.state} starts at {start:.10g}, outside its wall at {level:.10g}",
             "Start it on the wall or inside, or move the wall.",
         )
+
+
+def require_draws_inside(walls: Sequence[Wall], random_starts: Mapping[Symbol, Expr], scope: Scope) -> None:
+    """Refuses a random start that can fall outside the walls."""
+    for wall in (wall for wall in walls if wall.state in random_starts):
+        for extreme in extremes(random_starts[wall.state], scope):
+            require_inside([wall], {**scope.values, wall.state: extreme}, is_random=True)
