@@ -174,3 +174,8 @@ def test_resampling_keeps_each_bin_its_weight_and_each_path_its_mean():
         assert np.bincount(labels[0, parents], new) == pytest.approx(np.bincount(labels[0], weights))
         inherited += np.bincount(parents, new, 16) / len(offsets)
     assert inherited == pytest.approx(weights, abs=2 * weights.sum() / len(offsets))
+
+
+def test_splitting_takes_a_start_that_is_the_only_noise():
+    decay = sde(["dX = -X dt"], {"X": "normal(0, 1)"}, "X > 1")
+    assert_right(solve("multilevel_splitting", decay, 3e-4), norm.sf(math.e), 3e-4)

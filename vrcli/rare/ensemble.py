@@ -117,7 +117,7 @@ class Ensemble:
     def _noise_by_step(self, stream: Stream, width: int) -> Iterator[list[Array]]:
         whole = self._first_step.layout
         layout = replace(whole, groups=tuple(group for group in whole.groups if not group.law.is_per_path))
-        steps, together = len(layout.durations), math.ceil(_DRAWN_TOGETHER / layout.size)
+        steps, together = len(layout.durations), math.ceil(_DRAWN_TOGETHER / max(layout.size, 1))
         for batch in itertools.count():
             tiles = layout.draw(stream.child(batch), 0, width, together * steps)
             for k in range(together):

@@ -29,7 +29,7 @@ from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol, internal
 # A value with n barriers has 2^n terms.
 _MOST_BARRIERS = 4
 # Between two barriers at a distance w, the series of images is used up to v = w²/2, and the sine series from
-# there on. With this many terms the error is at most about 1e-7, with both ends at the upper barrier.
+# there on. With this many terms the error is below about 1e-10.
 _IMAGES, _SINES = 2, 3
 
 
@@ -194,9 +194,11 @@ def _between(start: Expr, end: Expr, width: Expr, variance: Expr) -> Expr:
     is_inside = fn.less(ZERO, fn.minimum(fn.minimum(start, end), width - fn.maximum(start, end)))
     a, b = (fn.minimum(fn.maximum(x, ZERO), width) for x in (start, end))
     shifts = [k * width for k in range(-_IMAGES, _IMAGES + 1)]
+    # One more makes the reflected images symmetric about the middle of the corridor.
+    reflected = [shifts[0] - width, *shifts]
     images = sp.Add(
         *(fn.exp(-2 * shift * (shift + b - a) / variance) for shift in shifts),
-        *(-fn.exp(-2 * (a + shift) * (b + shift) / variance) for shift in shifts),
+        *(-fn.exp(-2 * (a + shift) * (b + shift) / variance) for shift in reflected),
     )
     # Where the sine series is not used, it is given arguments that keep it finite.
     span = fn.maximum(width, fn.number(1e-50))
