@@ -114,9 +114,7 @@ def _solve(source, seed, limit, method):
 
 
 def _covers(output, truth):
-    """True values have ten digits at most, and an answer in closed form has a narrower interval."""
-    rounding = 5e-10 * abs(truth)
-    return bool(output.low - rounding <= truth <= output.high + rounding)
+    return bool(output.low <= truth <= output.high)
 
 
 def solver():
