@@ -24,7 +24,7 @@ PULSES = {
 
 
 def test_the_cases_meet_their_epsilon():
-    slow = {"dates/frozen_at_the_bound", "dates/hull_white"}
+    slow = {"dates/hull_white"}
     found = {name: outcomes(name, 1 if name in slow else 4) for name in names_in("dates")}
     assert {name: each.error for name, runs in found.items() for each in runs if abs(each.error) > 3.5} == {}
     assert_promise_kept([each for runs in found.values() for each in runs])

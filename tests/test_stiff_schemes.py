@@ -7,6 +7,7 @@ import pytest
 from enumeration import moments
 from support import chain_of, sde, solve, within
 
+from vrcli.adaptation.pilots import _grows_faster_than_linearly
 from vrcli.errors import ConfigError
 from vrcli.schemes.selection import candidate_schemes
 
@@ -111,3 +112,9 @@ def test_the_work_in_a_double_well_does_not_depend_on_luck():
     problem = sde(["dX = (X - X^3) dt + dW"], {"X": 1}, "X", 4)
     costs = [solve("auto", problem, 0.002, seed).cost for seed in range(20)]
     assert max(costs) < 5 * np.median(costs)
+
+
+@pytest.mark.parametrize(("drift", "can_explode"), [("exp(-X)", True), ("X*Y", True), ("Y - X", False)])
+def test_explosions_are_watched_for_in_every_direction(drift, can_explode):
+    problem = sde([f"dX = ({drift}) dt + dW1", "dY = dW2"], {"X": 1, "Y": 1}, "X")
+    assert _grows_faster_than_linearly(problem) == can_explode

@@ -1,6 +1,7 @@
 """The first pilot runs find the coarsest grid on which a scheme is stable, and how large a sample must be."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -201,16 +202,20 @@ def require_no_explosion(
 
 @derived
 def _grows_faster_than_linearly(problem: Problem) -> bool:
-    """Returns whether a coefficient grows faster than linearly as any one state tends to +∞.
+    """Returns whether a coefficient grows faster than linearly as one state, or all of them, tend to ±∞.
 
     An explicit step can then blow up on rare paths (Hutzenthaler, Jentzen and Kloeden, 2011).
     """
-    model, start = problem.model, problem.start
+    model = problem.model
+    start = problem.start | {x: problem.start[x] or 1.0 for x in model.states}
     for coefficient in model.coefficients:
-        for x in variables(coefficient) & set(model.states):
-            others = {y: start[y] or 1.0 for y in model.states}
+        states = variables(coefficient) & set(model.states)
+        for moved, sign in itertools.product([states, *({x} for x in states)], (1, -1)):
+            if sign < 0 and not moved.isdisjoint(model.kept_nonnegative):
+                continue
             near, far = (
-                abs(evaluate(coefficient, start | others | {x: size})) / size for size in (1e6, 1e12)
+                abs(evaluate(coefficient, start | dict.fromkeys(moved, sign * size))) / size
+                for size in (1e6, 1e12)
             )
             if not far <= 2 * near:
                 return True

@@ -113,6 +113,8 @@ class Auto(Planning):
         if rare := rare_event_sample(whole, schemes, self._sampling, refinement):
             return rare
         pilot, *beaten = self._piloted(run, schemes, refinement)
+        for message in pilot.run.warnings:
+            run.warn(message)
         reasons = [*schemes.reasons_for(pilot.hierarchy.dynamics), *explanation.of_schemes(pilot, beaten)]
         forecast, race = self._raced(run.phase("race"), pilot)
 
@@ -123,10 +125,13 @@ class Auto(Planning):
 
         def add_level() -> None:
             levels.add_level()
-            # Where coupled paths drift apart, a correction is noisier than the value itself, and the base
-            # moves up. It cannot if it has a control variate (`choice`), which is fitted to its grid.
-            if not winner.choice and levels.finest == levels.first + 1 and not levels.base_pays():
-                levels.start_at(levels.finest, winner.tally.sampling)
+            # The forecast has proved too low, so the pilot may spend more, and the best base may be finer.
+            pilot.revise(base_gain=race.gain)
+            advance_pilots([pilot], _WINNING_SHARE)
+            best = min(pilot.forecast.first, levels.finest)
+            # A control variate is fitted to its grid, and cannot move.
+            if best > levels.first and not winner.choice and _is_worth_moving(pilot, levels.first):
+                levels.start_at(best, winner.tally.sampling)
 
         sample = levels.converge(lambda _: depths_for(pilot.hierarchy), add_level)
 
@@ -149,10 +154,10 @@ class Auto(Planning):
                     pilot_cost = first_cost(run, dynamics, coarsest, paths)
                     if _WORTH_ANOTHER_SCHEME * pilot_cost > _cheapest(pilots):
                         continue
-                scheme_run = run.phase(dynamics.scheme.name)
+                scheme_run = replace(run.phase(dynamics.scheme.name), warnings=[])
                 sampling = self._sampling or _first_sampling(scheme_run, dynamics, coarsest)
                 controlled = with_fitted_controls(run.problem, dynamics, sampling, scheme_run.stream)
-                paths = paths or first_sample_size(run, controlled, coarsest)
+                paths = first_sample_size(scheme_run, controlled, coarsest)
                 pilots.append(Pilot(scheme_run, controlled, coarsest, sampling, paths))
             except RunError as error:
                 failures.append(error)
@@ -174,11 +179,15 @@ class Auto(Planning):
         while True:
             pilot.revise(base_gain=race.gain)
             advance_pilots([pilot], _WINNING_SHARE)
-            staying = pilot.forecast_from(race.level)
-            if pilot.forecast.cost >= _WORTH_MOVING * staying.cost or pilot.forecast.first in raced:
-                return staying, race
+            if pilot.forecast.first in raced or not _is_worth_moving(pilot, race.level):
+                return pilot.forecast_from(race.level), race
             raced.add(pilot.forecast.first)
             race = race.moved(self._sampling)
+
+
+def _is_worth_moving(pilot: Pilot, base: int) -> bool:
+    """Returns whether the pilot's best forecast is clearly cheaper than its best from this base level."""
+    return pilot.forecast.cost < _WORTH_MOVING * pilot.forecast_from(base).cost
 
 
 def _first_sampling(run: Run, dynamics: Dynamics, grid: TimeGrid) -> Sampling:
