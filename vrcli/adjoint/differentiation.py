@@ -30,7 +30,9 @@ def jacobian_vector_product(
     for node in nodes(*exprs):
         if node.is_Symbol or not depends(node, inputs):
             continue
-        if isinstance(node, fn.where):
+        if _only_replaces_zero(node):
+            tangent[node] = tangent[node.args[0]]
+        elif isinstance(node, fn.where):
             condition, if_true, if_false = node.args
             tangent[node] = _chosen(condition, tangent[if_true], tangent[if_false])
         else:
@@ -54,6 +56,11 @@ def vector_jacobian_product(
     in_a_branch: set[Expr] = set()
     for node in reversed(list(nodes(*terms))):
         if node.is_Symbol or node in entries or (adjoint := sp.Add(*terms[node])) == 0:
+            continue
+        if _only_replaces_zero(node):
+            terms[node.args[0]].append(adjoint)
+            if node in in_a_branch:
+                in_a_branch.add(node.args[0])
             continue
         if isinstance(node, fn.where):
             condition, if_true, if_false = node.args
@@ -86,6 +93,11 @@ def may_not_be_finite(expr: Expr) -> bool:
     if has_pole(expr) or isinstance(expr, (fn.sqrt, fn.exp, fn.sinh, fn.cosh)):
         return True
     return any(map(may_not_be_finite, expr.args))
+
+
+def _only_replaces_zero(node: Expr) -> bool:
+    """Returns whether the node is where(x, x, c), as breaks a tie. It has the slope of x, at 0 as well."""
+    return isinstance(node, fn.where) and node.args[0] == node.args[1]
 
 
 def _partial(node: Expr, k: int, nonnegative: tuple[Symbol, ...]) -> Expr:
