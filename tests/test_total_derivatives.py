@@ -81,7 +81,7 @@ def chain_of(seed, steps=6):
     for scheme in (*schemes, candidate_schemes(problem)[0].scheme):
         if scheme.law.is_gaussian and fitting_step(problem, scheme):
             dynamics = smoothed(problem, discretise(problem.model, scheme, True))
-            if Continuity(problem, dynamics).pathwise(("b",)):
+            if Continuity(Chain(problem, dynamics, TimeGrid.of(problem, steps).times)).pathwise(("b",)):
                 break
     return Chain(problem, dynamics, TimeGrid.of(problem, steps).times)
 
@@ -98,7 +98,7 @@ def compare(seed):
     chain = chain_of(seed)
     problem, noise = chain.problem, chain.draw(Stream("total").child(seed), 0, LANES)
     asked = tuple(name for (name,) in problem.wrt)
-    names = tuple(sorted(Continuity(problem, chain.dynamics).pathwise(asked)))
+    names = tuple(sorted(Continuity(chain).pathwise(asked)))
     assert {"a", "rho", "s", "curve[2]"} <= set(names)
     values, *derivatives = swept(chain, names, noise)
     np.testing.assert_allclose(values, chain(noise), rtol=1e-10, atol=1e-12)

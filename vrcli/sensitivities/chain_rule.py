@@ -81,5 +81,7 @@ def _differentiated(constants: Sequence[Expr], chain: Chain, derivatives: tuple[
     recipe = Recipe(derivatives, frozenset(), stencils)
     moved = (shifted_problem(problem, shift).scope.values for shift in recipe.points)
     by_slot = np.array([[evaluate(constant, values) for constant in constants] for values in moved])
-    found[1:] = recipe.combined(by_slot[:, :, None] - found[0][:, None])[0, 1:, :, 0]
+    near, far = recipe.combined(by_slot[:, :, None] - found[0][:, None])[:, 1:, :, 0]
+    # Richardson's extrapolation, since the terms of the chain rule may cancel and leave only their errors.
+    found[1:] = near + (near - far) / 3
     return found

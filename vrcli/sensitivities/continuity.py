@@ -5,10 +5,14 @@ finite variance. The structure of a problem shows for which inputs that is sure.
 from collections.abc import Iterable, Iterator
 
 from vrcli.meter import derived
-from vrcli.problem import HORIZON, TIME, Problem
+from vrcli.problem import HORIZON, TIME
 from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.moment_matching import SQUARED_GAUSSIAN
+from vrcli.sensitivities.corners import corners
+from vrcli.sensitivities.leftover_jumps import has_jump
+from vrcli.sensitivities.noise import Tilt
 from vrcli.sensitivities.stencils import slopes_of
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, evaluate, nodes, variables
@@ -18,8 +22,9 @@ from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 class Continuity:
     """`live` has the symbols that can move a value, and `rough` those that reach a jump or a root."""
 
-    def __init__(self, problem: Problem, dynamics: Dynamics) -> None:
-        self.problem, self.dynamics = problem, dynamics
+    def __init__(self, chain: Chain, tilt: Tilt | None = None) -> None:
+        problem, dynamics = chain.problem, chain.dynamics
+        self.chain, self.tilt, self.problem, self.dynamics = chain, tilt, problem, dynamics
         self._sources = _sources(dynamics)
         self.rough = self._upstream(self._rough_places())
         formulas = (output.formula for output in problem.model.outputs)
@@ -57,10 +62,16 @@ class Continuity:
             yield from (wall.state, wall.level)
         yield from (event.condition for event in model.continuous_events)
         yield from _switches(model.coefficients)
-        yield from (x for x in _switches([model.rewards]) if not depends(x, dynamics.smoothed_states))
+        yield from corners(self.chain)
+        yield from self._unsmoothed(list(_switches([model.rewards])))
         for node in nodes(*model.coefficients, model.rewards):
             if self._is_root(node) and not self._is_positive(node.args[0]):
                 yield node
+
+    def _unsmoothed(self, switches: list[Expr]) -> list[Expr]:
+        """Returns the switches outside the smoothed states, or all of them if some jump has survived."""
+        outside = [x for x in switches if not depends(x, self.dynamics.smoothed_states)]
+        return switches if outside != switches and has_jump(self.chain, self.tilt) else outside
 
     def _is_root(self, node: Expr) -> bool:
         """Returns whether the operation has an infinite slope where its argument, which varies, is zero."""
@@ -116,6 +127,7 @@ def _switches(exprs: Iterable[Expr]) -> Iterator[Expr]:
             yield node.args[0] if isinstance(node, fn.where) else node
 
 
+@derived
 def _sources(dynamics: Dynamics) -> dict[Symbol, frozenset[Symbol]]:
     """Returns what each variable of the state, and each column of the table, is computed from."""
     rows = zip(dynamics.state, dynamics.updates, dynamics.initial, strict=True)

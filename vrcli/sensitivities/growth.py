@@ -52,6 +52,8 @@ _SURE = 4
 # A step shrinks by a factor within these bounds, and to no less than this share of its input, where rounding
 # would take over in a second difference.
 _LEAST_SHRINKING, _MOST_SHRINKING, _SHORTEST_STEP = 2, 16, 1e-4
+# A first step is shortened if its bias is above both its noise and this share of the derivative.
+_NEGLIGIBLE = 1e-4
 
 
 class Growth:
@@ -70,6 +72,10 @@ class Growth:
     def to_aims(self) -> None:
         """Samples until the aims are met, or their budgets are spent."""
         sample, reading = self.sample, self._read()
+        # A long step can hide its bias, where the terms in step² and step⁴ cancel.
+        if steps := self._shorter_steps(reading, _NEGLIGIBLE * reading.sizes):
+            sample.shorten(steps)
+            reading = self._read()
         tables = sample.run.problem.tables
         is_entry = [any(entry_named(name, tables) for name in each) for each in sample.recipe.derivatives]
         for aim in _AIMS:

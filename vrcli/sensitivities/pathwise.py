@@ -43,7 +43,10 @@ def by_scrambling(tile: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ShortDifferences:
-    """Each input costs one more simulation, as in forward mode, whatever the number of values."""
+    """Each input costs two more simulations, whatever the number of values.
+
+    The quotients are of second order. At first order, a variance would be off by (mean/deviation)² steps.
+    """
 
     sampler: Chain | Coupled
     inputs: tuple[str, ...]
@@ -61,18 +64,21 @@ class ShortDifferences:
         return self.sampler if isinstance(self.sampler, Chain) else self.sampler.chains[0]
 
     @cached_property
-    def _moved(self) -> list[tuple[float, Chain | Coupled]]:
-        chain, moved = self._chain, []
-        for name in self.inputs:
-            step = fitting_stencil(name, SHORT_STEP * scale_of(name, chain.problem), chain).step
-            moved.append((step, self.sampler.at(shifted_problem(chain.problem, ((name, step),)))))
+    def _moved(self) -> list[tuple[int, float, Chain | Coupled]]:
+        """Each point of each stencil but its centre, as (position of the input, weight, sampler)."""
+        problem, moved = self._chain.problem, []
+        for k, name in enumerate(self.inputs):
+            stencil = fitting_stencil(name, SHORT_STEP * scale_of(name, problem), self._chain)
+            for offset, weight in stencil.weights(order=1).items():
+                if offset:
+                    moved.append((k, weight, self.sampler.at(shifted_problem(problem, ((name, offset),)))))
         return moved
 
     def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
         values, (of_values, *of_slopes) = self.sampler(noise), self.finished(sums)
         of_values += by_scrambling(weights * values)
-        for own, (step, sampler) in zip(of_slopes, self._moved, strict=True):
-            own += by_scrambling(weights * (sampler(noise) - values)) / step
+        for k, weight, sampler in self._moved:
+            of_slopes[k] += weight * by_scrambling(weights * (sampler(noise) - values))
 
     def finished(self, sums: Array) -> Array:
         return sums.reshape(1 + len(self.inputs), -1, LANES)

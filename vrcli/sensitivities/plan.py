@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from vrcli.adaptation.estimate import Estimate
+from vrcli.errors import UnfitPlan
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.problem import Problem
 from vrcli.sensitivities import diagnostics
+from vrcli.sensitivities.continuity import Continuity
 from vrcli.sensitivities.exercise import StoppingRule
 from vrcli.sensitivities.reading import Reading
 from vrcli.sensitivities.sample import GradientSample
@@ -60,8 +62,11 @@ class GradientPlan:
     def added_to(self, result: Estimate, problem: Problem, workers: Workers | None = None) -> Estimate:
         """Returns an answer to the problem with the derivatives of its outputs."""
         first = self.terms[0].sampler
+        chain, pathwise = first.chains[0].at(problem), first.recipe.pathwise
+        if rough := pathwise - Continuity(chain, first.tilt).pathwise(tuple(sorted(pathwise))):
+            raise UnfitPlan(f"the paths are no longer smooth in {min(rough)}")
         steps = {name: stencil.size for name, stencil in first.recipe.stencils.items()}
-        recipe = first.recipe.with_steps(steps, first.chains[0].at(problem)) if steps else first.recipe
+        recipe = first.recipe.with_steps(steps, chain) if steps else first.recipe
         terms = [
             Term(each.sampler.at(problem, recipe), each.stream, each.paths, workers) for each in self.terms
         ]

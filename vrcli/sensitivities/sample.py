@@ -50,7 +50,7 @@ class GradientSample:
         self.is_cut_short = False
         derivatives = needed_derivatives(run.problem)
         names = tuple(dict.fromkeys(name for each in derivatives for name in each))
-        continuity = Continuity(run.problem, discretisation.dynamics)
+        continuity = Continuity(self._chain(0), discretisation.tilt)
         moving = continuity.moving(names)
         self.may_move = np.array([moving.issuperset(each) for each in derivatives])
         pathwise = continuity.pathwise(names) if discretisation.is_pathwise else frozenset()

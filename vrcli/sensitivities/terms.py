@@ -109,11 +109,11 @@ class Differentiated:
 
 
 def _pathwise(chain: Chain, inputs: tuple[str, ...], rule: StoppingRule | None) -> Pathwise:
-    """A backward sweep costs about a simulation for each value, and a short difference one an input."""
+    """A backward sweep costs about a simulation for each value, and a short difference two an input."""
     if rule:
         stopped = replace(chain, dynamics=with_given_stops(chain.dynamics))
         return Exercised(rule, chain, _pathwise(stopped, inputs, rule=None))
-    if len(chain.dynamics.values) > len(inputs) or chain.dynamics.jumps or chain.problem.is_open_ended:
+    if len(chain.dynamics.values) > 2 * len(inputs) or chain.dynamics.jumps or chain.problem.is_open_ended:
         return ShortDifferences(chain, inputs)
     return ReverseMode(chain, inputs)
 
