@@ -9,7 +9,7 @@ from vrcli.problem import HORIZON, TIME
 from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.moment_matching import SQUARED_GAUSSIAN
 from vrcli.sensitivities.corners import corners
-from vrcli.sensitivities.leftover_jumps import has_jump
+from vrcli.sensitivities.leftover_jumps import finds_jump
 from vrcli.sensitivities.noise import Tilt
 from vrcli.sensitivities.stencils import slopes_of
 from vrcli.simulation.chain import Chain
@@ -71,7 +71,7 @@ class Continuity:
     def _unsmoothed(self, switches: list[Expr]) -> list[Expr]:
         """Returns the switches outside the smoothed states, or all of them if some jump has survived."""
         outside = [x for x in switches if not depends(x, self.dynamics.smoothed_states)]
-        return switches if outside != switches and has_jump(self.chain, self.tilt) else outside
+        return switches if outside != switches and finds_jump(self.chain, self.tilt) else outside
 
     def _is_root(self, node: Expr) -> bool:
         """Returns whether the operation has an infinite slope where its argument, which varies, is zero."""

@@ -38,7 +38,7 @@ def corners(chain: Chain) -> Iterator[Expr]:
 
 @derived
 def _gaps(dynamics: Dynamics) -> tuple[Expr, ...]:
-    """Returns the expressions that are the same on all paths, and at whose zeros an operation has a corner."""
+    """Returns what is the same on all paths, and gives some operation a corner where it is zero."""
     numbers = frozenset(x for x in dynamics.model.parameters if not isinstance(x, TableSymbol))
     common = numbers.union(dynamics.table)
     found = []

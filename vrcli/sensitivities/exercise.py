@@ -7,8 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+
 from vrcli.kernels import Array
 from vrcli.meter import derived
+from vrcli.problem import Problem
 from vrcli.schemes import Noise
 from vrcli.schemes.laws import RESIDUAL
 from vrcli.sensitivities.pathwise import Pathwise
@@ -41,6 +44,28 @@ def with_given_stops(dynamics: Dynamics) -> Dynamics:
 
 
 @dataclass(frozen=True, eq=False)
+class RecordedStops:
+    """This samples what `with_given_stops` does, from whole paths. It holds where jumps split the steps."""
+
+    chain: Chain
+
+    @property
+    def floats_per_path(self) -> int:
+        return self.chain.floats_per_path
+
+    def at(self, problem: Problem) -> "RecordedStops":
+        return RecordedStops(self.chain.at(problem))
+
+    def __call__(self, noise: Sequence[Array]) -> Array:
+        own = list(noise)
+        stops = own.pop(len(self.chain.dynamics.noise))
+        dates = np.where(stops.any(axis=0), stops.argmax(axis=0), self.chain.steps)
+        values = self.chain.value(self.chain.record(own), at=slice(None))
+        cash_flows: Array = np.take_along_axis(values, dates[None], axis=0)[0]
+        return cash_flows
+
+
+@dataclass(frozen=True, eq=False)
 class Exercised:
     """The rule decides on the paths of `chain`, and `stopped` differentiates them with those stops given."""
 
@@ -57,7 +82,9 @@ class Exercised:
         return self.stopped.rows
 
     def add_to(self, sums: Array, noise: Sequence[Array], weights: Array) -> None:
-        self.stopped.add_to(sums, [*noise, self.rule(self.chain, noise)], weights)
+        # The stops are one more group of each step's noise, so they precede those drawn once for a path.
+        by_step, stops = len(self.chain.dynamics.noise), self.rule(self.chain, noise)
+        self.stopped.add_to(sums, [*noise[:by_step], stops, *noise[by_step:]], weights)
 
     def finished(self, sums: Array) -> Array:
         return self.stopped.finished(sums)

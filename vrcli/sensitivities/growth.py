@@ -46,14 +46,9 @@ _AIMS = (
 # A difference across a jump rests on the few paths that cross it. Stopping as soon as its error looks small
 # would pick samples that have too few, so its aims are this many times stricter.
 _STRICTER_DIFFERENCES = 3
-# A shorter step is noisier for good, and the bias is looked at many times. So it must be this many standard
-# errors from 0.
-_SURE = 4
 # A step shrinks by a factor within these bounds, and to no less than this share of its input, where rounding
 # would take over in a second difference.
 _LEAST_SHRINKING, _MOST_SHRINKING, _SHORTEST_STEP = 2, 16, 1e-4
-# A first step is shortened if its bias is above both its noise and this share of the derivative.
-_NEGLIGIBLE = 1e-4
 
 
 class Growth:
@@ -72,10 +67,6 @@ class Growth:
     def to_aims(self) -> None:
         """Samples until the aims are met, or their budgets are spent."""
         sample, reading = self.sample, self._read()
-        # A long step can hide its bias, where the terms in step² and step⁴ cancel.
-        if steps := self._shorter_steps(reading, _NEGLIGIBLE * reading.sizes):
-            sample.shorten(steps)
-            reading = self._read()
         tables = sample.run.problem.tables
         is_entry = [any(entry_named(name, tables) for name in each) for each in sample.recipe.derivatives]
         for aim in _AIMS:
@@ -135,9 +126,9 @@ class Growth:
 
     def _shorter_steps(self, reading: Reading, target: Array) -> dict[str, float]:
         """Returns a new step for each input whose differences have more bias than noise, and too much."""
-        recipe, bias, (change, noise) = self.sample.recipe, reading.differencing_bias, reading.widening_change
+        recipe, bias = self.sample.recipe, reading.differencing_bias
         allowed = np.maximum(reading.stderr, target / 2)
-        is_biased = (reading.error > target) & (change > _SURE * noise) & (bias > allowed)
+        is_biased = (reading.error > target) & reading.has_differencing_bias & (bias > allowed)
         steps: dict[str, float] = {}
         for row, output in np.argwhere(is_biased).tolist():
             factor = math.sqrt(bias[row, output] / allowed[row, output])

@@ -20,7 +20,7 @@ _FIRST_HALVINGS, _FURTHER_HALVINGS = 12, 8
 _ROUNDING = 1e-9
 
 
-def has_jump(chain: Chain, tilt: Tilt | None) -> bool:
+def finds_jump(chain: Chain, tilt: Tilt | None) -> bool:
     """Returns whether some value jumps on a straight line between the Gaussian noises of two paths."""
     with np.errstate(all="ignore"):
         segments = _Segments(chain, WeightedNoise(chain.layout, tilt))

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 from vrcli.kernels import LANES, Array
 from vrcli.meter import charge
+from vrcli.problem import Problem
 from vrcli.sensitivities.stencils import fitting_stencil, scale_of, shifted_problem
 from vrcli.simulation.chain import Chain
-from vrcli.simulation.coupling import Coupled
 
 SHORT_STEP = 1e-6
 """Over this share of an input, a continuous path is linear to six digits, and rounding leaves ten."""
@@ -34,6 +34,17 @@ class Pathwise(Protocol):
         """Returns the sums of the values and then of each derivative, as (…, expectation, scrambling)."""
 
 
+class Movable(Protocol):
+    """Such a sampler gives a row for each value, and can be moved to other values of the inputs."""
+
+    @property
+    def floats_per_path(self) -> int: ...
+
+    def at(self, problem: Problem) -> Self: ...
+
+    def __call__(self, noise: Sequence[Array]) -> Array: ...
+
+
 def by_scrambling(tile: Array) -> Array:
     """Returns the sums of a (…, path) tile over the paths of each scrambling."""
     charge(_SUM_COST * tile.size)
@@ -48,7 +59,9 @@ class ShortDifferences:
     The quotients are of second order. At first order, a variance would be off by (mean/deviation)² steps.
     """
 
-    sampler: Chain | Coupled
+    sampler: Movable
+    chain: Chain
+    """A chain of the sampler, which shows how far an input may move."""
     inputs: tuple[str, ...]
 
     @property
@@ -57,18 +70,14 @@ class ShortDifferences:
 
     @property
     def rows(self) -> int:
-        return (1 + len(self.inputs)) * len(self._chain.dynamics.values)
-
-    @property
-    def _chain(self) -> Chain:
-        return self.sampler if isinstance(self.sampler, Chain) else self.sampler.chains[0]
+        return (1 + len(self.inputs)) * len(self.chain.dynamics.values)
 
     @cached_property
-    def _moved(self) -> list[tuple[int, float, Chain | Coupled]]:
+    def _moved(self) -> list[tuple[int, float, Movable]]:
         """Each point of each stencil but its centre, as (position of the input, weight, sampler)."""
-        problem, moved = self._chain.problem, []
+        problem, moved = self.chain.problem, []
         for k, name in enumerate(self.inputs):
-            stencil = fitting_stencil(name, SHORT_STEP * scale_of(name, problem), self._chain)
+            stencil = fitting_stencil(name, SHORT_STEP * scale_of(name, problem), self.chain)
             for offset, weight in stencil.weights(order=1).items():
                 if offset:
                     moved.append((k, weight, self.sampler.at(shifted_problem(problem, ((name, offset),)))))

@@ -19,6 +19,10 @@ from vrcli.sensitivities.sample import GradientSample
 from vrcli.sensitivities.terms import Differentiated, Term
 from vrcli.simulation.workers import Workers
 
+# A step has become too long once its bias is above this multiple of the error that the plan had, and above
+# this share of the derivative. Its size is then in doubt too, as when the stencil reaches across a barrier.
+_GROWN, _SHARE = 3, 0.02
+
 
 class PlannedTerm(NamedTuple):
     sampler: Differentiated
@@ -28,11 +32,15 @@ class PlannedTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GradientPlan:
-    """`answer` is that of the sample. Its `further_bias` and `warnings` stand for every rerun."""
+    """`answer` is that of the sample. Its `further_bias` and `warnings` stand for every rerun.
+
+    `error` is the sample's, by (derivative, output).
+    """
 
     answer: Estimate
     terms: Sequence[PlannedTerm]
     may_move: np.ndarray
+    error: Array
     further_bias: Array | float
     warnings: tuple[str, ...]
 
@@ -49,7 +57,7 @@ class GradientPlan:
             warnings=(*result.warnings, *warnings),
         )
         terms = [PlannedTerm(term.sampler, term.stream, term.paths) for term in sample.terms]
-        return cls(answer, terms, sample.may_move, sample.further_bias, warnings)
+        return cls(answer, terms, sample.may_move, reading.error, sample.further_bias, warnings)
 
     def under(self, rule: StoppingRule) -> "GradientPlan":
         """Returns the plan with another stopping rule, such as a policy that was fitted at other values."""
@@ -60,7 +68,7 @@ class GradientPlan:
         return replace(self, terms=terms)
 
     def added_to(self, result: Estimate, problem: Problem, workers: Workers | None = None) -> Estimate:
-        """Returns an answer to the problem with the derivatives of its outputs."""
+        """Returns an answer to the problem with the derivatives of its outputs, or raises UnfitPlan."""
         first = self.terms[0].sampler
         chain, pathwise = first.chains[0].at(problem), first.recipe.pathwise
         if rough := pathwise - Continuity(chain, first.tilt).pathwise(tuple(sorted(pathwise))):
@@ -70,8 +78,14 @@ class GradientPlan:
         terms = [
             Term(each.sampler.at(problem, recipe), each.stream, each.paths, workers) for each in self.terms
         ]
+        reading = Reading(terms, self.may_move)
+        allowed = np.maximum(_GROWN * self.error, _SHARE * reading.sizes)
+        is_biased = (reading.has_differencing_bias & (reading.differencing_bias > allowed)).any(axis=1)
+        if is_biased.any():
+            name = ",".join(recipe.derivatives[is_biased.argmax()])
+            raise UnfitPlan(f"the step of the difference in {name} is too long")
         result = replace(result, warnings=(*result.warnings, *self.warnings))
-        return with_gradient(result, Reading(terms, self.may_move), self.further_bias)
+        return with_gradient(result, reading, self.further_bias)
 
 
 def with_gradient(result: Estimate, reading: Reading, further_bias: Array | float) -> Estimate:

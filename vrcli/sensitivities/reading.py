@@ -16,14 +16,17 @@ from vrcli.sensitivities.terms import Term
 
 # A difference changes by 3 times its bias when its step doubles. This share allows for orders down to 1.6.
 _SHARE_OF_CHANGE = 1 / 2
-# Short differences, of paths or of a scheme's tables, leave about this share of a derivative,
+# Short differences, of paths or of a scheme's tables, leave about this share of a derivative.
 _TRUNCATION = 10 * SHORT_STEP
-# and rounding leaves this share of the output for each unit of an input's scale.
-_ROUNDING = 1e-15 / SHORT_STEP
+# A value is rounded by about this share of itself, which a difference divides by its step.
+_ROUNDING = 1e-15
 # Entries are judged by at least these shares of the largest. Most of a table is hardly visited.
 _SHARE_IN_A_LIST, _SHARE_IN_A_TABLE = 0.1, 1.0
 # No derivative is credited with a higher weak order than this.
 _HIGHEST_ORDER = 2.0
+# A shorter step is noisier for good, and the bias of a difference is looked at many times. So it must be this
+# many standard errors from 0.
+_SURE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +119,7 @@ class Reading:
 
     @cached_property
     def _rounding(self) -> Array:
-        return np.asarray(_ROUNDING * abs(self.estimate[0]) / self.scales[:, None])
+        return np.asarray(_ROUNDING * abs(self.estimate[0]) / self.terms[0].sampler.divisors[:, None])
 
     @cached_property
     def stderr(self) -> Array:
@@ -139,6 +142,12 @@ class Reading:
     @property
     def differencing_bias(self) -> Array:
         return _SHARE_OF_CHANGE * self.widening_change[0]
+
+    @property
+    def has_differencing_bias(self) -> np.ndarray:
+        """Whether twice the step surely changes a difference."""
+        change, noise = self.widening_change
+        return change > _SURE * noise + self._rounding
 
     @cached_property
     def _corrections(self) -> Corrections:

@@ -17,9 +17,9 @@ from vrcli.kernels.streams import Stream
 from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.sensitivities.chain_rule import ChainRule
-from vrcli.sensitivities.exercise import Exercised, StoppingRule, with_given_stops
+from vrcli.sensitivities.exercise import Exercised, RecordedStops, StoppingRule, with_given_stops
 from vrcli.sensitivities.noise import Tilt, WeightedNoise
-from vrcli.sensitivities.pathwise import Pathwise, ShortDifferences
+from vrcli.sensitivities.pathwise import SHORT_STEP, Pathwise, ShortDifferences
 from vrcli.sensitivities.recipe import Recipe
 from vrcli.sensitivities.reverse import ReverseMode
 from vrcli.sensitivities.stencils import scale_of, shifted
@@ -60,6 +60,18 @@ class Differentiated:
         )
 
     @cached_property
+    def divisors(self) -> Array:
+        """What each derivative divides the rounding of a value by. A pathwise slope is a short step."""
+        problem, recipe = self.chains[0].problem, self.recipe
+        divisors = SHORT_STEP * self.scales
+        for row, each in enumerate(recipe.derivatives):
+            if names := recipe.differenced(each):
+                shares = [abs(recipe.stencils[name].step) / scale_of(name, problem) for name in names]
+                share = math.prod(shares) * SHORT_STEP ** (len(each) - len(names))
+                divisors[row] = min(share, SHORT_STEP) * self.scales[row]
+        return divisors
+
+    @cached_property
     def _coupled(self) -> Coupled:
         return Coupled(self.chains, np.array([[-1.0, 1.0]]))
 
@@ -74,8 +86,8 @@ class Differentiated:
         points = self.recipe.points.items()
         if self._runs_together:
             coarse, _ = self.chains
-            moved = ((self._coupled.at(shifted(coarse, shift).problem), inputs) for shift, inputs in points)
-            return [[ShortDifferences(coupled, inputs) for coupled, inputs in moved]]
+            moved = ((shifted(coarse, shift), inputs) for shift, inputs in points)
+            return [[ShortDifferences(self._coupled.at(at.problem), at, inputs) for at, inputs in moved]]
         return [
             [_pathwise(shifted(chain, shift), inputs, rule) for shift, inputs in points]
             for chain, rule in itertools.zip_longest(self.chains, self.rules)
@@ -110,11 +122,13 @@ class Differentiated:
 
 def _pathwise(chain: Chain, inputs: tuple[str, ...], rule: StoppingRule | None) -> Pathwise:
     """A backward sweep costs about a simulation for each value, and a short difference two an input."""
+    if rule and chain.dynamics.jumps:
+        return Exercised(rule, chain, ShortDifferences(RecordedStops(chain), chain, inputs))
     if rule:
         stopped = replace(chain, dynamics=with_given_stops(chain.dynamics))
         return Exercised(rule, chain, _pathwise(stopped, inputs, rule=None))
     if len(chain.dynamics.values) > 2 * len(inputs) or chain.dynamics.jumps or chain.problem.is_open_ended:
-        return ShortDifferences(chain, inputs)
+        return ShortDifferences(chain, chain, inputs)
     return ReverseMode(chain, inputs)
 
 
