@@ -20,6 +20,7 @@ EXAMPLES = {
 LAYERS = [
     "limits",
     "errors",
+    "files",
     "meter",
     "display",
     "symbolic",

@@ -1,10 +1,8 @@
 """This module writes sample paths to a file, and sums them up in a few lines."""
 
 import csv
-import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +11,6 @@ from vrcli.display.answer import aligned
 from vrcli.kernels import Array
 
 _MOST_SUMMARISED = 24
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a draft that then takes the file's place, so that the file is never left half written."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        yield draft
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_csv(path: Path, times: Array, arrays: Mapping[str, Array]) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from vrcli.errors import ConfigError, did_you_mean
+from vrcli.files import replacing
 
 if TYPE_CHECKING:
     import numpy as np
@@ -60,7 +61,7 @@ class Paths(Mapping[str, "NDArray[np.float64]"]):
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Draws the paths with their mean and quantile bands (.png, .svg), or saves them (.csv, .npz)."""
-        from vrcli.interface.path_files import replacing, write_csv, write_npz
+        from vrcli.interface.path_files import write_csv, write_npz
 
         suffix = kind_of_file(file)
         with replacing(Path(file)) as draft:

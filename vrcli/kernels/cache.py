@@ -3,11 +3,12 @@
 import contextlib
 import hashlib
 import os
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 
 import platformdirs
+
+from vrcli.files import replace_atomically
 
 _DIGEST_BYTES = 32
 
@@ -42,11 +43,6 @@ def _read(path: Path) -> bytes | None:
 
 def _write(path: Path, contents: bytes) -> None:
     """A cache that cannot be written only costs time."""
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
     with contextlib.suppress(OSError):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(_digest(path, contents) + contents)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        replace_atomically(path, _digest(path, contents) + contents)

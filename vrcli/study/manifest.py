@@ -14,8 +14,9 @@ from vrcli.config import Study
 from vrcli.execution.cores import usable_cores
 from vrcli.execution.executor import Executor
 from vrcli.execution.version import code_version
+from vrcli.files import replace_atomically
 from vrcli.kernels.native import processor
-from vrcli.study.folder import CONFIG, FORMAT, MANIFEST, replace_atomically
+from vrcli.study.folder import CONFIG, FORMAT, MANIFEST
 from vrcli.study.plan import plan_entry
 
 _PACKAGES = ("vrcli", "numpy", "sympy", "llvmlite")
