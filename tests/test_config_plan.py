@@ -222,6 +222,8 @@ def test_a_request_ignores_the_study():
     assert (cell.epsilon, cell.seed, cell.repetitions, cell.reference) == (0.125, 5, 1, None)
     assert load_request(config, 0.1, "TRCV").estimator.scheme == "weak_euler"
     assert refusal(config, 0, load=load_request).startswith("--epsilon: ")
+    for several in ("[0.1,0.001]", "[1, 2]%", [0.1, 0.001]):
+        assert refusal(config, several, load=load_request).startswith("--epsilon: one answer needs one ε")
     assert "Did you mean 'mlmc'?" in refusal(config, 1, "mlcm", load=load_request)
     assert "Did you mean 'discount'?" in refusal(config | {"discont": 1}, 1, load=load_request)
 

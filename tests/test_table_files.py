@@ -31,6 +31,9 @@ def read(tmp_path, data):
         'sep=,\n"0,5","2%"\n"1 250","−3,5 %"\n',
         '# rates\n,t,r,\n,0.5,0.02,\n,"1,250.00",-0.035,\n',
         "t,r,Remarks\n0.5,0.02,checked\n１２５０,-0.035,\n",
+        "0.5,0.02 # checked; twice, in 2024\n1250,-0.035# 2\n",
+        "0.5 0.02\t# the short end\n1250 -3.5%  ## the long end\n",
+        '"rate #1",r\n0.5,0.02,# checked 1\n1250,"-0.035" # "so"\n',
         "  t     r\n  0.5   0.02\n1250   -0.035\n",
     ],
 )
@@ -77,3 +80,9 @@ def test_the_data_is_part_of_a_study_and_of_its_copy(tmp_path):
     data.unlink()
     path.write_text(yaml.safe_dump(before.resolved))
     assert load_study(path).cells[0].identity == before.cells[0].identity
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#####"])
+def test_a_spreadsheets_error_value_is_not_a_comment(tmp_path, cell):
+    with pytest.raises(ConfigError, match=f"'{cell}' is not a number"):
+        read(tmp_path, f"0,1\n1,{cell}\n2,3\n")

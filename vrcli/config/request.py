@@ -87,7 +87,10 @@ class Request:
             text = normalise(str(epsilon))
             is_relative = text.endswith("%")
             try:
-                accuracy = read_epsilons(text.removesuffix("%"), point.problem.scope)[0]
+                accuracy, *others = read_epsilons(text.removesuffix("%"), point.problem.scope)
+                if others:
+                    cause = f"one answer needs one ε, and this list has {1 + len(others)}"
+                    raise ConfigError(cause, "Choose one, or use `vrmc run` for a study over several.")
             except ConfigError as error:
                 error.location = "--epsilon"
                 raise

@@ -15,6 +15,8 @@ _NUMBER = re.compile(
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,' ])[0-9]{3})(?:\1[0-9]{3})*")
 # A spreadsheet's error value, such as #N/A or #DIV/0!, does not start a comment.
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AVD]\b|#+\s*[,;\t|])")
+# A cell of nothing but # is how a spreadsheet shows a number that is too wide.
+_ROW_BEFORE_COMMENT = re.compile(r'[^#]*[0-9%"][\s,;|]*(?=#(?!#+\s*$))')
 _PLAIN = str.maketrans("−–’０１２３４５６７８９．", "--'0123456789.")
 
 
@@ -25,7 +27,7 @@ class Row(NamedTuple):
 
 def read_rows(text: str) -> tuple[list[Row], str]:
     """Returns the rows, without empty rows and columns, comments or remarks, and the delimiter."""
-    lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
+    lines = [_without_comment(line) for line in text.split("\n")]
     if declared := _DECLARED_DELIMITER.match(text):
         lines[0], delimiter = "", declared[1]
     else:
@@ -46,6 +48,13 @@ def read_rows(text: str) -> tuple[list[Row], str]:
         while row.cells and not row.cells[-1]:
             row.cells.pop()
     return [row for row in rows if row.cells], delimiter
+
+
+def _without_comment(line: str) -> str:
+    """Returns the line up to a comment, which starts the line or follows its last number."""
+    row = _ROW_BEFORE_COMMENT.match(line)
+    end = row.end() if row and row[0].count('"') % 2 == 0 else 0
+    return line[:end].rstrip() if _COMMENT.match(line, end) else line
 
 
 def _delimiter(lines: list[str]) -> str:
