@@ -5,6 +5,7 @@ import pytest
 from scipy.special import ndtr
 from support import reference, sde, shipped, solve
 
+from vrcli.adaptation.multilevel import MultilevelSum
 from vrcli.errors import RunError
 
 SEEDS = 20
@@ -31,12 +32,18 @@ def test_it_meets_epsilon_on_hard_problems(name):
     assert all(result.stderr > 0 and not result.warnings for result in results)
 
 
-def test_samplings_that_pay_only_together_are_found_on_every_seed():
+def test_samplings_that_pay_only_together_are_found_on_every_seed(monkeypatch):
+    # The settings say only "sobol", so the winner is read where it starts the base sample.
+    chosen, start_at = [], MultilevelSum.start_at
+
+    def recording(levels, level, sampling, *sampler):
+        chosen.append(sampling)
+        start_at(levels, level, sampling, *sampler)
+
+    monkeypatch.setattr(MultilevelSum, "start_at", recording)
     results = assert_meets(shipped("asian"), reference("asian"), 5e-5, seeds=8, smoothing="none")
-    assert all(
-        "steps, rotated variance-scaled" in r.details["reason"][-1].replace("antithetic ", "")
-        for r in results
-    )
+    assert all(result.settings["sampling"].endswith("sobol") for result in results)
+    assert len(chosen) == 8 and all(each.rotation and each.variance_scaled for each in chosen)
 
 
 def test_fifty_assets():
@@ -95,8 +102,8 @@ def test_an_explosion_is_an_error():
 def test_it_says_what_it_chose_and_why():
     result = solve("auto", shipped("shifted_5d"), 0.01)
     assert result.settings["scheme"] == "gaussian_taylor2"
-    reasons = " ".join(result.details["reason"])
-    assert f"{result.settings['coarsest_steps']} step" in reasons and "Sobol" in reasons
+    assert result.settings["sampling"].endswith("sobol")
+    assert str(result.settings["coarsest_steps"]) in " ".join(result.details["reason"])
 
 
 def test_a_long_run_gets_a_control_variate():
