@@ -1,6 +1,8 @@
 """report.html in headless Chromium, at the widths of a phone and of a desktop."""
 
+import base64
 import html
+import io
 import json
 import os
 import re
@@ -8,9 +10,11 @@ import shutil
 import subprocess
 
 import pytest
+from PIL import Image
 from synthetic import exactly, run, stored
 
 from vrcli.report import write_report
+from vrcli.report.pictures.sheet import SETTINGS
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 WIDTHS = (320, 390, 1280)
@@ -25,6 +29,7 @@ MEASURING = """
     return {
         overflow: root.scrollWidth - root.clientWidth,
         pictures: [...page.images].map(picture => picture.naturalWidth > 0 && picture.width > 0),
+        shown: [...page.images].map(picture => [picture.currentSrc, picture.width]),
         headings: [...page.querySelectorAll('h2')].map(heading => heading.innerText),
     };
 }))">
@@ -47,6 +52,12 @@ def opened(page):
     return measured, [line for line in done.stderr.splitlines() if ":CONSOLE" in line]
 
 
+def text_height(source, width):
+    """Returns the size of a picture's text in the page's pixels, when it is shown at that width."""
+    picture = Image.open(io.BytesIO(base64.b64decode(source.partition(",")[2])))
+    return SETTINGS["font.size"] / 72 * picture.info["dpi"][0] * width / picture.width
+
+
 def test_the_page_fits_shows_its_pictures_and_logs_nothing(tmp_path):
     word, grid = "unbroken_" * 12, [2.0**-k for k in range(2, 8)]
     levels = [{"steps": 2**k, "paths": 4 ** (8 - k), "mean": 2.0**-k, "variance": 4.0**-k} for k in range(4)]
@@ -61,7 +72,9 @@ def test_the_page_fits_shows_its_pictures_and_logs_nothing(tmp_path):
     measured, console = opened(tmp_path / "report.html")
     assert console == []
     assert [each["overflow"] for each in measured] == [0] * len(WIDTHS)
-    for each in measured:
+    for width, each in zip(WIDTHS, measured, strict=True):
+        # A frame's scroll bar takes 15 pixels, which a phone's does not.
+        assert min(text_height(*picture) for picture in each["shown"]) >= (10 if width >= 390 else 8)
         assert each["pictures"] == [True] * len(list(tmp_path.glob("*.png"))) != []
         assert {"Conclusion", "Results", "Failed runs", "Multilevel diagnostics"} <= set(each["headings"])
 

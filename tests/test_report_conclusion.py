@@ -142,3 +142,62 @@ def test_a_smoke_run_compares_and_prints_no_slope(tmp_path):
     # A pair leaves X²/10, whose variance is 0.02 for two paths, against 1.02 for one.
     (comparison,) = report.comparisons
     assert comparison.variance_gain(comparison.standings[1]).factor == pytest.approx(25.5, rel=0.3)
+
+
+def with_floor(estimator, bias, **fields):
+    """Quick runs with a fixed bias, and a spread of ε."""
+    return [each | {"estimate": each["estimate"] + bias} for each in law(estimator, 1e-3, -2, **fields)]
+
+
+FIXED_PATHS = [
+    each | {"estimate": 1 + 0.2 * (-1) ** k, "stderr": 0.2} for k, each in enumerate(law("stuck", 1, 0))
+]
+
+
+@pytest.mark.parametrize("stuck", [with_floor("stuck", 2), with_floor("stuck", 0.04), FIXED_PATHS])
+def test_an_estimator_that_stalls_neither_sets_the_rmse_nor_wins(conclude, stuck):
+    lines, _, text = conclude(stuck + law("plain", 1, -3) + law("clever", 10, -2))
+    assert numbers(lines, "error") == pytest.approx([GRID[-1]] * 3)
+    assert [line["seconds_basis"] for line in lines] == ["fitted", "fitted", "not reached"]
+    assert "clever is fastest" in text and "stuck does not reach that RMSE" in text
+    assert "Only plain reaches" in conclude(stuck + law("plain", 1, -3))[2]
+
+
+def test_a_bias_that_falls_with_epsilon_is_no_stall(conclude):
+    biased = [each | {"estimate": 1 + 10 * each["epsilon"]} for each in law("biased", 1, -2)]
+    assert numbers(conclude(biased + law("plain", 1, -3))[0], "error") == pytest.approx([10 * GRID[-1]] * 2)
+
+
+def test_a_bound_is_not_ranked_as_a_time(conclude):
+    _, _, text = conclude(law("coarse", 1, -2, GRID[:3]) + law("fine", 1, -2, GRID[4:]))
+    assert "fastest" not in text and "only bounded: fine." in text
+
+
+def test_a_sweep_counts_only_clear_wins(conclude):
+    runs = [
+        each
+        for d in (0.9, 1.1, 8)
+        for each in law("a", 1, -2, sweep={"d": d}) + law("b", d, -2, sweep={"d": d})
+    ]
+    assert "too close to call at 2 of 3 sweep points; a is fastest at 1." in conclude(runs)[2]
+
+
+@pytest.mark.parametrize("reference", [{"one": 0, "two": 1}, {"method": "smc", "steps": 1, "paths": 10**6}])
+def test_every_output_is_reported(tmp_path, reference):
+    config = {
+        "sde": {"equations": ["dX = dW"], "initial": {"X": 0}, "horizon": 1},
+        "payoff": {"one": "X", "two": "X^2", "three": "X + 3"},
+        "reference": reference,
+        "repetitions": 40,
+        "estimators": {"smc": {"steps": 1, "paths": 2000}},
+    }
+    report = vrcli.run(config, out=tmp_path, workers=1, quiet=True)
+    page = (report.folder / "report.html").read_text("utf-8")
+    assert "first output, one." in printed(report) and "first output, one." in page and "three" in page
+    one, two, three = lines = list(csv.DictReader((report.folder / "outputs.csv").read_text().splitlines()))
+    assert [line["output"] for line in lines] == ["one", "two", "three"]
+    # Four standard errors each: of a mean of 80,000 paths, and of an RMSE and a rate from 40 runs.
+    assert numbers(lines, "mean") == pytest.approx([0, 1, 3], abs=4 * (2 / 80_000) ** 0.5)
+    assert numbers([one, two], "rmse") == pytest.approx([2000**-0.5, 1000**-0.5], rel=4 / 80**0.5)
+    assert min(numbers([one, two], "coverage")) > 0.95 - 4 * 0.035
+    assert bool(three["rmse"]) == bool(three["coverage"]) == ("method" in reference)

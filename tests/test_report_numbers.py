@@ -228,3 +228,23 @@ def test_short_forms():
         "-",
     ]
     assert [duration(x) for x in (0.00042, 0.25, 12.34)] == ["0.42 ms", "250 ms", "12.3 s"]
+
+
+def test_overhead_may_dominate_the_dearest_cell_too(tabulate):
+    work = dict(zip(GRID, [(0.018, 200), (0.017, 200), (0.018, 260), (0.021, 390)], strict=False))
+    runs = [
+        each | dict(zip(("seconds", "cost"), work[each["epsilon"]], strict=True))
+        for each in exactly("a", -2, list(work), 20)
+    ]
+    cells, (line,) = tabulate(runs, reference=1.0)
+    assert {cell["overhead"] for cell in cells} == {"true"} and line["time_slope"] == ""
+
+
+@pytest.mark.parametrize("change", [{}, {"seconds": 5e-4}, {"seconds": 0.0}, {"cost": 0}])
+@pytest.mark.parametrize("repetitions", [3, 20])
+def test_every_missing_slope_has_a_reason(tabulate, change, repetitions):
+    runs = [each | change for each in power_law("a", -2, GRID[:3], repetitions)]
+    _, (line,) = tabulate(runs, reference=1.0)
+    for name in ("time", "cost"):
+        is_explained = "no slope:" in line["note"] or f"no {name} slope:" in line["note"]
+        assert is_explained == (line[f"{name}_slope"] == "")

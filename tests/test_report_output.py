@@ -20,7 +20,8 @@ from synthetic import exactly, power_law, run, stored
 
 from vrcli.cli.tables import print_report
 from vrcli.report import Report, write_report
-from vrcli.report.pictures import complexity, estimates, sweep
+from vrcli.report.pictures import complexity, estimates, multilevel, sweep
+from vrcli.report.pictures.sheet import SETTINGS
 from vrcli.study.folder import read_study
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -134,6 +135,33 @@ def test_titles_are_whole_and_inside_the_picture(tmp_path, description):
         boxes = [text.get_window_extent(renderer) for text in (*figure.texts, *titles) if text.get_text()]
         assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
         assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+
+def test_a_dagger_is_on_the_panel_that_it_is_about_and_the_dotted_line_is_explained(tmp_path):
+    runs = [each | {"seconds": 5e-4} for each in exactly("a", -2, GRID, 20)] + exactly("b", -2, GRID, 20)
+    sheet = complexity.draw(unwritten(tmp_path, runs, reference=1.0))
+    daggers = [["†" in text.get_text() for text in legend.get_texts()] for legend in sheet.figure.legends]
+    assert daggers == [[True, False], [False, False]]
+    assert any("dotted line" in text for text in texts(sheet))
+
+
+@pytest.mark.parametrize("kind", [complexity, estimates, multilevel, sweep])
+def test_a_narrow_picture_has_every_panel_and_cuts_no_text(tmp_path, kind):
+    levels = [{"steps": 2**k, "paths": 4 ** (8 - k), "mean": 2.0**-k, "variance": 4.0**-k} for k in range(4)]
+    points = [{"n": 1}, {"n": 2}] if kind is sweep else [{}]
+    runs = [
+        each
+        for label, point in itertools.product(("a", "a_label_that_is_rather_long_" * 2), points)
+        for each in exactly(label, -2, GRID, 20, sweep=point, details={"levels": levels, **DUAL})
+    ]
+    report = unwritten(tmp_path, runs, reference=1.0, description="A call, " * 20)
+    with matplotlib.rc_context(SETTINGS):
+        figure = kind.draw(report, is_narrow=True).figure
+        renderer = FigureCanvasAgg(figure).get_renderer()
+        assert len(figure.axes) == len(kind.draw(report).figure.axes)
+        boxes = [each.get_tightbbox(renderer) for each in (*figure.axes, *figure.legends, figure.texts[0])]
+    assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
 
 
 def test_a_sweep_shows_estimates_and_deviations_for_each_other_value(tmp_path):

@@ -48,6 +48,18 @@ def test_a_change_reuses_nothing_and_going_back_reuses_all(tmp_path, change):
     assert counts(STUDY, tmp_path) == (0, 6)
 
 
+def test_runs_on_other_random_numbers_are_not_reused(tmp_path):
+    compute(STUDY, tmp_path)
+    same_steps = [f"parameters.n={SMC['steps']}", "estimators.smc.steps=n"]
+    compute(STUDY, tmp_path, overrides=same_steps)
+    compute(STUDY, tmp_path / "anew", overrides=same_steps)
+    reported, anew = (
+        [run.estimate for cell in read_study(folder / "growth").cells for run in cell.runs]
+        for folder in (tmp_path, tmp_path / "anew")
+    )
+    assert reported == anew
+
+
 def test_other_code_reuses_nothing(tmp_path, monkeypatch):
     compute(STUDY, tmp_path)
     monkeypatch.setattr(plan, "method_version", lambda _: "another release")
@@ -197,10 +209,14 @@ def test_a_short_run_that_compiled_is_timed_again(monkeypatch):
 def test_the_time_remaining_comes_from_each_cells_own_pace(tmp_path):
     compute(STUDY, tmp_path)
     journal = Path(tmp_path / "growth" / "runs.jsonl")
-    slow = (run | {"seconds": 10 if run["epsilon"] == 0.1 else 100} for run in lines(journal.parent))
+    slow = [run | {"seconds": 10 if run["epsilon"] == 0.1 else 100} for run in lines(journal.parent)]
     journal.write_text("".join(json.dumps(run) + "\n" for run in slow))
     told = []
     watcher = Watcher()
     watcher.progress = lambda *said: told.append(said)
     compute(STUDY | {"repetitions": 5, "epsilon": [0.1, 0.05, 0.025]}, tmp_path, watcher=watcher)
-    assert told[0] == ("6/15 runs", pytest.approx(2 * 10 + 2 * 100 + 5 * 400))
+    assert told[0] == ("6/15 runs", None), "the new cell has not been timed"
+    told.clear()
+    journal.write_text("".join(json.dumps(run) + "\n" for run in slow))
+    compute(STUDY | {"repetitions": 5}, tmp_path, watcher=watcher)
+    assert told[0] == ("6/10 runs", pytest.approx(2 * 10 + 2 * 100))

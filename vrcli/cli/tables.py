@@ -36,6 +36,8 @@ def print_report(report: "Report", console: Console) -> None:
 
     name, description = (encodable(printable(text)) for text in (report.study.name, report.study.description))
     prose(Text.assemble((name, "bold"), f": {description}" if description else ""))
+    if report.subject:
+        prose(Text(encodable(report.subject)))
     for table in report.tables:
         console.print()
         prose(Text(table.title, "bold"))

@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+from dataclasses import dataclass
 from typing import Any, Self
 
 from vrcli.display import output
@@ -28,6 +29,22 @@ def roughly(seconds: float) -> str:
     return f"{seconds:.0f} seconds" if seconds >= 1.5 else "1 second"
 
 
+@dataclass(frozen=True)
+class _State:
+    """A note, and the seconds that were forecast at the time `told`."""
+
+    note: str
+    remaining: float | None
+    told: float
+
+    def __str__(self) -> str:
+        """Counts the forecast down, and drops it in its last third, where its error outweighs the rest."""
+        passed = time.monotonic() - self.told
+        if self.remaining is None or passed > 2 / 3 * self.remaining:
+            return self.note
+        return f"{self.note}, about {roughly(self.remaining - passed)} left"
+
+
 class Display(Watcher):
     """With `advice`, a long wait is announced as soon as it is forecast, and again if it grows a lot.
 
@@ -39,7 +56,7 @@ class Display(Watcher):
         self._quiet = quiet
         self._advice = advice
         self._start = time.monotonic() if since is None else since
-        self._state = "starting"
+        self._latest = _State("starting", None, self._start)
         self._ended = threading.Event()
         self._timer: threading.Thread | None = None
         self._next_announcement = _LONG_SECONDS
@@ -81,7 +98,7 @@ class Display(Watcher):
         pause = self._start + _FIRST_LINE_SECONDS - time.monotonic()
         while not self._ended.wait(pause):
             try:
-                output.note(f"{self._title}: {self._state}")
+                output.note(f"{self._title}: {self._latest}")
             except OSError:
                 return  # Nobody is reading any more.
             elapsed = time.monotonic() - self._start
@@ -91,14 +108,13 @@ class Display(Watcher):
         if self._quiet:
             return
         elapsed = time.monotonic() - self._start
-        state = note if remaining is None else f"{note}, about {roughly(remaining)} left"
+        self._latest = state = _State(note, remaining, time.monotonic())
         if self._advice and remaining is not None and remaining > self._next_announcement:
             output.note(f"Forecast: this will take about {roughly(remaining)}. {self._advice}")
             self._next_announcement = 3 * (elapsed + remaining)
         if self._bar:
             total = None if remaining is None else elapsed + remaining + 0.1
             self._bar.update(self._task, completed=elapsed, total=total, state=state)
-        self._state = state
 
     def warn(self, message: str) -> None:
         output.warn(message)

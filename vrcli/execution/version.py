@@ -12,7 +12,7 @@ from vrcli.estimators.registry import methods
 _PACKAGE = Path(__file__).parent.parent
 # Whatever is not listed here counts as computing, so that a new package cannot be forgotten.
 _NOT_COMPUTING = {
-    *("__init__.py", "__main__.py", "api.py"),
+    *("__init__.py", "__main__.py", "api.py", "files.py"),
     *("cli", "config", "display", "execution", "report", "study"),
 }
 _COMPUTING_ALL_THE_SAME = ("study/runs.py", "config/smoke.py")
@@ -26,7 +26,8 @@ def digest(*parts: str) -> str:
 def code_version() -> str:
     """Returns the digest of the source files that compute.
 
-    Commands and reports change no run's numbers, and the meaning of a config is in a cell's identity.
+    Commands and reports change no run's numbers. What a config decides is in a cell's identity and in the
+    name of its random stream, which are both in a run's key.
     """
     files = [
         file for file in _PACKAGE.rglob("*.py") if file.relative_to(_PACKAGE).parts[0] not in _NOT_COMPUTING

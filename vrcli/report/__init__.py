@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from vrcli.report.contents import Report
-from vrcli.report.csv_files import conclusion_csv, crossings_csv, slopes_csv, summary_csv
+from vrcli.report.csv_files import conclusion_csv, crossings_csv, outputs_csv, slopes_csv, summary_csv
 from vrcli.study.folder import read_study, replace_or_warn
 
 __all__ = ["Report", "write_report"]
@@ -17,6 +17,10 @@ def write_report(folder: Path | str) -> Report:
     replace_or_warn(folder / "slopes.csv", slopes_csv(report.slopes, report.swept))
     replace_or_warn(folder / "conclusion.csv", conclusion_csv(report.comparisons, report.swept))
     replace_or_warn(folder / "crossings.csv", crossings_csv(report.comparisons, report.swept))
+    if report.outputs:
+        replace_or_warn(folder / "outputs.csv", outputs_csv(report.outputs, report.swept))
+    else:
+        (folder / "outputs.csv").unlink(missing_ok=True)
     _illustrate(report)
     return report
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +18,11 @@ Basis = Literal["fitted", "interpolated", "at most", "scaled"]
 _FURTHEST_CROSSING = 10.0
 # Lines are crossed in pairs among this many estimators, which is more than a picture can tell apart.
 _MOST_LINES = 16
+# A bias of this many standard errors of one run makes up nine tenths of the RMSE.
+_DOMINANT_BIAS = 2.0
+
+CLEAR_GAIN = 1.5
+"""A smaller gain may be the noise of a few runs."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,8 @@ class Crossing:
 class Comparison:
     """This compares the estimators at one sweep point, at a common `error` of the kind `measure`.
 
-    `left_out` names those that have no such error or no time.
+    `left_out` names those that have no such error or no time. `stalled` has the smallest RMSE of each one
+    whose RMSE stops falling above the common one.
     """
 
     sweep: dict[str, Any]
@@ -87,6 +93,7 @@ class Comparison:
     standings: list[Standing]
     crossings: list[Crossing]
     left_out: list[str]
+    stalled: dict[str, float] = field(default_factory=dict)
 
     @property
     def point(self) -> str:
@@ -94,7 +101,19 @@ class Comparison:
 
     @property
     def fastest(self) -> Standing:
+        """This has the least time or bound. It is the winner only if none is `too_close` or `unranked`."""
         return min(self.standings, key=lambda standing: standing.time.amount)
+
+    @property
+    def unranked(self) -> list[Standing]:
+        """These others have only an upper bound on their time, and so may be faster still."""
+        return [each for each in self.standings if each is not self.fastest and each.time.is_bound]
+
+    @property
+    def too_close(self) -> list[Standing]:
+        """These others take so little longer than the fastest that noise may have decided."""
+        limit = CLEAR_GAIN * self.fastest.time.amount
+        return [each for each in self.standings if each is not self.fastest and each.time.amount < limit]
 
     def speed_up(self, standing: Standing) -> Gain | None:
         return Gain.of(standing.time, self.standings[0].time)
@@ -126,11 +145,15 @@ def _measured(slope: Slope) -> list[Row]:
 
 
 def _at_common_rmse(slopes: Sequence[Slope]) -> Comparison | None:
-    """The RMSE is the smallest that every estimator reached, so that no time is extrapolated."""
+    """Compares at the smallest RMSE that every converging estimator reached, so no time is extrapolated."""
     entrants = [slope for slope in slopes if _measured(slope)]
     if len(entrants) < 2:
         return None
-    rmse = max(min(row.rmse or 0.0 for row in _measured(slope)) for slope in entrants)
+    smallest = {slope.estimator: min(row.rmse or 0.0 for row in _measured(slope)) for slope in entrants}
+    converging = [slope for slope in entrants if not _stalls(_measured(slope))]
+    rmse = max(smallest[slope.estimator] for slope in converging or entrants)
+    stalled = {name: error for name, error in smallest.items() if error > rmse}
+    entrants = [slope for slope in entrants if slope.estimator not in stalled]
     standings = [
         Standing(
             slope.estimator,
@@ -140,7 +163,24 @@ def _at_common_rmse(slopes: Sequence[Slope]) -> Comparison | None:
         for slope in entrants
     ]
     left_out = [slope.estimator for slope in slopes if not _measured(slope)]
-    return Comparison(slopes[0].sweep, "rmse", rmse, standings, list(_crossings(entrants)), left_out)
+    return Comparison(slopes[0].sweep, "rmse", rmse, standings, list(_crossings(entrants)), left_out, stalled)
+
+
+def _stalls(rows: Sequence[Row]) -> bool:
+    """Returns whether the error falls more slowly than √ε over the last halving of ε.
+
+    An RMSE from a few runs is too noisy to tell, so this looks at its dominant part, which is known well: a
+    bias (from fixed steps), or the runs' own standard error (from fixed paths) where that misses ε.
+    """
+    last = rows[-1]
+    coarser = [row for row in rows if last.epsilon and (row.epsilon or 0.0) >= 2 * last.epsilon]
+    if not (coarser and last.epsilon):
+        return False
+    before, bias, stderr = coarser[-1], abs(last.bias or 0.0), last.run_stderr or 0.0
+    fall = math.sqrt((before.epsilon or 0.0) / last.epsilon)
+    if bias > _DOMINANT_BIAS * max(stderr, (last.stderr or 0.0) * math.sqrt(last.repetitions)):
+        return (before.rmse or 0.0) < fall * bias
+    return stderr > last.epsilon and (before.run_stderr or 0.0) < fall * stderr
 
 
 def _is_counted(rows: Sequence[Row]) -> bool:

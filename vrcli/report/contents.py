@@ -7,10 +7,12 @@ from pathlib import Path
 
 from vrcli.report.conclusion import Comparison, compare
 from vrcli.report.levels import Ladder, ladders
+from vrcli.report.outputs import OutputRow, output_rows
 from vrcli.report.slopes import Slope, fit_slopes
 from vrcli.report.summary import Row, summarise
-from vrcli.report.tables import Table, bounds_table, results_table, slopes_table
+from vrcli.report.tables import Table, bounds_table, outputs_table, results_table, slopes_table
 from vrcli.report.verdict import conclusion_table
+from vrcli.report.wording import printable
 from vrcli.study.folder import Record, StoredStudy
 
 
@@ -47,6 +49,28 @@ class Report:
     def comparisons(self) -> list[Comparison]:
         """These are the study's conclusion at each sweep point, as in conclusion.csv and crossings.csv."""
         return compare(self.rows, self.slopes)
+
+    @cached_property
+    def outputs(self) -> list[OutputRow]:
+        """These are the rows of outputs.csv. A study with one output has none."""
+        return output_rows(self.study.cells)
+
+    @property
+    def measured_output(self) -> str:
+        """This names the output that the study measures if it has several, and is otherwise empty."""
+        names = (cell.outputs[0].name for cell in self.study.cells if cell.outputs)
+        return ", ".join(map(printable, dict.fromkeys(names)))
+
+    @property
+    def subject(self) -> str:
+        """This tells the reader of a study with several outputs which one its figures are of."""
+        if not self.measured_output:
+            return ""
+        return f"The study measures its first output, {self.measured_output}. outputs.csv has every output."
+
+    @property
+    def outputs_table(self) -> Table | None:
+        return outputs_table(self.outputs, self.swept) if self.outputs else None
 
     @property
     def is_smoke(self) -> bool:

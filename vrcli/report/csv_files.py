@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from vrcli.report.conclusion import Comparison, Gain, Work
+from vrcli.report.outputs import OutputRow
 from vrcli.report.slopes import Line, Slope
 from vrcli.report.summary import Row, spelt
 
@@ -29,6 +30,18 @@ def summary_csv(rows: Sequence[Row], swept: Sequence[str]) -> bytes:
         for row in rows
     ]
     after = (*named, "against", "reference", "reference_stderr", "overhead")
+    return _csv(_header(("estimator", "epsilon"), swept, after), lines)
+
+
+def outputs_csv(rows: Sequence[OutputRow], swept: Sequence[str]) -> bytes:
+    named = ("repetitions", "mean", "stderr", "bias", "rmse")
+    lines = [
+        [each.row.estimator, each.row.epsilon, *map(each.row.sweep.get, swept), each.output]
+        + [*(getattr(each.row, name) for name in named), each.coverage]
+        + ([target.value, target.stderr] if (target := each.row.target) else [None] * 2)
+        for each in rows
+    ]
+    after = ("output", *named, "coverage", "reference", "reference_stderr")
     return _csv(_header(("estimator", "epsilon"), swept, after), lines)
 
 
@@ -61,6 +74,18 @@ def conclusion_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> b
         ]
         for comparison in comparisons
         for standing in comparison.standings
+    ]
+    lines += [
+        [
+            name,
+            *map(comparison.sweep.get, swept),
+            comparison.measure,
+            comparison.error,
+            comparison.standings[0].estimator,
+            *(None, "not reached", None, None) * 2,
+        ]
+        for comparison in comparisons
+        for name in comparison.stalled
     ]
     return _csv(_header(("estimator",), swept, ("measure", "error", "baseline", *_TIMES, *_COSTS)), lines)
 

@@ -42,6 +42,7 @@ class Slope:
     """These are the lines of one estimator at one sweep point, each None unless its points support it.
 
     `rows` are those of its `cells` that have an RMSE. The time fit leaves out those that overhead dominates.
+    `notes` say why a line is missing, and end with the `doubts`, which are about the lines that are there.
     """
 
     estimator: str
@@ -51,6 +52,7 @@ class Slope:
     time: Line | None
     cost: Line | None
     notes: list[str]
+    doubts: tuple[str, ...] = ()
 
     @property
     def point(self) -> str:
@@ -68,6 +70,7 @@ def fit_slopes(rows: Sequence[Row]) -> list[Slope]:
 def _slope(series: Sequence[Row]) -> Slope:
     rows = [row for row in series if row.has_error]
     time = cost = None
+    doubts = []
     if obstacle := _obstacle(series, rows):
         notes = [f"no slope: {obstacle}"]
     else:
@@ -76,10 +79,12 @@ def _slope(series: Sequence[Row]) -> Slope:
         cost = _line(errors, costs, rows)
         if len(timed) >= FEWEST_POINTS:
             time = _line(errors[:, timed], seconds[:, timed], [rows[column] for column in timed])
-        notes = list(_doubts(rows, time, cost))
+        notes, doubts = list(_why_missing(rows, time, cost)), list(_doubts(rows, time, cost))
     if (time or cost) and (missing := len(series) - len(rows)):
-        notes.append(f"left out {missing} of {len(series)} points, with no finished run or no error")
-    return Slope(series[0].estimator, series[0].sweep, len(series), rows, time, cost, notes)
+        doubts.append(f"left out {missing} of {len(series)} points, with no finished run or no error")
+    return Slope(
+        series[0].estimator, series[0].sweep, len(series), rows, time, cost, notes + doubts, tuple(doubts)
+    )
 
 
 def _resampled(rows: Sequence[Row]) -> Array:
@@ -146,18 +151,27 @@ def _obstacle(series: Sequence[Row], rows: Sequence[Row]) -> str:
     return ""
 
 
+def _why_missing(rows: Sequence[Row], time: Line | None, cost: Line | None) -> Iterator[str]:
+    """Yields the reason for each line that is missing, or one reason if it holds for both."""
+    timed = [row for row in rows if not row.overhead]
+    noise = "noise dominates, so add repetitions or widen the range of epsilon"
+    of_cost = noise if all(row.cost for row in rows) else "some runs have no counted cost"
+    if len(timed) < FEWEST_POINTS:
+        of_time = "fixed overhead dominates too many points, so add finer values of epsilon"
+    else:
+        of_time = noise if all(row.seconds for row in timed) else "some runs have no time"
+    if not (time or cost) and of_time == of_cost:
+        yield f"no slope: {noise}"
+        return
+    if not time:
+        yield f"no time slope: {of_time}"
+    if not cost:
+        yield f"no cost slope: {of_cost}"
+
+
 def _doubts(rows: Sequence[Row], time: Line | None, cost: Line | None) -> Iterator[str]:
     errors, costs = [row.rmse or 0.0 for row in rows], [row.cost or 0.0 for row in rows]
-    timed, target = [row for row in rows if not row.overhead], rows[-1].target
-    remedy = "add repetitions or widen the range of epsilon"
-    if len(timed) < FEWEST_POINTS:
-        yield "no time slope: fixed overhead dominates too many points, so add finer values of epsilon"
-    elif not (time or cost):
-        yield f"no slope: noise dominates, so {remedy}"
-    elif not time and all(row.seconds for row in timed):
-        yield f"no time slope: noise dominates, so {remedy}"
-    if time and not cost and all(costs):
-        yield f"no cost slope: noise dominates, so {remedy}"
+    target = rows[-1].target
     if (time or cost) and min(row.repetitions for row in rows) < FEWEST_REPETITIONS:
         yield "so few repetitions may make the interval too narrow"
     if cost and costs[1] < 1.2 * costs[0]:

@@ -16,7 +16,7 @@ FEWEST_POINTS = 3
 ROUNDING = 1e-14
 """An error below this share of the value is rounding."""
 
-# Overhead dominates a cell whose time per counted operation is this many times that of the dearest cell.
+# Overhead dominates a cell whose time per counted operation is this many times that of the work itself.
 _OVERHEAD = 2.0
 # This lower factor holds while enough cells are left for a line. A coarsest point with that much overhead
 # flattens the slope through three halvings of ε by 0.2.
@@ -98,7 +98,7 @@ class Row:
 def summarise(cells: Sequence[StoredCell]) -> list[Row]:
     """Rows by estimator and sweep point, in the study's order, and then from coarse ε to fine."""
     rows: list[Row] = []
-    for own in grouped(map(_row, cells), lambda row: row.estimator).values():
+    for own in grouped(map(row_of, cells), lambda row: row.estimator).values():
         for series in grouped(own, lambda row: row.point).values():
             series.sort(key=lambda row: -(row.epsilon or 0))
             fallback = _finest_mean(series)
@@ -138,7 +138,8 @@ def spelt(value: Any) -> str:
     return f"{value:.12g}" if is_number(value) else str(value)
 
 
-def _row(cell: StoredCell) -> Row:
+def row_of(cell: StoredCell) -> Row:
+    """Returns a cell's statistics, with no target unless it has a reference."""
     runs = [run for run in cell.runs if run.ok and is_number(run.estimate)]
     estimates, errors = numbers(run.estimate for run in runs), numbers(run.stderr for run in runs)
     bound = next((side for run in runs if (side := run.details.get("bound")) in ("upper", "lower")), None)
@@ -180,19 +181,31 @@ def _with_overhead(series: Sequence[Row]) -> list[Row]:
     if len(timed) < FEWEST_POINTS:
         return list(series)
     quickest = min(numbers(row.seconds for row in timed))
-    dearest, spare = timed[-1], {id(row) for row in timed[:-FEWEST_POINTS]}
+    rate, spare = _time_per_operation(timed[0], timed[-1]), {id(row) for row in timed[:-FEWEST_POINTS]}
 
     def is_dominated(row: Row) -> bool:
-        assert row.seconds and dearest.seconds
+        assert row.seconds
         if row.seconds < _SHORTEST_RUN:
             return True
-        if not (row.cost and dearest.cost) or row.seconds > _OVERHEAD_GROWTH * quickest:
+        if not row.cost or row.seconds > _OVERHEAD_GROWTH * quickest:
             return False
         factor = _SOME_OVERHEAD if id(row) in spare else _OVERHEAD
-        return row.seconds / row.cost > factor * dearest.seconds / dearest.cost
+        return row.seconds / row.cost > factor * rate
 
     dominated = {id(row) for row in takewhile(is_dominated, timed)}
     return [replace(row, overhead=id(row) in dominated) for row in series]
+
+
+def _time_per_operation(cheapest: Row, dearest: Row) -> float:
+    """Returns b in seconds = a + b·cost through two cells, with a ≥ 0.
+
+    The dearest cell's own seconds/cost would not do, since that may be mostly overhead too.
+    """
+    assert cheapest.seconds and dearest.seconds
+    if not dearest.cost:
+        return math.inf
+    average, added = dearest.seconds / dearest.cost, dearest.cost - (cheapest.cost or 0.0)
+    return min(average, (dearest.seconds - cheapest.seconds) / added) if added else average
 
 
 def _finest_mean(series: Sequence[Row]) -> Target | None:

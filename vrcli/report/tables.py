@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from vrcli.report.levels import Ladder
+from vrcli.report.outputs import OutputRow
 from vrcli.report.slopes import Slope
 from vrcli.report.summary import FEWEST_REPETITIONS, Row, Target, grouped, numbers, spelt
 from vrcli.report.wording import (
@@ -82,6 +83,26 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
 
 def _eased_epsilon(row: Row) -> float | None:
     return max(numbers(run.settings.get("smoke_epsilon") for run in row.runs), default=None)
+
+
+def outputs_table(outputs: Sequence[OutputRow], swept: Sequence[str]) -> Table:
+    rows = [each.row for each in outputs]
+    values = {
+        "mean": _on_the_point([to_error(row.mean, row.stderr) for row in rows]),
+        "stderr": [figures(row.stderr, 2) for row in rows],
+        "reference": [
+            to_error(row.target.value, row.target.stderr) if row.target else MISSING for row in rows
+        ],
+        "RMSE": [figures(row.rmse, 2) for row in rows],
+        "coverage": [MISSING if each.coverage is None else f"{each.coverage:.0%}" for each in outputs],
+    }
+    keys = {"output " if "output" in swept else "output": [printable(each.output) for each in outputs]}
+    note = (
+        "Coverage is the share of the runs whose own 95% interval holds the reference. "
+        "An output without a reference has no RMSE or coverage."
+    )
+    labels = [printable(row.estimator) for row in rows]
+    return Table("Every output", labels, keys | _keys(rows, swept), filled(values), [note])
 
 
 def bounds_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from vrcli.report.conclusion import Comparison, Gain, Work
+from vrcli.report.conclusion import CLEAR_GAIN, Comparison, Gain, Work
 from vrcli.report.summary import FEWEST_REPETITIONS, Row, finest
 from vrcli.report.tables import Table, filled, swept_columns
 from vrcli.report.wording import MISSING, duration, figures, printable
@@ -13,8 +13,6 @@ _SIGNS = {"": "", "at least": "≥ ", "at most": "≤ "}
 _MOST_CROSSINGS = 6
 # A mean that is this many standard errors from the reference shows a bias.
 _CLEAR_BIAS = 3
-# A smaller gain may be the noise of a few runs.
-_CLEAR_GAIN = 1.5
 
 
 def conclusion_table(comparisons: Sequence[Comparison], rows: Sequence[Row], swept: Sequence[str]) -> Table:
@@ -36,7 +34,8 @@ def conclusion_table(comparisons: Sequence[Comparison], rows: Sequence[Row], swe
         lacking = f"an RMSE from {FEWEST_REPETITIONS} runs" if is_by_rmse else "a standard error"
         notes.append(f"Left out, for want of a time or {lacking}: {_names(left_out)}.")
     labels = [printable(standing.estimator) for _, standing in lines]
-    findings = [*_least_variance(comparisons), _winner(comparisons), *_crossings(comparisons)]
+    winner = _winner(comparisons[0]) if len(comparisons) == 1 else _winners(comparisons)
+    findings = [*_least_variance(comparisons), winner, *_stalls(comparisons), *_crossings(comparisons)]
     return Table("Conclusion", labels, keys, filled(values), notes, findings)
 
 
@@ -63,31 +62,56 @@ def _least_variance(comparisons: Sequence[Comparison]) -> Iterator[str]:
     gains = [(each, gain) for each in comparison.standings if (gain := comparison.variance_gain(each))]
     if gains and not others:
         best, gain = max(gains, key=lambda pair: pair[1].factor)
-        if gain.factor >= _CLEAR_GAIN:
+        if gain.factor >= CLEAR_GAIN:
             name, first = printable(best.estimator), printable(comparison.standings[0].estimator)
             yield f"{name} has {_factor(gain)} times less variance per path than {first}."
 
 
-def _winner(comparisons: Sequence[Comparison]) -> str:
-    comparison = comparisons[0]
-    is_by_rmse = comparison.measure == "rmse"
-    measure, verb = ("RMSE", "is") if is_by_rmse else ("standard error", "would be")
-    if len(comparisons) > 1:
-        name, wins = Counter(each.fastest.estimator for each in comparisons).most_common(1)[0]
-        where = f"at {wins} of {len(comparisons)} sweep points"
-        return f"To a common {measure}, {printable(name)} {verb} fastest {where}."
+def _winner(comparison: Comparison) -> str:
+    measure, verb = ("an RMSE", "is") if comparison.measure == "rmse" else ("a standard error", "would be")
+    opening = f"To {measure} of {figures(comparison.error, 2)}"
     fastest, first = comparison.fastest, comparison.standings[0]
-    opening = f"To {'an' if is_by_rmse else 'a'} {measure} of {figures(comparison.error, 2)}"
-    sentence = f"{opening}, {printable(fastest.estimator)} {verb} fastest"
-    second = sorted(comparison.standings, key=lambda standing: standing.time.amount)[1]
-    if second.time.amount < _CLEAR_GAIN * fastest.time.amount:
-        sentence += f", with {printable(second.estimator)} too close to call"
+    name = printable(fastest.estimator)
+    if len(comparison.standings) == 1:
+        return f"Only {name} reaches {measure} of {figures(comparison.error, 2)}."
+    if unranked := comparison.unranked:
+        return (
+            f"{opening}, {name} takes {_work(fastest.time, duration)}, but cannot be ranked against a time "
+            f"that is only bounded: {_names(each.estimator for each in unranked)}."
+        )
+    sentence = f"{opening}, {name} {verb} fastest"
+    if close := comparison.too_close:
+        sentence += f", with {_names(each.estimator for each in close)} too close to call"
     gain = comparison.speed_up(fastest)
-    if gain is None or gain.factor < _CLEAR_GAIN:
+    if gain is None or gain.factor < CLEAR_GAIN:
         return f"{sentence}."
     return (
         f"{sentence}: {gain.bound or 'about'} {_factor(gain)} times as fast as {printable(first.estimator)}."
     )
+
+
+def _winners(comparisons: Sequence[Comparison]) -> str:
+    """Returns a sentence that counts the sweep points by their outcome."""
+    measure, verb = ("RMSE", "is") if comparisons[0].measure == "rmse" else ("standard error", "would be")
+
+    def outcome(comparison: Comparison) -> str:
+        if comparison.unranked:
+            return "a time that is only bounded leaves the order open"
+        if comparison.too_close:
+            return "the fastest are too close to call"
+        return f"{printable(comparison.fastest.estimator)} {verb} fastest"
+
+    (commonest, points), *others = Counter(map(outcome, comparisons)).most_common()
+    rest = "".join(f"; {other} at {number}" for other, number in others)
+    return f"To a common {measure}, {commonest} at {points} of {len(comparisons)} sweep points{rest}."
+
+
+def _stalls(comparisons: Sequence[Comparison]) -> Iterator[str]:
+    for name in dict.fromkeys(name for comparison in comparisons for name in comparison.stalled):
+        errors = [comparison.stalled[name] for comparison in comparisons if name in comparison.stalled]
+        where = f" at {len(errors)} of {len(comparisons)} sweep points" if len(comparisons) > 1 else ""
+        level = " to ".join(dict.fromkeys(figures(error, 2) for error in (min(errors), max(errors))))
+        yield f"{printable(name)} does not reach that RMSE{where}: its own stalls at {level}."
 
 
 def _crossings(comparisons: Sequence[Comparison]) -> Iterator[str]:
@@ -109,7 +133,8 @@ def _crossings(comparisons: Sequence[Comparison]) -> Iterator[str]:
 def _rmse_notes(comparisons: Sequence[Comparison], rows: Sequence[Row]) -> Iterator[str]:
     runs = min(row.repetitions for row in rows if row.repetitions >= FEWEST_REPETITIONS)
     yield (
-        "The RMSE is the smallest that every estimator reached. Gains are over the first. "
+        "The RMSE is the smallest that every estimator reached, leaving aside any that stalls. "
+        "Gains are over the first. "
         f"From {runs} runs an RMSE is known to {1 / math.sqrt(2 * runs):.0%}, and a time to about twice that."
     )
     if any(standing.time.is_bound for comparison in comparisons for standing in comparison.standings):

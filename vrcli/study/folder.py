@@ -1,7 +1,6 @@
 """Reading a study's folder: the runs of the journal that the manifest's plan asks for."""
 
 import json
-import uuid
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
@@ -11,9 +10,10 @@ from typing import Any
 import yaml
 
 from vrcli.errors import ConfigError
+from vrcli.files import NotReplaced, replace_atomically
 from vrcli.study.record import Record, cell_name, read_records
 
-__all__ = ["Record", "StoredCell", "StoredStudy", "read_study", "replace_atomically"]
+__all__ = ["Record", "StoredCell", "StoredOutput", "StoredStudy", "read_study", "replace_atomically"]
 
 FORMAT = 1
 RUNS = "runs.jsonl"
@@ -23,8 +23,18 @@ CONFIG = "config.yaml"
 
 
 @dataclass(frozen=True)
+class StoredOutput:
+    name: str
+    reference: float | None
+    reference_stderr: float = 0.0
+
+
+@dataclass(frozen=True)
 class StoredCell:
-    """`runs` has the latest record of each repetition, failed or not, and is never empty."""
+    """`runs` has the latest record of each repetition, failed or not, and is never empty.
+
+    `outputs` lists every output in order if there are several, and is otherwise empty.
+    """
 
     label: str
     method: str
@@ -33,6 +43,7 @@ class StoredCell:
     reference: float | None
     reference_stderr: float
     runs: list[Record]
+    outputs: tuple[StoredOutput, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -96,8 +107,24 @@ def _planned_cells(
         if block := computed.get(entry["reference_key"]):
             reference, stderr = block.estimate, block.stderr or 0.0
         if runs:
-            cells.append(StoredCell(label, entry["method"], epsilon, sweep, reference, stderr, runs))
+            outputs = _outputs(entry.get("outputs", {}), block)
+            cells.append(StoredCell(label, entry["method"], epsilon, sweep, reference, stderr, runs, outputs))
     return cells
+
+
+def _outputs(stated: dict[str, float | None], block: Record | None) -> tuple[StoredOutput, ...]:
+    """Returns the outputs with their references: those of the block's run, or else those that are stated."""
+    if block is None or not stated:
+        return tuple(StoredOutput(name, stated[name]) for name in stated)
+    first, *others = stated
+    computed = {name: block.outputs.get(name, {}) for name in others}
+    return (
+        StoredOutput(first, block.estimate, block.stderr or 0.0),
+        *(
+            StoredOutput(name, each.get("estimate"), each.get("stderr") or 0.0)
+            for name, each in computed.items()
+        ),
+    )
 
 
 def _unplanned_cells(records: list[Record], config: dict[str, Any]) -> list[StoredCell]:
@@ -132,24 +159,6 @@ def _read_config(folder: Path) -> dict[str, Any]:
     except (FileNotFoundError, ValueError, yaml.YAMLError):
         return {}
     return config if isinstance(config, dict) else {}
-
-
-class NotReplaced(OSError):
-    """The folder can be written to, but this file cannot be replaced: another program may have it open."""
-
-
-def replace_atomically(path: Path, data: bytes) -> None:
-    """A reader, or a crash, finds the old file or the new one and never a part."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    failure = OSError
-    try:
-        draft.write_bytes(data)
-        failure = NotReplaced
-        draft.replace(path)
-    except OSError as error:
-        raise failure(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def replace_or_warn(path: Path, data: bytes) -> None:

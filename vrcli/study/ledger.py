@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Sequence
 
+from vrcli.display.progress import roughly
 from vrcli.display.watcher import Watcher
 from vrcli.estimators.run import Progress
 from vrcli.study.forecast import Forecast
@@ -12,6 +13,9 @@ from vrcli.study.record import Record
 from vrcli.study.runs import Observer
 
 _TELLING_SHARE = 0.01
+# Runs in flight count in full, though they may be about to end. While they are at most this share of the work
+# that is left, the forecast is at most three times too long.
+_MOST_IN_FLIGHT = 2 / 3
 
 
 class Ledger:
@@ -42,46 +46,47 @@ class Ledger:
             if job not in self._warned:
                 self._warned.add(job)
                 self.watcher.warn(f"{record.cell} failed: {record.error}")
-        job.pace = seconds / len(records) or job.pace
+        # A record's own time leaves out what only a cell's first run pays. A failed run has none.
+        job.pace = statistics.fmean(each.seconds or seconds / len(records) for each in records) or job.pace
         self.tell()
 
     def follow(self, job: Job) -> Observer:
         """An observer for one of the job's runs, made in this process."""
-        forecast = Forecast()
+        forecast, start = Forecast(), time.perf_counter()
 
         def observe(progress: Progress) -> None:
             if (remaining := forecast.remaining(progress.remaining_cost)) is not None:
-                self.tell(job, remaining)
+                self.tell(job, remaining, time.perf_counter() - start + remaining)
 
         return observe
 
-    def tell(self, running: Job | None = None, its_seconds: float = 0.0) -> None:
-        """It goes through every cell, so it is skipped as often as keeps it to a small share of the time."""
+    def tell(self, running: Job | None = None, its_seconds: float = 0.0, its_pace: float = 0.0) -> None:
+        """Reports progress. A run of `running` needs `its_seconds` more, and `its_pace` in all.
+
+        It goes through every cell, so it is skipped as often as keeps it to a small share of the time.
+        """
         if (start := time.perf_counter()) < self._silent_until:
             return
-        counts = {job: count for job in self.jobs if (count := job.unfinished - (job is running))}
-        paces = self._paces()
-        if paces:
-            work = sum(count * paces[job] for job, count in counts.items())
-            remaining: float | None = its_seconds + work / max(min(self.workers, sum(counts.values())), 1)
-        else:
-            remaining = its_seconds * (1 + sum(counts.values())) if running else None
-        failed = f", {len(self.failures):,} failed" if self.failures else ""
-        self.watcher.progress(f"{self.saved + len(self.failures):,}/{self.total:,} runs{failed}", remaining)
+        remaining = self._remaining(running, its_seconds, its_pace)
+        note = f"{self.saved + len(self.failures):,}/{self.total:,} runs"
+        if self.failures:
+            note += f", {len(self.failures):,} failed"
+        if running and remaining is None:
+            note += f", about {roughly(its_seconds)} more for this one"
+        self.watcher.progress(note, remaining)
         self._silent_until = start + (time.perf_counter() - start) / _TELLING_SHARE
 
-    def _paces(self) -> dict[Job, float]:
-        """A cell not yet timed is guessed from its estimator's cell before it, as ε⁻². Empty if none is."""
-        known = [job.pace for job in self.jobs if job.pace]
-        if not known:
-            return {}
-        typical = statistics.fmean(known)
-        paces: dict[Job, float] = {}
-        before: dict[str, Job] = {}
-        for job in self.jobs:
-            label, epsilon = job.recipe.blank.estimator, job.recipe.epsilon
-            guess = typical
-            if last := before.get(label):
-                guess = paces[last] * ((last.recipe.epsilon or 1) / (epsilon or 1)) ** 2
-            paces[job], before[label] = job.pace or guess, job
-        return paces
+    def _remaining(self, running: Job | None, its_seconds: float, its_pace: float) -> float | None:
+        """Returns the seconds left, or None until every cell is timed: one says little about another."""
+        counts = {job: count for job in self.jobs if (count := job.unfinished - (job is running))}
+        if running and not running.pace:
+            # The followed run has every worker, so its pace is already that of them all.
+            its_seconds += counts.pop(running, 0) * its_pace
+        paces = {job: job.pace for job in counts if job.pace}
+        if len(paces) < len(counts) or not (counts or running):
+            return None
+        work = sum(count * paces[job] for job, count in counts.items())
+        workers = max(min(self.workers, sum(counts.values())), 1)
+        if not running and self.workers > 1 and workers * max(paces.values()) > _MOST_IN_FLIGHT * work:
+            return None
+        return its_seconds + work / workers

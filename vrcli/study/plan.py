@@ -33,7 +33,7 @@ class Job:
 
 
 def key_of(cell: Cell) -> str:
-    return digest(cell.identity, method_version(type(cell.as_configured)))
+    return digest(cell.identity, cell.stream_name, method_version(type(cell.as_configured)))
 
 
 def recipe_of(cell: Cell) -> Recipe:
@@ -50,11 +50,13 @@ def recipe_of(cell: Cell) -> Recipe:
 def plan_entry(cell: Cell) -> dict[str, Any]:
     """A cell as the manifest holds it."""
     blank, reference = recipe_of(cell).blank, cell.reference
+    names = [output.name for output in cell.problem.model.outputs]
     return {
         **{name: getattr(blank, name) for name in ("estimator", "method", "epsilon", "sweep", "key")},
         "repetitions": cell.repetitions,
         "reference": None if isinstance(reference, Cell) else reference,
         "reference_key": key_of(reference) if isinstance(reference, Cell) else None,
+        **({"outputs": {name: cell.references.get(name) for name in names}} if len(names) > 1 else {}),
     }
 
 

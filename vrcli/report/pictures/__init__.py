@@ -15,9 +15,12 @@ FILES = tuple(f"{name}.png" for name in _KINDS)
 
 @dataclass(frozen=True)
 class Picture:
+    """`narrow_png` has the same panels in one column, which the page shows on a phone."""
+
     file: str
     caption: str
     png: bytes
+    narrow_png: bytes
 
 
 def draw(report: Report) -> list[Picture]:
@@ -25,5 +28,8 @@ def draw(report: Report) -> list[Picture]:
     defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
     with matplotlib.rc_context(defaults | SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        sheets = ((file, kind, kind.draw(report)) for file, kind in zip(FILES, _KINDS.values(), strict=True))
-        return [Picture(file, kind.CAPTION, sheet.png()) for file, kind, sheet in sheets if sheet]
+        return [
+            Picture(file, kind.CAPTION, sheet.png(), kind.draw(report, is_narrow=True).png())
+            for file, kind in zip(FILES, _KINDS.values(), strict=True)
+            if (sheet := kind.draw(report))
+        ]

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from vrcli.report.contents import Report
 from vrcli.report.pictures.scales import logarithmic
 from vrcli.report.pictures.sheet import FAINT, Sheet, first_of, style_of
-from vrcli.report.slopes import Line
+from vrcli.report.slopes import Line, Slope
 from vrcli.report.summary import Row, grouped
 from vrcli.report.wording import shortened
 
@@ -27,7 +27,7 @@ _SOLID: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": 0.5, "m
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "white", "markeredgewidth": 1, "markersize": 5}
 
 
-def draw(report: Report) -> Sheet | None:
+def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
     rows = [row for row in report.rows if row.has_error]
     quantities = [name for name in _AXES if any(getattr(row, name) for row in rows)]
     if not quantities:
@@ -42,7 +42,9 @@ def draw(report: Report) -> Sheet | None:
     remarks = [first_of(_MOST_POINTS, len(by_point), "sweep points")]
     if any(row.overhead for row in rows):
         remarks.append("hollow points: overhead dominates, not fitted")
-    if any(slope.notes and (slope.time or slope.cost) for slope in report.slopes):
+    if any(comparison.measure == "rmse" for comparison in report.comparisons):
+        remarks.append("dotted line: the RMSE of the conclusion")
+    if fitted and any(slope.notes for slope in report.slopes):
         remarks.append("† has a note in slopes.csv")
     sheet = Sheet(
         report,
@@ -52,17 +54,20 @@ def draw(report: Report) -> Sheet | None:
         legend_lines=len({row.estimator for row in rows}),
         remark="; ".join(filter(None, remarks)),
         titles=[point for point, _ in panels],
+        is_narrow=is_narrow,
     )
     for number, (point, quantity) in enumerate(panels):
         place, own = divmod(number, columns), by_point[point]
         axes = sheet.panel(*place, point, _error_name(own), _AXES[quantity])
-        entries = _plot(report, axes, own, quantity)
+        entries = _plot(report, axes, own, quantity, longest_name=20 if is_narrow else 28)
         if fitted or not number:
             sheet.legend(*place, entries)
     return sheet
 
 
-def _plot(report: Report, axes: Axes, rows: Sequence[Row], quantity: str) -> list[tuple[Artist, str]]:
+def _plot(
+    report: Report, axes: Axes, rows: Sequence[Row], quantity: str, longest_name: int
+) -> list[tuple[Artist, str]]:
     slopes = {(slope.estimator, slope.point): slope for slope in report.slopes}
     entries: list[tuple[Artist, str]] = []
     errors: list[float] = []
@@ -79,7 +84,8 @@ def _plot(report: Report, axes: Axes, rows: Sequence[Row], quantity: str) -> lis
             heights += map(line, ends)
             axes.plot(ends, heights[-2:], color=style["color"])
         handle = Line2D([], [], linestyle="-" if line else "", **style)
-        entries.append((handle, shortened(estimator, 28) + _slope_text(line, bool(slope.notes))))
+        text = _slope_text(line, slope) if report.has_slopes else ""
+        entries.append((handle, shortened(estimator, longest_name) + text))
         errors += x
         heights += y
     points = {row.point for row in rows}
@@ -91,10 +97,10 @@ def _plot(report: Report, axes: Axes, rows: Sequence[Row], quantity: str) -> lis
     return entries
 
 
-def _slope_text(line: Line | None, noted: bool) -> str:
+def _slope_text(line: Line | None, slope: Slope) -> str:
     if line is None:
-        return ""
-    return f": slope {line.slope:z.2f} ± {line.margin:.2f}".replace("-", "−") + " †" * noted
+        return ": no slope †"
+    return f": slope {line.slope:z.2f} ± {line.margin:.2f}".replace("-", "−") + " †" * bool(slope.doubts)
 
 
 def _error_name(rows: Sequence[Row]) -> str:

@@ -25,14 +25,14 @@ _SIZES = ("steps", "inner_paths")
 _VALUE: dict[str, Any] = {"color": FAINT, "marker": ".", "linestyle": "--", "linewidth": 1}
 
 
-def draw(report: Report) -> Sheet | None:
+def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
     groups = [group[-_MOST_ACCURACIES:] for group in report.ladders if len(group[-1].levels) > 1]
     if not groups:
         return None
     shown = groups[:_MOST_ROWS]
     lines = max(2, *(math.ceil(len(group) / 2) for group in shown))
     remark, titles = first_of(_MOST_ROWS, len(groups), "rows"), [group[-1].title for group in shown]
-    sheet = Sheet(report, len(shown), 3, 1.9, lines, remark=remark, titles=titles)
+    sheet = Sheet(report, len(shown), 3, 1.9, lines, remark=remark, titles=titles, is_narrow=is_narrow)
     written = accuracies(row.epsilon for row in report.rows)
     for number, group in enumerate(shown):
         last, style = group[-1], style_of(report, group[-1].row.estimator)

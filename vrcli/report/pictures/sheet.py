@@ -44,6 +44,8 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "osD^vPX<>*"
 
 _WIDTH, _DPI = 10.0, 150
+# On a phone 390 pixels wide, this makes 9-point text 11 pixels high.
+_NARROW_WIDTH, _NARROW_DPI, _NARROW_TALLEST = 4.0, 190, 2.4
 _MARGIN, _ABOVE, _BELOW, _LEFT, _RIGHT, _LEGEND_LINE = 0.15, 0.3, 0.55, 0.8, 0.2, 0.195
 _TITLE_LINE = 0.2
 _CHARACTERS_PER_INCH = 13
@@ -61,6 +63,7 @@ class Sheet:
     """Sizes are in inches. Each row of panels has room under it for `legend_lines` lines of legend.
 
     Titles are wrapped and never cut. There is room above each row for the longest of the panels' `titles`.
+    A narrow sheet has the same panels in one column, in reading order.
     """
 
     def __init__(
@@ -73,8 +76,13 @@ class Sheet:
         left: float = _LEFT,
         remark: str = "",
         titles: Iterable[str] = (),
+        is_narrow: bool = False,
     ) -> None:
-        self.height, self.left, self.column_width = height, left, _WIDTH / columns
+        self.is_narrow, self.columns = is_narrow, columns
+        self.width, self.indent = _width_and_indent(is_narrow)
+        if is_narrow and columns > 1:
+            rows, columns, height = rows * columns, 1, min(height, _NARROW_TALLEST)
+        self.height, self.left, self.column_width = height, left, self.width / columns
         self.panel_width = self.column_width - left - _RIGHT
         title_lines = max((len(self._panel_title(title)) for title in titles), default=1)
         self.above = _ABOVE + (title_lines - 1) * _TITLE_LINE
@@ -83,14 +91,20 @@ class Sheet:
         )
         description = printable(report.study.description)
         title = description if 0 < len(description) <= _LONGEST_TITLE else printable(report.study.name)
-        lines = _wrapped(title, _WIDTH - _LEFT - _RIGHT, size=11, weight="bold")
+        lines = _wrapped(title, self.width - self.indent - _RIGHT, size=11, weight="bold")
+        remark = "; ".join(
+            filter(None, [report.measured_output and f"output {report.measured_output}", remark])
+        )
+        remarks = _wrapped(remark, self.width - self.indent - _RIGHT) if remark else []
         title_height = _MARGIN + len(lines) * _TITLE_LINE
-        self.header = title_height + (_TITLE_LINE if remark else 0)
-        self.figure = Figure((_WIDTH, self.header + rows * self.row_height), _DPI)
+        self.header = title_height + len(remarks) * _TITLE_LINE
+        self.figure = Figure(
+            (self.width, self.header + rows * self.row_height), _NARROW_DPI if is_narrow else _DPI
+        )
         self.inches, top = self.figure.dpi_scale_trans, self.figure.get_figheight()
         placing: dict[str, Any] = {"transform": self.inches, "va": "top"}
-        self.figure.text(_LEFT, top - _MARGIN, "\n".join(lines), size=11, weight="bold", **placing)
-        self.figure.text(_LEFT, top - title_height, remark, color=FAINT, **placing)
+        self.figure.text(self.indent, top - _MARGIN, "\n".join(lines), size=11, weight="bold", **placing)
+        self.figure.text(self.indent, top - title_height, "\n".join(remarks), color=FAINT, **placing)
 
     def _panel_title(self, title: str) -> list[str]:
         return _wrapped(printable(title), self.panel_width, size=SETTINGS["axes.titlesize"])
@@ -99,7 +113,7 @@ class Sheet:
         left, bottom = self._corner(row, column)
         width, sheet_height = self.panel_width, self.figure.get_figheight()
         axes = self.figure.add_axes(
-            (left / _WIDTH, bottom / sheet_height, width / _WIDTH, self.height / sheet_height)
+            (left / self.width, bottom / sheet_height, width / self.width, self.height / sheet_height)
         )
         # Given places spare Matplotlib from measuring every tick to find them.
         axes.set_title("\n".join(self._panel_title(title)), loc="left", y=1)
@@ -117,7 +131,7 @@ class Sheet:
             [handle for handle, _ in entries],
             ["label"] * len(entries),
             loc="upper left",
-            bbox_to_anchor=(left, bottom - _BELOW),
+            bbox_to_anchor=(self.indent if self.is_narrow else left, bottom - _BELOW),
             bbox_transform=self.inches,
             ncols=columns,
         )
@@ -132,8 +146,15 @@ class Sheet:
         return data.getvalue()
 
     def _corner(self, row: int, column: int) -> tuple[float, float]:
+        if self.is_narrow:
+            row, column = row * self.columns + column, 0
         above = self.header + row * self.row_height + self.above + self.height
         return column * self.column_width + self.left, self.figure.get_figheight() - above
+
+
+def _width_and_indent(is_narrow: bool) -> tuple[float, float]:
+    """Returns the width of a sheet, and where its title begins."""
+    return (_NARROW_WIDTH, _MARGIN) if is_narrow else (_WIDTH, _LEFT)
 
 
 def _wrapped(text: str, inches: float, **font: Any) -> list[str]:
@@ -150,10 +171,11 @@ def _wrapped(text: str, inches: float, **font: Any) -> list[str]:
     return lines
 
 
-def legend_shape(labels: Sequence[str]) -> tuple[int, int]:
+def legend_shape(labels: Sequence[str], is_narrow: bool) -> tuple[int, int]:
     """Lines and columns of a legend that runs across the sheet."""
+    width, indent = _width_and_indent(is_narrow)
     widths = sorted((0.6 + len(label) / _CHARACTERS_PER_INCH for label in labels), reverse=True)
-    columns = max(sum(total <= _WIDTH - _LEFT for total in accumulate(widths)), 1)
+    columns = max(sum(total <= width - indent for total in accumulate(widths)), 1)
     lines = math.ceil(len(labels) / columns)
     return lines, math.ceil(len(labels) / lines)
 

@@ -18,11 +18,11 @@ from vrcli.report.wording import shortened
 CAPTION = f"The estimate, and the standard deviation of one path. {BARS}"
 
 _MOST_ROWS = 6
-_CHARACTERS_ACROSS = 46
+_TICK_CHARACTERS_PER_INCH = 11.5
 _LOG_RANGE = 20
 
 
-def draw(report: Report) -> Sheet | None:
+def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
     """The name with the most values runs along the axis, and each point of the others gets a row."""
     rows = finest(report.rows)
     counts = {name: len({spelt(row.sweep.get(name)) for row in rows}) for name in report.swept}
@@ -31,22 +31,25 @@ def draw(report: Report) -> Sheet | None:
     name = max(counts, key=counts.__getitem__)
     facets = grouped(rows, lambda row: describe({k: v for k, v in row.sweep.items() if k != name}))
     entries = _legend(report, rows)
-    lines, columns = legend_shape([label for _, label in entries])
+    lines, columns = legend_shape([label for _, label in entries], is_narrow)
     several = len({row.epsilon for row in report.rows} - {None}) > 1
     remark = first_of(_MOST_ROWS, len(facets), "rows") or "at the finest ε" * several
     shown = list(facets.items())[:_MOST_ROWS]
+    height = 3.2 if len(shown) == 1 else 2.2
     sheet = Sheet(
-        report, len(shown), 2, 3.2 if len(shown) == 1 else 2.2, lines, remark=remark, titles=dict(shown)
+        report, len(shown), 2, height, lines, remark=remark, titles=dict(shown), is_narrow=is_narrow
     )
+    characters = round(sheet.panel_width * _TICK_CHARACTERS_PER_INCH)
     for number, (point, own) in enumerate(shown):
         left = sheet.panel(number, 0, point, name, "estimate ± 2 standard errors")
         right = sheet.panel(number, 1, point, name, "standard deviation per path")
         values = [row.sweep.get(name) for row in own]
-        places, _ = _place(left, values), _place(right, values)
+        places, _ = _place(left, values, characters), _place(right, values, characters)
         points = sorted(zip(places, own, strict=True), key=lambda pair: pair[0])
         _plot_estimates(report, left, points)
         _plot_deviations(report, right, points)
-        sheet.legend(number, 0, entries, columns)
+        for column in range(2 if is_narrow else 1):
+            sheet.legend(number, column, entries, columns)
     return sheet
 
 
@@ -62,12 +65,12 @@ def _legend(report: Report, rows: Sequence[Row]) -> list[tuple[Artist, str]]:
     return [*((handle, shortened(label, 44)) for label, handle in handles.items()), *reference]
 
 
-def _place(axes: Axes, values: Sequence[object]) -> list[float]:
+def _place(axes: Axes, values: Sequence[object], characters: int) -> list[float]:
     """Set the axis up for these values, and say where each goes. Lists and text are evenly spaced."""
     if not all(map(is_number, values)):
         names = list(dict.fromkeys(map(spelt, values)))
         axes.set_xticks(
-            range(len(names)), [shortened(name, max(_CHARACTERS_ACROSS // len(names), 5)) for name in names]
+            range(len(names)), [shortened(name, max(characters // len(names), 5)) for name in names]
         )
         return [names.index(spelt(value)) for value in values]
     places = numbers(values)
@@ -76,7 +79,7 @@ def _place(axes: Axes, values: Sequence[object]) -> list[float]:
     if distinct[0] > 0 and distinct[-1] > 7 * distinct[0] and _is_geometric(distinct):
         logarithmic(axes, "x", distinct)
         spaced = [math.log(value) for value in distinct]
-    needed = (spaced[-1] - spaced[0]) * (max(map(len, labels)) + 2) / _CHARACTERS_ACROSS
+    needed = (spaced[-1] - spaced[0]) * (max(map(len, labels)) + 2) / characters
     if all(b - a >= needed for a, b in pairwise(spaced)):
         axes.set_xticks(distinct, labels)
     return places
