@@ -47,6 +47,7 @@ class NonFiniteError(RunError):
     def __str__(self) -> str:
         return (
             f"{self.count} of {self.paths} paths were non-finite (NaN or infinite). "
+            "Check that the payoff is defined at every state, and that the solution itself stays finite. "
             "Use more steps if the scheme overflows; if a state under sqrt or log crosses zero "
             "only through the error of a step, list it in sde.nonnegative."
         )

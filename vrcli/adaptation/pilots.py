@@ -44,6 +44,11 @@ _BARELY_SEEN = 5
 _TAIL_BUDGET, _RARE_EVENT_BUDGET = 3e8, 4e9
 # A grid on which rare paths explode is halved this many times before the run gives up.
 _RETRIES = 4
+# The size of the samples has settled once halving the step shrinks it by less than this factor. It loosens a
+# relative ε only if it is ten times too large, so a rough figure will do.
+_SETTLED_SCALE = 1.5
+# That is tried up to this many steps, beyond which the pilot would cost as much as most runs.
+_FINEST_SCALE_PILOT = 1024
 # A level whose variance is this many times the finest level's mean square holds a path that has exploded. Two
 # samples of one law differ so much only if a single path dominates.
 _EXPLODED = 1e4
@@ -155,10 +160,24 @@ def with_scales(run: Context, dynamics: Dynamics) -> Context:
             medians = np.median(require_finite(kernel(ends, chain.parameters, chain.table[-1])), axis=1)
             problem = problem.with_centres(medians.tolist())
         scaled = replace(run, problem=problem)
-        scaled.outputs.start_from(_pilot_values(chain.at(problem), run))
-        return scaled if run.relative is None else replace(scaled, epsilon=float(scaled.tolerances[0]))
+        chain = chain.at(problem)
+        scaled.outputs.start_from(_pilot_values(chain, run))
+        if run.relative is None:
+            return scaled
+        _settle_floors(scaled, chain)
+        return replace(scaled, epsilon=float(scaled.tolerances[0]))
 
     return retrying_on_finer_grids(attempt)
+
+
+def _settle_floors(run: RunContext, chain: Chain) -> None:
+    """Halves the pilot's steps for as long as that shrinks the samples, whose size would loosen ε."""
+    grid = TimeGrid.through(chain.times, 1)
+    while not (chain.dynamics.is_exact or grid.is_as_fine_as(_FINEST_SCALE_PILOT)):
+        grid, before = grid.refined(2), run.outputs.floors
+        run.outputs.start_from(_pilot_values(Chain(run.problem, chain.dynamics, grid.times), run))
+        if (before <= _SETTLED_SCALE * run.outputs.floors).all():
+            return
 
 
 def _pilot_values(chain: Chain, run: RunContext) -> Array:

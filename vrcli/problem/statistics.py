@@ -42,6 +42,11 @@ class StatisticsReader(Reader):
             )
         return formula
 
+    def read(self, node: Node) -> Expr:
+        if node.kind == "index" and node.text == "E" and self.meaning("E") is None:
+            raise ConfigError("there is no E[…]", "Write an expectation as mean(…).")
+        return super().read(node)
+
     def lookup(self, name: str, index: int | None) -> Expr:
         expr = super().lookup(name, index)
         if name in self.outputs and name not in self.indices and self.scope.is_constant(expr):
@@ -74,7 +79,8 @@ class StatisticsReader(Reader):
         if depends(expr, self.averages):
             raise ConfigError(
                 f"{moment}(…) takes an expression of the path, and an output or another moment is not one",
-                "Write the expression out, or name it under `define`. Moments are not discounted.",
+                "Write an output's expression out, without its discount. Expand a central moment, as in "
+                "mean(X^3) - 3*mean(X)*var(X) - mean(X)^3.",
             )
         return self.lower(expr)
 

@@ -95,6 +95,8 @@ class TimeLimited:
             result = self._execute(slack)
             self._consider(result)
             excess, left = min(self._excess(result), slack), self.deadline - time.monotonic()
+            if excess <= 1:
+                self.best, self.has_met_epsilon = result, True
             if left < result.seconds:
                 return
             if earlier and result.seconds > earlier.seconds and 0 < excess < self._excess(earlier):
@@ -112,7 +114,7 @@ class TimeLimited:
         warnings = list(run.warnings)
 
         def observe(progress: Progress) -> None:
-            if progress.so_far:
+            if progress.so_far and not self.has_met_epsilon:
                 self._consider(replace(progress.so_far, warnings=(*warnings, *progress.so_far.warnings)))
             self.run.report(progress.remaining_cost, self.best)
 

@@ -90,6 +90,13 @@ _FOR_FUNCTION = {
         "Moments over the paths stand under `statistics`, as in statistics: {spread: std(X)}. "
         "A mean over dates is average(e, dates).",
     ),
+    **dict.fromkeys(
+        ("corr", "correlation"), "Under `statistics`, a correlation is cov(a, b)/(std(a)*std(b))."
+    ),
+    **dict.fromkeys(
+        ("quantile", "median", "percentile"),
+        "Outputs are functions of means. Give the distribution function as payoffs such as X <= 1.5.",
+    ),
     "sqr": "Write a square as x^2, and a square root as sqrt(x).",
 }
 
