@@ -209,3 +209,10 @@ def test_a_plan_repeats_its_answer_and_is_smooth_in_a_parameter(method):
     assert plan.run().estimate == pytest.approx(answer, rel=1e-12)
     slope = (plan.run(problem.with_values({"k": 1 + 1e-6})).estimate - answer) / 1e-6
     assert slope == pytest.approx(-1 / math.e, abs=0.02)
+
+
+def test_the_large_values_of_a_coarse_pilot_do_not_loosen_a_relative_epsilon():
+    friction = {"equations": ["dx = -sign(x) dt + dW"], "initial": {"x": 0}, "horizon": 40}
+    result = estimate({"sde": friction, "payoff": "x^2"}, "10%")
+    assert result.outputs["value"].rmse < 0.1 * result.estimate
+    assert abs(result.estimate - 0.5) < 3 * 0.05  # the stationary law is Laplace's

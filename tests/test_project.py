@@ -32,7 +32,6 @@ LAYERS = [
     "adjoint",
     "regression",
     "adaptation",
-    "adaptation",
     "sensitivities",
     "rare",
     "estimators",

@@ -37,8 +37,8 @@ _AS_IN_THEORY = 0.85
 _MOST_LEVELS_AHEAD = 2
 # Inside the last measured refinement, the model is carried back by this many levels at most.
 _FURTHEST_BACK = 0.5
-# Corrections below this share of ε are rounding error, whose failure to fall means nothing.
-_NEGLIGIBLE = 1e-4
+# Corrections below this share of ε would stay within the allowed bias for 50 levels, even if they never fell.
+_NEGLIGIBLE = 0.01
 # What Fourier controls leave of a value oscillates, so its corrections change sign and can be ten times below
 # its bias. On random Heston calls the error that they hid was at most 0.16ε. This share of ε allows for it.
 _FOURIER_BIAS_FLOOR = 0.25

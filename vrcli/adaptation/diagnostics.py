@@ -16,7 +16,7 @@ from vrcli.simulation.sample_mean import SampleMean
 _FEWEST_EFFECTIVE_PATHS = 4
 # A level's doubtful variance matters if it makes up this share of an output's squared error,
 _LARGE_SHARE = 0.25
-# and if that error is above this share of ε or the output is the only one.
+# and if that error is above this share of the bias, and of ε too where there are several outputs.
 _NOTICEABLE_ERROR = 0.1
 # Sobol points that cut the variance by more than this factor have sampled the tails evenly.
 _STRATIFIED = 4
@@ -69,7 +69,9 @@ def _telescoping_check(coarse: SampleMean, fine: SampleMean, correction: SampleM
     return float(abs(correction.mean[0] - fine.mean[0] + coarse.mean[0]) / noise) if noise else 0.0
 
 
-def heavy_tail_warnings(run: RunContext, terms: Sequence[Term], steps: Sequence[int]) -> Iterator[str]:
+def heavy_tail_warnings(
+    run: RunContext, terms: Sequence[Term], steps: Sequence[int], bias: Array
+) -> Iterator[str]:
     """Yields a warning for each term whose variance matters and rests on a handful of paths."""
     means = [run.read(term.tally, term.quantity) for term in terms]
     squared_errors = np.array(
@@ -77,6 +79,7 @@ def heavy_tail_warnings(run: RunContext, terms: Sequence[Term], steps: Sequence[
     )
     total = squared_errors.sum(axis=0)
     is_noticeable = len(total) == 1 or total > (_NOTICEABLE_ERROR * run.tolerances) ** 2
+    is_noticeable &= total > (_NOTICEABLE_ERROR * bias) ** 2
     for term, mean, squared_error, count in zip(terms, means, squared_errors, steps, strict=True):
         is_doubtful = mean.sums.samples < _FEWEST_EFFECTIVE_PATHS * mean.kurtosis
         if term.tally.sampling.is_low_discrepancy:

@@ -163,5 +163,5 @@ class MultilevelSum:
             evidence=self.controller.evidence(self.finest, self.depth),
             settings=settings,
             details=level_table(self.run, terms, steps, hierarchy.refinement),
-            warnings=(*self.controller.warnings(), *heavy_tail_warnings(self.run, terms, steps)),
+            warnings=(*self.controller.warnings(), *heavy_tail_warnings(self.run, terms, steps, self.bias)),
         )
