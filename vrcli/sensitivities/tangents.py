@@ -9,7 +9,6 @@ import numpy as np
 from vrcli.adjoint.pullbacks import Targets
 from vrcli.kernels import Array
 from vrcli.problem import Problem
-from vrcli.problem.tables import entry_named
 from vrcli.sensitivities.continuity import column_sources
 from vrcli.sensitivities.recipe import WIDENINGS
 from vrcli.sensitivities.stencils import fitting_stencil, scale_of, shifted, slopes_of
@@ -96,11 +95,8 @@ def _table_slope(chain: Chain, name: str) -> Array:
 @functools.lru_cache(maxsize=4)
 def _entries(problem: Problem, inputs: tuple[str, ...]) -> dict[Symbol, tuple[list[int], list[int]]]:
     found: dict[Symbol, tuple[list[int], list[int]]] = {}
-    tables = problem.tables
-    for row, name in enumerate(inputs):
-        if named := entry_named(name, tables):
-            table, entry = named
-            rows, places = found.setdefault(table.symbol, ([], []))
-            rows.append(row)
-            places.append(int(np.ravel_multi_index(table.entries[entry], table.values.shape)))
+    rows = {name: row for row, name in enumerate(inputs)}
+    for table in problem.tables.values():
+        if places := {name: place for place, name in enumerate(table.entries) if name in rows}:
+            found[table.symbol] = ([rows[name] for name in places], list(places.values()))
     return found
