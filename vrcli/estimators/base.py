@@ -14,7 +14,7 @@ from vrcli.adaptation.pilots import with_scales
 from vrcli.adaptation.plan import Plan
 from vrcli.adaptation.sample import Sample
 from vrcli.adaptation.weak_error import SLOWEST_ORDER
-from vrcli.errors import ConfigError, RunError, at, did_you_mean
+from vrcli.errors import ConfigError, RunError, did_you_mean
 from vrcli.estimators.features import EXERCISE, Feature, require_exercise, require_supported
 from vrcli.estimators.run import Run
 from vrcli.estimators.smoothing_option import smoothed_dynamics
@@ -78,9 +78,13 @@ class Estimator(Keys):
     def check(self, problem: Problem, epsilon: float | None) -> None:
         """Raises ConfigError, keyed by the option at fault, if this cannot run soundly. Simulates nothing."""
         self.check_features(problem)
-        with at("scheme"):
+        try:
             dynamics = self.dynamics(problem)
             dynamics.scheme.check(problem, dynamics.step)
+        except ConfigError as error:
+            if error.key[:1] != ("smoothing",):
+                error.key = ("scheme", *error.key)
+            raise
         if epsilon is None and (missing := self.left_to_choose(problem)):
             fix = f"Give {' and '.join(f'`{name}`' for name in missing)}, or `epsilon` to have it chosen."
             raise ConfigError(

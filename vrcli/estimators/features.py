@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from vrcli.errors import ConfigError, Key
 from vrcli.problem import Problem
+from vrcli.symbolic.draws import Drawn, draws_in
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ def _has_several_payoffs(problem: Problem) -> bool:
     return sum(each.is_payoff for each in problem.model.expectations) > 1
 
 
+def _draws_at_start(problem: Problem) -> bool:
+    at_start = (event for event in problem.model.own_events if event.at_start or event.is_continuous)
+    return any(draws_in(*event.expressions, drawn=Drawn.PER_FIRING) for event in at_start)
+
+
 _GENERAL = "smc, mlmc, auto"
 _FOR_EXERCISE = "auto, longstaff_schwartz, andersen_broadie, nested_dual, regression_dual, multilevel_dual"
 
@@ -45,6 +51,9 @@ RANDOM_START = Feature(
     ("sde", "initial"),
     f"{_GENERAL}, without `exercise`",
     lambda problem: bool(problem.model.random_starts),
+)
+_DRAW_AT_START = Feature(
+    "a draw in an event that can fire at time 0", ("events",), RANDOM_START.methods, _draws_at_start
 )
 
 DATED_EVENTS = Feature(
@@ -85,11 +94,15 @@ _FEATURES = (
 
 def require_supported(method: str, supported: Collection[Feature], problem: Problem) -> None:
     """Raises UnsupportedFeature if the problem has a feature that is not among those supported."""
-    if problem.exercise and RANDOM_START.is_in(problem):
+    if problem.exercise:
         # A policy is fitted and judged from one known state at time 0.
-        method, supported = f"with `exercise`, {method}", set(supported) - {RANDOM_START}
-    for feature in _FEATURES:
-        if feature not in supported and feature.is_in(problem):
+        _refuse(f"with `exercise`, {method}", (RANDOM_START, _DRAW_AT_START), problem)
+    _refuse(method, [feature for feature in _FEATURES if feature not in supported], problem)
+
+
+def _refuse(method: str, features: Collection[Feature], problem: Problem) -> None:
+    for feature in features:
+        if feature.is_in(problem):
             error = UnsupportedFeature(
                 f"{method} cannot take a problem with {feature.name}", f"Methods that fit: {feature.methods}."
             )

@@ -60,10 +60,12 @@ def smoothed(problem: Problem, dynamics: Dynamics, kinds: tuple[str, ...] | None
     if kinds is None:
         return _where_possible(problem, dynamics, _TRANSFORMS.keys() - CONTROLS)
     for kind in (kind for kind in _TRANSFORMS if kind in kinds):
+        fix = "Leave `smoothing` out: no kind applies to such a problem, on any scheme."
         try:
+            require_unwatched(problem)
+            fix = "Leave it out, or choose a scheme such as exact or quadratic_exponential."
             dynamics = _applied(problem, dynamics, kind)
         except NotSmoothable as reason:
-            fix = "Leave it out, or choose a scheme such as exact or quadratic_exponential."
             raise ConfigError(f"{kind} does not apply: {reason.cause}", fix) from None
     return dynamics
 

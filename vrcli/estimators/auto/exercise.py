@@ -12,7 +12,7 @@ from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.growth import Term
 from vrcli.adaptation.race import Race
 from vrcli.adaptation.sample import Sample
-from vrcli.errors import RunError
+from vrcli.errors import ConfigError, RunError
 from vrcli.estimators.auto.candidates import Candidates
 from vrcli.estimators.auto.explanation import counted
 from vrcli.estimators.run import Run
@@ -107,15 +107,15 @@ def _bracketed(run: Run, schemes: Candidates, sampling: Sampling | None) -> _Bra
 def _cheapest_discretisation(run: Run, schemes: Candidates) -> tuple[AndersenBroadie, Setting]:
     """Returns the method on the scheme that makes the bias small enough in the fewest operations."""
     tried: list[tuple[AndersenBroadie, Setting]] = []
-    failures: list[RunError] = []
+    failures: list[ConfigError | RunError] = []
     for dynamics in schemes:
         method = AndersenBroadie(
             scheme=dynamics.scheme.name, bridge=schemes.bridge and dynamics.scheme.law.is_gaussian
         )
-        method.check(run.problem, run.epsilon)
         try:
+            method.check(run.problem, run.epsilon)
             grid, bias, evidence = with_small_bias(run.phase("steps"), method.grid(run.problem), _BIAS_SHARE)
-        except RunError as error:
+        except (ConfigError, RunError) as error:
             failures.append(error)
             continue
         tried.append((method, Setting(grid, bias, first_outer_paths(run, grid), evidence)))

@@ -11,7 +11,7 @@ from vrcli.adaptation.estimate import Estimate
 from vrcli.errors import ConfigError, at
 from vrcli.estimators.base import Estimator, SamplingName, sizes_left_out
 from vrcli.estimators.control.fitted import require_memory
-from vrcli.estimators.features import JUMPS
+from vrcli.estimators.features import CROSSINGS, DATED_EVENTS, JUMPS, WALLS
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.fit import training_floats
 from vrcli.estimators.stopping.grid import ExerciseGrid
@@ -48,7 +48,7 @@ class Stopping(Estimator):
     """A method for `exercise` settles the grid, and then computes its own bound on it."""
 
     stopping: ClassVar[bool | None] = True
-    supports = frozenset({JUMPS})
+    supports = frozenset({DATED_EVENTS, JUMPS, CROSSINGS, WALLS})
     basis_option: ClassVar[str] = "value_basis"
     """The name of the option that holds the policy's basis."""
     paths_option: ClassVar[str] = "value_paths"

@@ -19,6 +19,8 @@ from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import LANES, Array
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
+from vrcli.problem import Model
+from vrcli.problem.path_state import STOPPED
 from vrcli.regression.functions import Family, Functions, combination
 from vrcli.regression.least_squares import NormalEquations
 from vrcli.regression.noise_terms import noise_terms
@@ -26,7 +28,7 @@ from vrcli.regression.standardisation import standardisation_from, standardisati
 from vrcli.schemes import Noise
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.named_kernel import NamedKernel, Table
-from vrcli.symbolic.functions import Expr, Symbol, internal, internals
+from vrcli.symbolic.functions import ONE, Expr, Symbol, internal, internals
 
 IS_DATE, IS_LAST = internal("is_date"), internal("is_last")
 """These are 1 at a node that is an exercise date, and at the last node, and otherwise 0."""
@@ -43,6 +45,14 @@ _LINEAR_WEIGHT = 2.5
 """A linear term explains more than a curved one, so it gets this many times the basis functions."""
 _DIRECTION_SHARE = 0.25
 """The term along a family's direction gets this share of what the others get, and its square half of it."""
+
+
+def is_running(model: Model) -> Expr:
+    """Returns 0 on a path that an event has stopped, and 1 on any other.
+
+    Nothing is left to chance on a stopped path, so it is kept out of every fit and has no martingale.
+    """
+    return 1 - STOPPED if model.can_stop else ONE
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,9 +26,10 @@ from vrcli.estimators.stopping.expansion import (
     Features,
     expansion,
     fitted_coefficients,
+    is_running,
 )
 from vrcli.estimators.stopping.grid import ExerciseGrid
-from vrcli.estimators.stopping.policy import CASH_FLOW, Policy, Rule, never_negative, rule_for
+from vrcli.estimators.stopping.policy import CASH_FLOW, Policy, Rule, is_waiting_free, rule_for
 from vrcli.kernels import Array, empty
 from vrcli.meter import derived
 from vrcli.regression.functions import Family, Functions
@@ -60,9 +61,8 @@ def training_floats(grid: ExerciseGrid, paths: int) -> int:
 
 def fit_policy(run: Run, grid: ExerciseGrid, family: Family, paths: int) -> Policy:
     """Fits a policy on that many paths of the run's stream."""
-    problem, nodes = run.problem, len(grid.nodes)
+    nodes, waiting_is_free = len(grid.nodes), is_waiting_free(run.problem)
     features = Features.from_pilot(grid, family, run.stream.child("place"))
-    waiting_is_free = all(never_negative(x, problem) for x in (problem.model.payoff, problem.model.source))
     rule = rule_for(grid.dynamics, _expansion(grid.dynamics, family, paths), waiting_is_free=waiting_is_free)
     coefficients, residual_std = np.zeros((nodes, len(rule.symbols))), np.zeros(nodes)
     policy = Policy(
@@ -117,12 +117,13 @@ class _Outputs(NamedTuple):
 @derived
 def _outputs(dynamics: Dynamics, rule: Rule) -> _Outputs:
     fit, target = rule.expansion, dynamics.to_come(CASH_FLOW)
-    residual = target - fit.martingale - fit.conditional_mean
+    running = is_running(dynamics.model)
+    residual = running * (target - fit.martingale - fit.conditional_mean)
     distance = fn.where(rule.allowed, fn.absolute(dynamics.model.payoff - fit.conditional_mean), ZERO)
     root_weight = rule.allowed / fn.sqrt(1 + (distance * _INVERSE_BANDWIDTH) ** 2)
-    continued = CASH_FLOW - dynamics.discount * fit.martingale
+    continued = CASH_FLOW - running * dynamics.discount * fit.martingale
     return _Outputs(
-        first_regression=(*fit.regressors, target),
+        first_regression=tuple(running * f for f in (*fit.regressors, target)),
         distance_and_residual=(distance, residual),
         second_regression=tuple(root_weight * f for f in (*fit.functions, residual)),
         earlier_cash_flow=(fn.where(rule.stops, dynamics.value, continued),),

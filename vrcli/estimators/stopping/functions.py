@@ -1,16 +1,19 @@
 """The automatic basis for a stopping problem is the shared one, told which states have been sorted."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 from vrcli.estimators.stopping.symmetry import Classes, operands
 from vrcli.meter import derived
-from vrcli.problem import Model
+from vrcli.problem import TIME, Model
+from vrcli.problem.path_state import STOP_TIME, STOPPED
 from vrcli.regression.automatic import automatic_basis
+from vrcli.regression.building_blocks import switching_functions
 from vrcli.regression.functions import Family, Ranked
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, nodes, substitute
-from vrcli.symbolic.functions import Expr, internal
+from vrcli.symbolic.algebra import depends, nodes, substitute, variables
+from vrcli.symbolic.functions import ZERO, Expr, internal
 
 TIME_LEFT = internal("time_left")
 """The time to the last exercise date. At that date it is the length of the last period, not zero."""
@@ -21,6 +24,9 @@ _PER_RANK = 0.2
 _PER_CROSSING = 0.6
 """The complexity of the smoothed crossing of ranks r and r + 1 is this times 2r + 2."""
 _MOST_CROSSINGS = 2
+_EVENT_SWITCH = 0.6
+"""The complexity of the smoothed step at a threshold of an event."""
+_MOST_EVENT_SWITCHES = 2
 
 
 @derived
@@ -38,6 +44,9 @@ def automatic(model: Model, classes: Classes, size: int) -> Family:
                 complexity = _PER_CROSSING + _PER_CROSSING * (ranks[higher] + ranks[lower])
                 crossings.append(Ranked(complexity, higher - lower))
     crossings.sort(key=lambda crossing: crossing.complexity)
+    complexities = {x: 1 + _PER_RANK * rank for x, rank in ranks.items()}
+    # Only paths that are still running are fitted, and on those these two are constant.
+    complexities |= {STOPPED: math.inf, STOP_TIME: math.inf}
     return automatic_basis(
         model,
         size,
@@ -45,9 +54,17 @@ def automatic(model: Model, classes: Classes, size: int) -> Family:
         time_left=TIME_LEFT,
         saturate=True,
         use_indices=True,
-        state_complexities={x: 1 + _PER_RANK * rank for x, rank in ranks.items()},
-        further_switches=crossings[:_MOST_CROSSINGS],
+        state_complexities=complexities,
+        further_switches=[*crossings[:_MOST_CROSSINGS], *_switches_of_events(model)],
     )
+
+
+def _switches_of_events(model: Model) -> list[Ranked]:
+    """Returns the thresholds in the events' conditions and payments that the state alone decides."""
+    known = {TIME, *model.markov_state, *model.parameters}
+    parts = (part for event in model.own_events for part in (event.condition, event.pay))
+    found = dict.fromkeys(x for part in parts for x in switching_functions(part, model.markov_state))
+    return [Ranked(_EVENT_SWITCH, x) for x in found if variables(x) <= known][:_MOST_EVENT_SWITCHES]
 
 
 def _payoff_on_sorted_states(model: Model, classes: Classes) -> tuple[Expr, dict[Expr, int]]:
@@ -55,7 +72,7 @@ def _payoff_on_sorted_states(model: Model, classes: Classes) -> tuple[Expr, dict
 
     Also return the rank of each member of such a class, counted from 0 at the end that the payoff uses.
     """
-    payoff, ranks = model.payoff, dict[Expr, int]()
+    payoff, ranks = substitute(model.payoff, {STOPPED: ZERO}), dict[Expr, int]()
     for group in classes:
         falling = [model.states[i] for i in group]
         for extremum, best_first in ((fn.minimum, falling[::-1]), (fn.maximum, falling)):

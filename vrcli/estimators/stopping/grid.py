@@ -115,7 +115,13 @@ class ExerciseGrid:
     def walk(self, noise: Sequence[Array]) -> Array:
         """Returns the (node, variable, path) states of paths that start at time 0."""
         if self.steps == 1 and not self.classes and not self.dynamics.jumps:
-            return self.chain.record(noise)
+            path = self.chain.record(noise)
+        else:
+            path = self._walk_by_period(noise)
+        self.chain.require_no_fault(path[-1])
+        return path
+
+    def _walk_by_period(self, noise: Sequence[Array]) -> Array:
         path = empty(len(self.nodes), self.rows, noise[0].shape[-1])
         path[0] = self.start(path.shape[-1])
         for period in range(self.periods):

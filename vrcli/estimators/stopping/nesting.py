@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vrcli.estimators.stopping.expansion import Expansion, Features
+from vrcli.estimators.stopping.expansion import Expansion, Features, is_running
 from vrcli.estimators.stopping.inner import nesting_layout, split
 from vrcli.estimators.stopping.policy import ALIVE, ENDS, NODES, STARTS, Policy
 from vrcli.kernels import Array, empty, filled
@@ -82,7 +82,8 @@ class InnerControl:
 
 @derived
 def _hoisted(dynamics: Dynamics, expansion: Expansion) -> _Hoisted:
-    loadings, (control,) = hoist([dynamics.discount * expansion.martingale], dynamics.increments.symbols)
+    discounted = is_running(dynamics.model) * dynamics.discount * expansion.martingale
+    loadings, (control,) = hoist([discounted], dynamics.increments.symbols)
     return _Hoisted(loadings, control)
 
 

@@ -1,7 +1,7 @@
 """A policy is a fitted exercise rule, together with its value function and its martingale control variate.
 
 All three are in the money of their own date. A path's cash flow is discounted to time 0, and includes the
-source that has accrued.
+source and the payments that have accrued. A path that an event has stopped has no decision left to make.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,18 +11,20 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features
+from vrcli.estimators.stopping.expansion import IS_DATE, IS_LAST, Expansion, Features, is_running
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.kernels import LANES, Array, filled
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
 from vrcli.problem import Problem
+from vrcli.problem.path_state import STOPPED
 from vrcli.regression.functions import combination
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.moment import chosen
 from vrcli.simulation.named_kernel import At, NamedKernel, Table
 from vrcli.simulation.sampler import Layout
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import evaluate, variables
+from vrcli.symbolic.algebra import evaluate, substitute, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
 
 CASH_FLOW, ALIVE = internal("cash_flow"), internal("alive")
@@ -50,6 +52,14 @@ def never_negative(expr: Expr, problem: Problem) -> bool:
     if expr.is_Add or expr.is_Mul or isinstance(expr, fn.minimum):
         return all(never_negative(operand, problem) for operand in expr.args)
     return False
+
+
+def is_waiting_free(problem: Problem) -> bool:
+    """Returns whether it is proved that a path which goes on can never be made to pay."""
+    model = problem.model
+    amounts = [model.source, *(substitute(model.payoff, {STOPPED: flag}) for flag in (ZERO, ONE))]
+    amounts += [event.pay for event in model.events]
+    return all(never_negative(amount, problem) for amount in amounts)
 
 
 @dataclass(frozen=True)
@@ -81,15 +91,18 @@ def rule_for(dynamics: Dynamics, expansion: Expansion, *, waiting_is_free: bool)
     payoff, continuation = dynamics.model.payoff, expansion.conditional_mean
     threshold_symbols = internals("threshold", len(expansion.functions))
     threshold = combination(threshold_symbols, expansion.functions)
-    allowed_on_a_date = fn.less(ZERO, payoff) if waiting_is_free else ONE
+    running = is_running(dynamics.model)
+    allowed_on_a_date = running * (fn.less(ZERO, payoff) if waiting_is_free else ONE)
     allowed = fn.where(IS_LAST, ONE, fn.where(IS_DATE, allowed_on_a_date, ZERO))
     stops = fn.where(IS_LAST, ONE, fn.where(allowed, fn.at_most(threshold, payoff), ZERO))
     best = fn.where(IS_LAST, payoff, fn.where(IS_DATE, fn.maximum(payoff, continuation), continuation))
     nan_if_broken = fn.unless_finite(sp.Add(*dynamics.state))
 
-    stops_now = fn.equal(ALIVE, ONE) * stops
+    # The cash flow of a path that an event has stopped is final, unless later dates still observe it.
+    is_final = ZERO if dynamics.frozen else 1 - running
+    stops_now = fn.equal(ALIVE, ONE) * chosen(is_final, ONE, stops)
     continues = fn.minimum(ALIVE, ONE) - stops_now
-    control = dynamics.discount * expansion.martingale
+    control = running * dynamics.discount * expansion.martingale
     earned = fn.where(stops_now, dynamics.value, fn.where(continues, -control, ZERO))
     return Rule(
         expansion,
@@ -97,7 +110,7 @@ def rule_for(dynamics: Dynamics, expansion: Expansion, *, waiting_is_free: bool)
         threshold=threshold,
         allowed=allowed,
         stops=stops,
-        value=dynamics.accrued + dynamics.discount * best + nan_if_broken,
+        value=chosen(running, dynamics.accrued + dynamics.discount * best, dynamics.value) + nan_if_broken,
         next_cash_flow=CASH_FLOW + earned + nan_if_broken,
         next_alive=continues,
     )

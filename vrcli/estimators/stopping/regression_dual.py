@@ -16,6 +16,7 @@ from vrcli.estimators.stopping.expansion import (
     Features,
     expansion,
     fitted_coefficients,
+    is_running,
 )
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.nesting import InnerControl
@@ -109,7 +110,7 @@ class RegressionDual(ValueDual):
         features = Features.from_pilot(grid, family_for(self.basis, grid, paths), run.stream.child("place"))
         value_function = policy.kernel([policy.rule.value], tiles={"state": dynamics.state})
         regressors_and_target = features.kernel(
-            (*expanded.regressors, dynamics.to_come(CASH_FLOW)),
+            [is_running(dynamics.model) * f for f in (*expanded.regressors, dynamics.to_come(CASH_FLOW))],
             tiles={"value": (CASH_FLOW,), "state": dynamics.state, "xi": dynamics.increments.symbols},
         )
         equations = NormalEquations()

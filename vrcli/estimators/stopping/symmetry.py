@@ -79,6 +79,8 @@ def _can_swap(model: Model, forms: _CanonicalForms, i: int, k: int) -> bool:
     assignments = [assignment for event in model.events for assignment in event.assignments]
     if any(target in (x, y) for target, _ in assignments):
         return False
+    if any(wall.state in (x, y) for wall in model.walls):
+        return False
     if (x in model.nonnegative) != (y in model.nonnegative):
         return False
     plain, swapped = forms.numbering({}), forms.numbering({x: y, y: x})
