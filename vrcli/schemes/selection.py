@@ -98,7 +98,10 @@ def _suited(problem: Problem) -> Iterator[Candidate]:
         yield from stable
         return
     # A splitting into exact flows is stable as well, and cheaper than solving.
-    yield from sorted([*stable, *_explicit(problem)], key=lambda candidate: candidate.scheme is not SPLITTING)
+    explicit = list(_explicit(problem))
+    if explicit and explicit[0].scheme is SPLITTING:
+        yield explicit.pop(0)
+    yield from (*stable, *explicit)
 
 
 def _for_stiffness(problem: Problem) -> Iterator[Candidate]:
@@ -119,14 +122,20 @@ def _explicit(problem: Problem) -> Iterator[Candidate]:
     Steps that differentiate the coefficients are left out at a root, where the derivatives are infinite.
     """
     model = problem.model
+    noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
     if model.has_smooth_coefficients:
-        can_split = has_exact_noise_flows(model) and (model.kept_nonnegative or has_exact_drift_flow(model))
-        if can_split and fitting_step(problem, SPLITTING):
+        has_exact_flows = has_exact_noise_flows(model) and (
+            model.kept_nonnegative or has_exact_drift_flow(model)
+        )
+        if has_exact_flows and fitting_step(problem, SPLITTING):
             yield Candidate(SPLITTING, "Each noise has an exact flow, so a splitting stays on the domain.")
         if not model.kept_nonnegative:
             yield Candidate(GAUSSIAN_TAYLOR2, "The coefficients are smooth, so the Taylor step has order 2.")
+            if depends(noise, model.states) and not has_exact_flows and fitting_step(problem, SPLITTING):
+                yield Candidate(
+                    SPLITTING, "The noise depends smoothly on the state, and a splitting follows it."
+                )
     elif model.has_continuous_coefficients and not model.kept_nonnegative:
-        noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
         if depends(noise, model.states) and not contains(noise, (fn.sqrt, fn.power), model.states):
             if fitting_step(problem, RUNGE_KUTTA):
                 yield Candidate(RUNGE_KUTTA, "There is a kink, which differences see and derivatives miss.")
