@@ -79,7 +79,7 @@ def scalar(equation, horizon=1, **keys):
         (scalar("dX = X^p dW", parameters={"p": 1.2}), "squared_gaussian euler"),
         (scalar("dX = X*(2 - X) dt + X dW"), "splitting gaussian_taylor2 euler"),
         (scalar("dX = X*(2 - X) dt + X dW", nonnegative=["X"]), "splitting euler"),
-        (scalar("dX = sin(X) dt + cos(X) dW"), "gaussian_taylor2 euler"),
+        (scalar("dX = sin(X) dt + cos(X) dW"), "gaussian_taylor2 splitting euler"),
         (scalar("dX = abs(X) dt + cos(X) dW"), "runge_kutta euler"),
         (scalar("dX = abs(X) dt + cos(X) dW1 + dW2"), "milstein euler"),
         (scalar("dX = sign(X) dt + dW"), "euler"),

@@ -20,6 +20,8 @@ class ConfigError(Exception):
 
     def __str__(self) -> str:
         key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in self.key)
+        if self.location == f"--{key}":
+            key = ""
         message = ": ".join(part for part in (self.location, key, self.cause) if part)
         return f"{message}. {self.fix}" if self.fix else message
 

@@ -136,12 +136,14 @@ def _explicit(problem: Problem) -> Iterator[Candidate]:
                     SPLITTING, "The noise depends smoothly on the state, and a splitting follows it."
                 )
     elif model.has_continuous_coefficients and not model.kept_nonnegative:
-        if depends(noise, model.states) and not contains(noise, (fn.sqrt, fn.power), model.states):
-            if fitting_step(problem, RUNGE_KUTTA):
-                yield Candidate(RUNGE_KUTTA, "There is a kink, which differences see and derivatives miss.")
-            else:
-                reason = "A kink rules out second order, but Milstein's step makes levels cheap."
-                yield Candidate(MILSTEIN, reason)
+        if not depends(noise, model.states) or contains(noise, (fn.sqrt, fn.power), model.states):
+            return
+        if fitting_step(problem, RUNGE_KUTTA):
+            yield Candidate(RUNGE_KUTTA, "There is a kink, which differences see and derivatives miss.")
+        else:
+            yield Candidate(
+                MILSTEIN, "A kink rules out second order, but Milstein's step makes levels cheap."
+            )
 
 
 @derived
