@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vrcli.adaptation.bias import BiasController, credible_bias
+from vrcli.adaptation.bias import FEWEST_CORRECTIONS, BiasController, credible_bias
 from vrcli.adaptation.context import BIAS_SHARE
 from vrcli.adaptation.diagnostics import falling_rate, heavy_tail_warnings, level_table
 from vrcli.adaptation.estimate import Estimate
@@ -29,6 +29,14 @@ _PASSES = (16, 4, 1)
 _FASTEST_VARIANCE_RATE = 4
 # The cost of the levels so far is a fair forecast only if at most this many are still to be added.
 _FEW_LEVELS = 2
+
+
+def depths_for(hierarchy: GridHierarchy) -> tuple[int, ...]:
+    """Returns the depths of extrapolation to choose from, each a number of terms of the bias to cancel.
+
+    More than one term would lean on an expansion that a pilot cannot confirm.
+    """
+    return (0, 1) if hierarchy.dynamics.scheme.has_regular_bias else (0,)
 
 
 class MultilevelSum:
@@ -53,6 +61,11 @@ class MultilevelSum:
         self.finest += 1
         if self.controller.finest_measured < self.finest:
             self.controller.add_level()
+
+    def drop_costly_base(self) -> None:
+        """Starts one level finer if the base does not pay, and enough corrections would be left."""
+        if self.finest - self.first > FEWEST_CORRECTIONS and not self.base_pays():
+            self.start_at(self.first + 1, self.base.sampling)
 
     def base_pays(self) -> bool:
         """Returns whether the base and its first correction cost no more than a base one level finer."""

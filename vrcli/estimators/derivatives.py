@@ -85,9 +85,13 @@ def _plain(run: Run, result: Estimate, steps: int | None) -> Discretisation:
         return Discretisation(
             _smoothed(problem, run.dynamics, result), TimeGrid.of(problem, steps), is_fixed=True
         )
-    if "tilt" in run.fitted:
-        dynamics, grid, tilt = run.fitted["tilt"]
-        return Discretisation(dynamics, grid, tilt=tilt)
+    if tilt := run.fitted.get("tilt"):
+        return Discretisation(tilt.dynamics, tilt.grid, tilt=tilt.mixture)
+    if result.settings.get("rare_event") == "multilevel_splitting":
+        run.warn(
+            "the derivatives are sampled without splitting, so they may miss the rare event and their "
+            "intervals may be too narrow; take differences of estimates instead"
+        )
     scheme = SCHEMES.get(result.settings.get("scheme", ""), run.dynamics.scheme)
     dynamics = _smoothed(problem, discretise(problem.model, _off_the_lattice(problem, scheme), True), result)
     grid = stable_grid(run, dynamics)

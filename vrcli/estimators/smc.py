@@ -4,8 +4,9 @@ from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.single_grid import Prepared, SingleGrid
-from vrcli.estimators.smoothing_option import Smoothing, recorded
+from vrcli.estimators.smoothing_option import Smoothing
 from vrcli.simulation.chain import Chain
+from vrcli.smoothing import recorded
 
 
 @register("smc")

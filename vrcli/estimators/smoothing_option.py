@@ -41,8 +41,3 @@ def smoothed_dynamics(problem: Problem, scheme: Scheme, bridge: bool, kinds: tup
         return dynamics
     with at("smoothing"):
         return smoothed(problem, dynamics, kinds)
-
-
-def recorded(dynamics: Dynamics) -> dict[str, str]:
-    """Returns the setting that says which kinds were used, if any were."""
-    return {"smoothing": ", ".join(dynamics.smoothing)} if dynamics.smoothing else {}

@@ -35,6 +35,11 @@ _PROGRESS, _MOST_ROUNDS = 0.7, 8
 _GOOD_ENOUGH = 1.2
 # Weights are cut off at that of the path of this rank, so that no few paths decide a fit.
 _ELITE = 16
+# A round of fewer effective paths than this, a few times those cut off, is too noisy to end the rounds.
+_SETTLED = 4 * _ELITE
+# A cluster that starts from one path keeps the coefficients beyond this many standard deviations. The others
+# are most likely that path's noise.
+_SIGNIFICANT = 2
 # This share of the paths is spread evenly over the drifts, so that a light one is still seen.
 _EVEN_SHARE = 0.2
 # Beside ordinary values, this share of the paths has no drift, which bounds the ratio by its inverse.
@@ -66,7 +71,8 @@ def fit_plain(event: RareEvent, search: Search, stream: Stream) -> Fit | None:
             relative = np.where(ratios * relative > _UNCOVERED, relative, 0.0)
         if (masses := probe.weights * relative).sum() > _MATTERS:
             heaviest = coefficients(event.chain.layout, probe.noise)[np.argmax(masses)]
-            parts.append(Clusters(masses.sum(keepdims=True), np.where(abs(heaviest) > 2, heaviest, 0)[None]))
+            centre = np.where(abs(heaviest) > _SIGNIFICANT, heaviest, 0)
+            parts.append(Clusters(masses.sum(keepdims=True), centre[None]))
     if not parts:
         return None
     start = _Round(event, event.chain, Clusters.joined(parts), stream.child(0))
@@ -131,7 +137,7 @@ def _last_round(latest: _Round, most_drifts: int, stream: Stream) -> _Round | No
     for number in range(1, _MOST_ROUNDS):
         if not latest.means.any() or latest.relative_variance < _GOOD_ENOUGH:
             break
-        is_settled = effective_paths(latest.weighted.sum(axis=0)) > 4 * _ELITE
+        is_settled = effective_paths(latest.weighted.sum(axis=0)) > _SETTLED
         if is_settled and latest.relative_variance > _PROGRESS * lowest:
             break
         lowest = min(lowest, latest.relative_variance)

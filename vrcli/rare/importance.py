@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.adaptation.sample import Sample
 from vrcli.rare.cross_entropy import Fit, fit_plain, fit_smoothed
 from vrcli.rare.detection import RareEvent
-from vrcli.rare.mixture import Tilted
+from vrcli.rare.mixture import Mixture, Tilted
 from vrcli.rare.multilevel import explained, multilevel_sample
 from vrcli.rare.search import Search
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampling import Sampling
 
 # A mixture is not trusted if its samples' mean square is more than this many times their squared mean. One
@@ -24,6 +26,14 @@ _LARGEST_RELATIVE_VARIANCE = 100.0
 _LARGEST_SAMPLE = 500.0
 # A level's first sample has this many effective paths, so that its corrections meet the event's edge too.
 _EFFECTIVE_PATHS = 512
+
+
+class FittedTilt(NamedTuple):
+    """Derivatives reuse this mixture, with the dynamics and the grid that it was fitted for."""
+
+    mixture: Mixture
+    dynamics: Dynamics
+    grid: TimeGrid
 
 
 @np.errstate(all="ignore")
@@ -58,7 +68,7 @@ def by_importance_sampling(run: RunContext, event: RareEvent, fit: Fit, sampling
         return explained(
             sample, "The event is rare, but after smoothing every path carries a part of the value."
         )
-    run.fitted["tilt"] = fit.chain.dynamics, event.grid, fit.mixture
+    run.fitted["tilt"] = FittedTilt(fit.mixture, fit.chain.dynamics, event.grid)
     measure = "one fitted drift" if drifts == 1 else f"a mixture of {drifts} fitted drifts"
     reason = (
         f"A handful of paths carry the value, so every level is sampled under {measure}. "

@@ -6,12 +6,13 @@ The bias controller thus sees the event on each grid, and steers as it does for 
 from dataclasses import replace
 from typing import Any
 
-from vrcli.adaptation.bias import FEWEST_CORRECTIONS, BiasController
+from vrcli.adaptation.bias import BiasController
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.hierarchy import GridHierarchy
-from vrcli.adaptation.multilevel import MultilevelSum
+from vrcli.adaptation.multilevel import MultilevelSum, depths_for
 from vrcli.adaptation.sample import Sample
 from vrcli.simulation.sampling import Sampling
+from vrcli.smoothing import recorded
 
 
 def multilevel_sample(run: RunContext, hierarchy: GridHierarchy, sampling: Sampling, paths: int) -> Sample:
@@ -21,15 +22,11 @@ def multilevel_sample(run: RunContext, hierarchy: GridHierarchy, sampling: Sampl
 
     def add_level() -> None:
         levels.add_level()
-        if levels.finest - levels.first > FEWEST_CORRECTIONS and not levels.base_pays():
-            levels.start_at(levels.first + 1, sampling)
+        levels.drop_costly_base()
 
     dynamics = hierarchy.dynamics
-    depths = (0, 1) if dynamics.scheme.has_regular_bias else (0,)
-    sample = levels.converge(lambda _: depths, add_level)
-    settings = {"scheme": dynamics.scheme.name, **sample.settings}
-    if dynamics.smoothing:
-        settings["smoothing"] = ", ".join(dynamics.smoothing)
+    sample = levels.converge(lambda _: depths_for(hierarchy), add_level)
+    settings = {"scheme": dynamics.scheme.name, **sample.settings, **recorded(dynamics)}
     if run.problem.model.has_extrema:
         settings["bridge"] = dynamics.watches_between_steps
     return replace(sample, settings=settings)

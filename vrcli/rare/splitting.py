@@ -121,5 +121,7 @@ def piloted(run: RunContext, event: RareEvent, size: int | None = None) -> Pilot
     history, worths, samples = pilot(splitting, "importances")
     table = importances(history, worths, bins.count)
     if has_ordinary_values:
+        # The rare values are scaled to a mean of 1/ensembles in an ensemble. An ordinary one, whose spread is
+        # about its mean in every bin, adds as much on that scale.
         table += 1 / ensembles
     return Piloted(replace(splitting, importances=table), grid, samples, meter.cost / ensembles)

@@ -97,6 +97,11 @@ def smoothed_for_speed(problem: Problem, dynamics: Dynamics) -> Dynamics:
     return result
 
 
+def recorded(dynamics: Dynamics) -> dict[str, str]:
+    """Returns the setting that says which kinds were used, if any were."""
+    return {"smoothing": ", ".join(dynamics.smoothing)} if dynamics.smoothing else {}
+
+
 def _where_possible(problem: Problem, dynamics: Dynamics, kinds: Collection[str]) -> Dynamics:
     for kind in (kind for kind in _TRANSFORMS if kind in kinds):
         with suppress(NotSmoothable):

@@ -20,7 +20,7 @@ from dataclasses import replace
 
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.jump_counts import is_driven_by_many_jumps
-from vrcli.adaptation.multilevel import MultilevelSum
+from vrcli.adaptation.multilevel import MultilevelSum, depths_for
 from vrcli.adaptation.pilots import first_sample_size, pilot_chain, retrying_on_finer_grids, stable_grid
 from vrcli.adaptation.plan import Plan
 from vrcli.adaptation.sample import Sample
@@ -28,20 +28,20 @@ from vrcli.errors import RunError
 from vrcli.estimators.auto import explanation
 from vrcli.estimators.auto.base_race import BaseRace
 from vrcli.estimators.auto.candidates import Candidates, candidates
-from vrcli.estimators.auto.forecast import Forecast, depths_for
+from vrcli.estimators.auto.forecast import Forecast
 from vrcli.estimators.auto.pilot import Pilot, advance_pilots, first_cost
 from vrcli.estimators.auto.rare_events import rare_event_sample
 from vrcli.estimators.base import Planning, SamplingName, SchemeName
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
-from vrcli.estimators.smoothing_option import Smoothing, recorded
+from vrcli.estimators.smoothing_option import Smoothing
 from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampling import SAMPLINGS, Sampling, Sobol
-from vrcli.smoothing import with_fitted_controls
+from vrcli.smoothing import recorded, with_fitted_controls
 
 # A further scheme gets a pilot only if the run is forecast to cost this many times the pilots so far. Its own
 # pilot then adds at most a sixth.

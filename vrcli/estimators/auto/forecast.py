@@ -17,6 +17,7 @@ from vrcli.adaptation.diagnostics import falling_rate
 from vrcli.adaptation.extrapolation import level_weights
 from vrcli.adaptation.growth import Term
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
+from vrcli.adaptation.multilevel import depths_for
 from vrcli.kernels import Array
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.tally import Tally
@@ -43,14 +44,6 @@ class Forecast:
     @property
     def cost(self) -> float:
         return (self.base_root_cost + self.corrections_root_cost) ** 2
-
-
-def depths_for(hierarchy: GridHierarchy) -> tuple[int, ...]:
-    """Returns the depths of extrapolation to choose from, each a number of terms of the bias to cancel.
-
-    More than one term would lean on an expansion that a pilot cannot confirm.
-    """
-    return (0, 1) if hierarchy.dynamics.scheme.has_regular_bias else (0,)
 
 
 def forecasts(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from vrcli.adaptation.bias import FEWEST_CORRECTIONS, BiasController
+from vrcli.adaptation.bias import BiasController
 from vrcli.adaptation.context import FEWEST_PATHS
 from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.adaptation.multilevel import MultilevelSum
@@ -16,12 +16,12 @@ from vrcli.estimators.base import Planning, SamplingName
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
-from vrcli.estimators.smoothing_option import Smoothing, recorded
+from vrcli.estimators.smoothing_option import Smoothing
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size, Steps
 from vrcli.simulation.grid import TimeGrid, resolving_times
 from vrcli.simulation.sampling import SAMPLINGS
-from vrcli.smoothing import with_fitted_controls
+from vrcli.smoothing import recorded, with_fitted_controls
 
 
 @register("mlmc")
@@ -89,9 +89,8 @@ class Multilevel(Planning):
                     "to be within ε/2. Raise max_levels or refinement, or use a scheme of higher order."
                 )
             levels.add_level()
-            has_levels_to_spare = levels.finest - levels.first > FEWEST_CORRECTIONS
-            if not self.steps and has_levels_to_spare and not levels.base_pays():
-                levels.start_at(levels.first + 1, sampling)
+            if not self.steps:
+                levels.drop_costly_base()
 
         sample = levels.converge(self.depths, add_level)
         return replace(sample, settings=sample.settings | recorded(dynamics))
