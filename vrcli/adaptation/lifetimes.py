@@ -9,9 +9,12 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import sympy as sp
 
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
+from vrcli.adaptation.heavy_tails import require_finite_means
+from vrcli.adaptation.noiseless_motion import steps_for_later_stretches, steps_for_rotation
 from vrcli.errors import EventError, NonFiniteError
 from vrcli.kernels import LANES, Array
 from vrcli.kernels.streams import Stream
@@ -23,6 +26,7 @@ from vrcli.schemes.stiffness import stiffness
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, resolving_times
+from vrcli.simulation.jump_steps import StepTooLong
 from vrcli.simulation.moment import firings
 from vrcli.simulation.survivors import never_stops
 from vrcli.symbolic.algebra import depends, evaluate
@@ -52,6 +56,8 @@ _SETTLED_GROWTH = 1.4
 _FEW_FIRINGS = 64
 # The thin layer at a wall asks for no more steps than this, as the coefficients hardly vary across it.
 _MOST_STEPS_FOR_A_LAYER = 1024
+# Nor does a rate that relaxes. A drift that needs more is left to the search for a stable grid.
+_MOST_STEPS_FOR_A_RATE = 1024
 
 
 def with_lifetime(run: Context, dynamics: Dynamics) -> Context:
@@ -65,7 +71,9 @@ def with_lifetime(run: Context, dynamics: Dynamics) -> Context:
         if problem.is_open_ended:
             raise
         return run  # the search for a stable grid deals with it
-    return run.on(problem.with_lifetime(lifetime))
+    problem = problem.with_lifetime(lifetime)
+    require_finite_means(problem, dynamics)
+    return run.on(problem)
 
 
 def _until_all_have_stopped(problem: Problem, dynamics: Dynamics) -> tuple[Problem, Array]:
@@ -76,13 +84,14 @@ def _until_all_have_stopped(problem: Problem, dynamics: Dynamics) -> tuple[Probl
     window = replace(problem, is_open_ended=False)
     ends = _ends(window, dynamics, window.horizon, steps)
     while not ends[stopped].all():
-        needed = max(len(window.dates), stiffness(window, window.model.drift)) * _WINDOW_FACTOR
+        for_drift = max(stiffness(window, window.model.drift), steps_for_rotation(window))
+        needed = max(len(resolving_times(window)), for_drift) * _WINDOW_FACTOR
         if needed > _MOST_STEPS or meter.cost > _BUDGET or window.horizon > limits.OPEN_HORIZON:
             raise never_stops(window.horizon)
         reached, window, steps = window.horizon, window.stretched(_WINDOW_FACTOR), steps * _STEPS_FACTOR
         try:
             ends = _ends(window, dynamics, window.horizon, steps)
-        except NonFiniteError:
+        except (NonFiniteError, StepTooLong):
             raise never_stops(reached) from None
     return window, ends
 
@@ -138,21 +147,28 @@ def resolving_steps(run: RunContext, dynamics: Dynamics) -> float:
         steps = max(steps, problem.horizon / problem.lifetime.weighted_mean)
     if model.has_boundaries:
         steps = max(steps, _steps_for_coefficients(problem))
+    elif depends(sp.Tuple(*model.running), model.states):
+        steps = max(steps, steps_for_rotation(problem))
+    if dynamics.jumps and dynamics.scheme.weak_order < math.inf and dynamics.jumps.weak_order < math.inf:
+        # A step that is longer than the relaxation time overshoots, and can make a rate negative.
+        steps = max(steps, min(stiffness(problem, model.drift), _MOST_STEPS_FOR_A_RATE))
+    steps = max(steps, steps_for_later_stretches(problem))
     if steps > _MOST_STEPS:
         run.warn(
-            f"paths stop or cross their domain within 1/{steps:.3g} of the horizon, which the time grids may "
-            "not resolve, so the bias may be larger than estimated; shorten the horizon, or make it `inf`"
+            f"paths stop, turn or cross their domain within 1/{steps:.3g} of the horizon, which the grids "
+            "may not resolve, so the bias may be larger than estimated; shorten the horizon, or make it `inf`"
         )
     return _steps_for_firings(problem, dynamics, min(steps, _MOST_STEPS))
 
 
 def _steps_for_coefficients(problem: Problem) -> float:
-    """Returns the steps that resolve the drift's relaxation time and every wall.
+    """Returns the steps that resolve the drift's relaxation and rotation, and every wall.
 
     Over a step in which the drift relaxes, a Brownian bridge would reach every boundary.
     """
     model = problem.model
-    return max([stiffness(problem, model.drift), *(_steps_for_wall(problem, wall) for wall in model.walls)])
+    for_walls = (_steps_for_wall(problem, wall) for wall in model.walls)
+    return max(stiffness(problem, model.drift), steps_for_rotation(problem), *for_walls)
 
 
 def _steps_for_wall(problem: Problem, wall: Wall) -> float:

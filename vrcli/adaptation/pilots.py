@@ -12,6 +12,7 @@ from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS
 from vrcli.adaptation.jump_counts import paths_to_see_jumps
 from vrcli.adaptation.lifetimes import resolving_steps, with_lifetime
+from vrcli.adaptation.noiseless_motion import functions_of_noiseless_states, resolving_pulses
 from vrcli.adaptation.relaxation import resolving_relaxation
 from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array
@@ -22,6 +23,7 @@ from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, mandatory_times, resolving_times
 from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.tally import Tally
+from vrcli.simulation.undefined_sets import require_defined_sets
 from vrcli.symbolic.algebra import depends, evaluate, variables
 
 Result = TypeVar("Result")
@@ -31,8 +33,10 @@ Context = TypeVar("Context", bound=RunContext)
 _REFERENCE_STEPS = 64
 # The search for a stable grid ends at this many steps.
 _FINEST_PROBE = 1 << 16
-# A rate that is still negative or explodes on this many steps is taken to be the problem's own fault.
+# A rate or a `set` that still goes wrong on this many steps is taken to be the problem's own fault.
 _FINEST_JUMP_PROBE = 1 << 12
+# An unstable scheme passes this size on its way to overflow, and a `set` that has no value does not.
+_OVERFLOWING = 1e30
 # A grid is stable if its states are within this factor of the reference's. Instability grows exponentially,
 # so the figure hardly matters, and it is far above the noise of a mean over LANES paths.
 _SCALE_TOLERANCE = 4.0
@@ -66,7 +70,12 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
         return TimeGrid.through(mandatory_times(problem), 1)
     coarsest = TimeGrid.through(resolving_times(problem), resolving_steps(run, dynamics))
     if dynamics.scheme.weak_order == np.inf:
-        return coarsest
+        if not functions_of_noiseless_states(problem.model):
+            return coarsest
+        reference = TimeGrid.through(coarsest.nodes, max(_REFERENCE_STEPS, coarsest.steps))
+        chain = Chain(problem, dynamics, reference.times)
+        path = chain.record(chain.draw(run.stream.child("stability"), 0, LANES, chain.steps))
+        return resolving_pulses(run, coarsest, chain, path)
     grids: list[TimeGrid] = []
     scales: list[Array] = []
     has_fine_probe = False
@@ -82,6 +91,11 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
                 _probe_jumps(run, dynamics, coarsest)
             has_fine_probe = True
             path = np.full((1, len(chain.origin), LANES), np.nan)
+        if (
+            grids[-1].is_as_fine_as(_FINEST_JUMP_PROBE)
+            and np.fmax.reduce(abs(path), axis=None) < _OVERFLOWING
+        ):
+            require_defined_sets(problem.model, path[-1])
         scales.append(finest := abs(path[:, : len(problem.initial)]).max(axis=0).mean(axis=-1))
         if grids[-1].is_as_fine_as(_REFERENCE_STEPS) and np.isfinite(finest).all():
             stable = len(grids) - 1
@@ -89,9 +103,10 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
                 stable -= 1
             # States that grow from one grid to the next have not settled either.
             if stable < len(grids) - 1 and finest.max() / _SCALE_TOLERANCE <= scales[-2].max():
+                grid = resolving_pulses(run, grids[stable], chain, path)
                 if dynamics.scheme.linearises:
-                    return resolving_relaxation(grids[stable], chain, path, run.stream.child("relaxation"))
-                return grids[stable]
+                    return resolving_relaxation(grid, chain, path, run.stream.child("relaxation"))
+                return grid
     require_finite(path[-1])
     raise ExplosionError(LANES)
 

@@ -101,7 +101,7 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
         exercise = _exercise(spec.exercise, scope)
 
     with at("sde", "reflect"):
-        walls = read_walls(sde.reflect, states, scope)
+        walls = read_walls(sde.reflect, states, scope, constants.random)
         require_inside(walls, {**scope.values, **{x: scope.value(initial[x]) for x in states}})
         require_draws_inside(walls, random, scope)
 

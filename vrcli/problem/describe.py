@@ -5,10 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 import sympy as sp
 
+from vrcli.problem.describe_draws import written_draws
 from vrcli.problem.describe_events import describe_events
 from vrcli.problem.outputs import DEFAULT_OUTPUT
 from vrcli.problem.problem import Problem
 from vrcli.symbolic.algebra import evaluate, extent, substitute
+from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.functions import ZERO, Expr
 from vrcli.symbolic.printing import show
 from vrcli.symbolic.tables import Table
@@ -24,15 +26,16 @@ def describe(problem: Problem, swept: Iterable[str] = (), calculus: str = "ito")
     lines = [f"… ({len(rows)} equations in all)" if row is None else _equation(problem, row) for row in shown]
     if calculus != "ito":
         lines.append("(the Itô form of the Stratonovich equations)")
-    random = dict(model.random_starts)
+    draws = written_draws([start for _, start in model.random_starts], Drawn.PER_PATH)
+    random = {x: substitute(start, draws.forms) for x, start in model.random_starts}
     starts = [
         f"{x}(0) = {_shown(random[x], problem) if x in random else _figure(value)}"
         for x, value in zip(model.states, problem.initial, strict=True)
     ]
     end = "until every path has stopped" if problem.is_open_ended else f"T = {_figure(problem.horizon)}"
     lines += [f"{_listed(starts)}, {end}", *_correlation(problem)]
-    if random:
-        lines.append("each path_draw is a standard Gaussian variable, drawn once for each path")
+    if draws.notes:
+        lines.append(f"drawn once for each path: {_listed(draws.notes)}")
     lines += describe_events(problem, lambda expr: _shown(expr, problem))
     lines += _outputs(problem)
     lines += [

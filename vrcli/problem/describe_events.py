@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 import sympy as sp
 
+from vrcli.problem.describe_draws import written_draws
 from vrcli.problem.path_state import Event, date_number
 from vrcli.problem.problem import Problem
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, evaluate, substitute
+from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.functions import Expr
 
 _MOST_LINES, _MOST_DATES = 24, 6
@@ -33,6 +35,8 @@ def _sentence(event: Event, problem: Problem, shown: Callable[[Expr], str]) -> s
         written[carried.symbol] = substitute(carried.written, written)
     if event.schedule is not None:
         written[date_number(event.schedule)] = sp.Symbol("date")
+    draws = written_draws(event.expressions, Drawn.PER_FIRING)
+    written |= draws.forms
 
     def text(expr: Expr) -> str:
         return shown(substitute(expr, written))
@@ -42,7 +46,7 @@ def _sentence(event: Event, problem: Problem, shown: Callable[[Expr], str]) -> s
         actions.append("set " + ", ".join(f"{x} = {text(value)}" for x, value in event.assignments))
     if event.stops:
         actions.append("stop")
-    notes = [
+    notes = draws.notes + [
         f"{each.written} = {_figures([evaluate(entry, problem.scope.values) for entry in each.entries])}"
         for each in event.constants
     ]

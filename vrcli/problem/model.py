@@ -88,9 +88,25 @@ class Model:
     @property
     def rates(self) -> tuple[Expr, ...]:
         """The expressions that act in continuous time, so that a time grid must resolve them."""
+        return (*self.coefficients, *self.running)
+
+    @property
+    def running(self) -> tuple[Expr, ...]:
+        """The expressions that are integrated or watched along a path."""
         watched = (carried.watched for carried in self.path_states)
         intensities = (event.rate for event in self.events if event.rate is not None)
-        return (*self.coefficients, self.discount, self.source, *watched, *intensities)
+        return (self.discount, self.source, *watched, *intensities)
+
+    @cached_property
+    def followed(self) -> tuple[Expr, ...]:
+        """The `rates`, and the coordinates that events watch in continuous time."""
+        return (*self.rates, *(each.coordinate for event in self.events for each in event.boundaries))
+
+    @cached_property
+    def driven(self) -> frozenset[Symbol]:
+        """The states whose own equations have noise."""
+        rows = zip(self.states, self.diffusion, strict=True)
+        return frozenset(x for x, row in rows if any(entry != 0 for entry in row))
 
     @cached_property
     def own_events(self) -> tuple[Event, ...]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
 from vrcli.problem.boundaries import with_boundaries
+from vrcli.problem.clocks import clocks
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.random_starts import extremes
 from vrcli.problem.tables import changes_to_tables, entry_named, tables_in
@@ -159,11 +160,11 @@ class Problem:
 
     @cached_property
     def timeline(self) -> Timeline:
-        """The times at which the equations switch, and those that show their short features."""
+        """The times at which equations or boundaries switch, and those that show their short features."""
         states = dict.fromkeys(self.model.markov_state, 0.0) | dict(
             zip(self.model.states, self.initial, strict=True)
         )
-        return timeline_of(self.model.rates, self.scope.values, states, self.horizon)
+        return timeline_of(self.model.followed, self.scope.values, states, self.horizon, clocks(self.model))
 
     @cached_property
     def fingerprint(self) -> str:

@@ -6,7 +6,7 @@ short smooth features are found from interval bounds (`features`), before any pa
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,16 +14,18 @@ import numpy as np
 from vrcli import limits
 from vrcli.problem import features, windows
 from vrcli.problem.periods import SHORTEST, Cells, interval_of, middles
-from vrcli.problem.switches import hold_all, hold_switches, instants, switching_of
+from vrcli.problem.switches import Switching, hold_all, hold_switches, instants, switching_of
 from vrcli.symbolic.algebra import depends, substitute_all, variables
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol
 from vrcli.symbolic.pointwise import Array
 
-__all__ = ["Timeline", "hold_switches", "timeline_of"]
+__all__ = ["BESIDE", "Timeline", "hold_switches", "timeline_of"]
 
 # A step is too coarse for a function that departs from its chord by this share of its range. One step over a
 # parabola (1/4) passes, and a sine seen only at its zeros (1/2) does not.
 _STEPPED_OVER = 0.4
+# A clock's switch has a node this share of the horizon to each side, which is far above the clock's rounding.
+BESIDE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +83,19 @@ class Timeline:
 
 
 def timeline_of(
-    exprs: Sequence[Expr], parameters: Mapping[Symbol, float], states: Mapping[Symbol, float], horizon: float
+    exprs: Sequence[Expr],
+    parameters: Mapping[Symbol, float],
+    states: Mapping[Symbol, float],
+    horizon: float,
+    clocks: Mapping[Symbol, Expr] | None = None,
 ) -> Timeline:
     """Analyses coefficients on [0, horizon]. Where time is mixed with states, these keep the values given.
 
     The coefficients may have been through `hold_switches`, but then `t == c` is gone and draws no warning.
+    `clocks` has the states that are known functions of time and of their own initial values.
     """
+    if clocks:
+        exprs, parameters = substitute_all(exprs, clocks), {**parameters, **{x: states[x] for x in clocks}}
     timed = [expr for expr in dict.fromkeys(exprs) if depends(expr, [TIME, PERIOD_TIME])]
     if not timed:
         return _timeline_of_constants(horizon)
@@ -94,7 +103,9 @@ def timeline_of(
     parameters, states = (
         {x: value for x, value in each.items() if x in used} for each in (parameters, states)
     )
-    return _analysed(tuple(timed), tuple(parameters.items()), tuple(states.items()), horizon)
+    return _analysed(
+        tuple(timed), tuple(parameters.items()), tuple(states.items()), horizon, tuple(clocks or ())
+    )
 
 
 _timeline_of_constants = functools.lru_cache(maxsize=16)(Timeline)
@@ -107,6 +118,7 @@ def _analysed(
     parameter_values: tuple[tuple[Symbol, float], ...],
     state_values: tuple[tuple[Symbol, float], ...],
     horizon: float,
+    clocks: tuple[Symbol, ...],
 ) -> Timeline:
     parameters, states = dict(parameter_values), dict(state_values)
     written, names = substitute_all(timed, {PERIOD_TIME: TIME}), frozenset(parameters)
@@ -128,11 +140,25 @@ def _analysed(
         found, resolving_times, unresolved = _smooth_features(held, switching.edges, parameters, states)
     return Timeline(
         horizon,
-        switching_times=switching.edges[1:-1],
+        switching_times=_with_clocks_bracketed(switching, clocks)[1:-1],
         resolving_times=resolving_times,
         warnings=(*warnings, *unresolved[:1]),
         smooth_features=tuple(found),
     )
+
+
+def _with_clocks_bracketed(switching: Switching, clocks: Collection[Symbol]) -> Array:
+    """Returns the edges, with one just before and one just after each switch of a clock.
+
+    A step reads such a switch from the state, which at the switching time itself could round to either side.
+    """
+    edges = switching.edges
+    times = [times for switch, times in switching.crossings.items() if depends(switch, clocks)]
+    if not times:
+        return edges
+    nearest = np.unique(np.searchsorted(middles(edges), np.concatenate(times)))
+    beside = min(BESIDE * edges[-1], np.diff(edges).min() / 4)
+    return np.union1d(edges, np.add.outer(edges[nearest], [-beside, beside]).clip(0, edges[-1]))
 
 
 def _smooth_features(

@@ -1,12 +1,12 @@
 """This module reads `sde.reflect` into walls."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from vrcli.errors import ConfigError, at
 from vrcli.problem.path_state import Wall
 from vrcli.problem.random_starts import extremes
-from vrcli.symbolic.algebra import evaluate
+from vrcli.symbolic.algebra import depends, evaluate
 from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.scope import Reader, Scope
 from vrcli.symbolic.syntax import Node, parse_repeated
@@ -14,19 +14,23 @@ from vrcli.symbolic.syntax import Node, parse_repeated
 _FORM = "Write X >= 0 or 0 <= p <= 1, with one state and bounds that are numbers or parameters."
 
 
-def read_walls(lines: Sequence[str], states: Sequence[Symbol], scope: Scope) -> tuple[Wall, ...]:
+def read_walls(
+    lines: Sequence[str], states: Sequence[Symbol], scope: Scope, random_parameters: Collection[Symbol] = ()
+) -> tuple[Wall, ...]:
     walls: dict[tuple[Symbol, int], Wall] = {}
     reader = Reader(scope)
     for line, text in enumerate(lines):
         with at(line):
             for comparison in reader.unrolled(parse_repeated(text)):
-                for wall in _walls_of(comparison, reader, states):
+                for wall in _walls_of(comparison, reader, states, random_parameters):
                     if walls.setdefault((wall.state, wall.side), wall) != wall:
                         raise ConfigError(f"{wall.state} has two walls on one side", "Keep one.")
     return tuple(walls.values())
 
 
-def _walls_of(comparison: Node, reader: Reader, states: Sequence[Symbol]) -> Iterator[Wall]:
+def _walls_of(
+    comparison: Node, reader: Reader, states: Sequence[Symbol], random_parameters: Collection[Symbol]
+) -> Iterator[Wall]:
     if comparison.kind != "comparison" or {"==", "!="} & set(comparison.marks):
         raise ConfigError("a wall is an inequality", _FORM)
     sides = itertools.pairwise(map(reader.read, comparison.children))
@@ -36,6 +40,9 @@ def _walls_of(comparison: Node, reader: Reader, states: Sequence[Symbol]) -> Ite
             yield Wall(lower, upper, side=1)
         elif upper in states and reader.scope.is_constant(lower):
             yield Wall(upper, lower, side=-1)
+        elif random := [x for x in random_parameters if depends(upper - lower, [x])]:
+            cause = f"a wall is at one level on all paths, and '{random[0]}' is drawn for each path"
+            raise ConfigError(cause, "Take the distance from the wall as the state, and reflect that at 0.")
         else:
             raise ConfigError("a wall must hold a single state on one side of a constant", _FORM)
 

@@ -22,6 +22,7 @@ from vrcli.simulation.jump_steps import JumpSteps
 from vrcli.simulation.moment import FAULT
 from vrcli.simulation.sampler import Group, Layout, keep_cached
 from vrcli.simulation.survivors import Survivors, drawn_steps
+from vrcli.simulation.undefined_sets import require_defined_sets
 from vrcli.symbolic.algebra import evaluate
 from vrcli.symbolic.functions import PERIOD_TIME, Expr, Symbol
 
@@ -231,6 +232,8 @@ class Chain:
     def require_no_fault(self, state: Array) -> None:
         if self.dynamics.faults and (fault := state[..., self.dynamics.state.index(FAULT), :].max()) > 0:
             raise EventError(*self.dynamics.faults[int(fault) - 1])
+        if self.dynamics.scheme.weak_order == np.inf:
+            require_defined_sets(self.dynamics.model, state)
 
     @cached_property
     def _misses_a_date(self) -> bool:

@@ -89,7 +89,7 @@ class Composer:
             self.initial.values[carried.symbol] = self.initial.but({TIME: TIME}).of(carried.initial)
         for event in self.model.events:
             if event.is_continuous:
-                self.initial.act(event, self.initial.of(event.condition) * self.initial.is_ready(event))
+                self.initial.act(event, self.initial.holds(event) * self.initial.is_ready(event))
             elif event.at_start and event.schedule is not None:
                 given = {each.symbol: each.entries[0] for each in event.constants}
                 apply = self.initial.observe if event.is_observation else self.initial.fire

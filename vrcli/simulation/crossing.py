@@ -16,6 +16,7 @@ from vrcli.simulation.bridge import TINY, log_ratio
 from vrcli.simulation.moment import Moment, any_of, chosen
 from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.passage import Passage, Watch, first_passage
+from vrcli.simulation.rounding import up_to_rounding
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, simplified, substitute
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internals
@@ -112,7 +113,7 @@ class Crossings:
             return passage
         there = self._on_boundary(self._between(span, passage.share), passage, span.duration)
         reached = {
-            watch: chosen(flag, there.of(watch.boundary.guard), ZERO)
+            watch: chosen(flag, there.of(up_to_rounding(self.model, watch.boundary.guard, True)), ZERO)
             for watch, flag in passage.reached.items()
         }
         return passage._replace(reached=reached)

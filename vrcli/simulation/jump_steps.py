@@ -13,10 +13,17 @@ from vrcli.schemes import STEP
 from vrcli.schemes.draw_laws import JUMP_SEED
 from vrcli.simulation import jump_kernel as clock
 from vrcli.simulation.survivors import Runner
+from vrcli.simulation.undefined_sets import require_defined_sets
 from vrcli.symbolic.algebra import evaluate
 
 # The counted cost takes a vector to have this many paths, so that it is the same on every processor.
 _SHARING = 8
+# A rate that is too high within this share of its step from the start has not had the time to explode.
+_AT_ONCE = 1e-6
+
+
+class StepTooLong(RateError):
+    """The waits between jumps are lost in the rounding of a step that is very much longer."""
 
 
 class JumpSteps:
@@ -74,6 +81,8 @@ class JumpSteps:
     def _fault(self, table: Array) -> Exception:
         """Finds the path at which the kernel stopped, and what is wrong with its rates."""
         chain, done = self.chain, self._count(clock.STEPS_ROW)
+        if chain.dynamics.scheme.weak_order == np.inf:
+            require_defined_sets(chain.dynamics.model, self.state)
         for path in np.flatnonzero(done < len(table)):
             if not np.isfinite(self.state[:, path]).all():
                 return NonFiniteError(1, len(done))
@@ -86,9 +95,16 @@ class JumpSteps:
             rates = np.array([evaluate(rate, point) for rate in self.events.rates])
             if found := _complaint(rates, point[STEP], self._count(clock.JUMPS_ROW)[path]):
                 event, cause, fix = found
+                if _is_unresolved(rates, point[STEP]) and point[TIME] < _AT_ONCE * point[STEP]:
+                    cause = f"the rate {rates[event]:.3g} is too high for steps of length {point[STEP]:.3g}"
+                    return StepTooLong(cause, "Bound it, or shorten the horizon.", self.events.keys[event])
                 kind = RateError if chain.dynamics.is_exact else UnstableRateError
                 return kind(f"{cause} at t = {point[TIME]:.6g}", fix, key=self.events.keys[event])
         return NonFiniteError(1, len(done))
+
+
+def _is_unresolved(rates: Array, step: float) -> bool:
+    return bool(rates.sum() * step * clock.RESOLUTION > 1 / 2)
 
 
 def _complaint(rates: Array, step: float, jumps: int) -> tuple[int, str, str] | None:
@@ -108,6 +124,6 @@ def _complaint(rates: Array, step: float, jumps: int) -> tuple[int, str, str] | 
             cause,
             "If the rate explodes, bound it. Jumps so frequent are better written as a diffusion.",
         )
-    if rates.sum() * step * clock.RESOLUTION > 1 / 2:
+    if _is_unresolved(rates, step):
         return fastest, f"the rate explodes: it is {rates[fastest]:.3g}", "Bound it, or stop the path sooner."
     return None

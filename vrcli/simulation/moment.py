@@ -9,6 +9,7 @@ from vrcli import limits
 from vrcli.errors import Key
 from vrcli.problem import TIME, Model
 from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Extremum, PathState
+from vrcli.simulation.rounding import up_to_rounding
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute, substitute_all, variables
 from vrcli.symbolic.draws import Drawn, drawn_afresh
@@ -92,6 +93,10 @@ class Moment:
         """Returns the expression's value at this moment."""
         return substitute(expr, self.values)
 
+    def holds(self, event: Event) -> Expr:
+        """Returns 1 where the event's condition holds at this moment, up to rounding."""
+        return self.of(up_to_rounding(self.model, event.condition, event.is_continuous))
+
     @property
     def is_running(self) -> Expr:
         return 1 - self.values[STOPPED] if self.model.can_stop else ONE
@@ -115,7 +120,7 @@ class Moment:
         event alone. The result is 1 where it fired and 0 elsewhere.
         """
         given = self._draws(event) | (given or {})
-        condition = substitute(event.condition, self.values | given)
+        condition = self.but(given).holds(event)
         firing = chosen(trigger, condition * self.is_running, ZERO)
         self.act(event, firing, given)
         self.test_conditions(changed=event.targets)
@@ -151,7 +156,7 @@ class Moment:
             values[STOPPED] = chosen(firing, ONE, values[STOPPED])
         self.follow_extrema(event.targets)
         if event.armed is not None:
-            is_false = 1 - self.of(event.condition) if depends(event.condition, event.targets) else ZERO
+            is_false = 1 - self.holds(event) if depends(event.condition, event.targets) else ZERO
             values[event.armed] = chosen(firing, is_false, values[event.armed])
             if firings(event) in values:
                 values[firings(event)] += firing
@@ -192,7 +197,7 @@ class Moment:
         moved: list[Symbol] = []
         for _ in range(min(len(events) + 1, limits.EVENT_ROUNDS)):
             for event in (event for event in events if event in pending):
-                holds, reached = self.of(event.condition), crossed.pop(event, ZERO)
+                holds, reached = self.holds(event), crossed.pop(event, ZERO)
                 if event not in self._watching(moved):
                     holds = any_of([holds, reached])
                 self.act(event, holds * self.is_ready(event))
@@ -202,7 +207,7 @@ class Moment:
                 pending.remove(event)
         for event in (event for event in events if event in pending):
             self.fail(
-                self.of(event.condition) * self.is_ready(event),
+                self.holds(event) * self.is_ready(event),
                 event,
                 "this event and others keep firing at one moment, each making the condition of another true",
                 "Change a `set` so that the conditions become false.",

@@ -10,6 +10,7 @@ from vrcli.problem.path_state import Extremum, PathState, Wall
 from vrcli.schemes import Step
 from vrcli.simulation.bridge import TINY, BridgeNoise, Reached, bridge_extremum
 from vrcli.simulation.moment import Moment, further
+from vrcli.simulation.turning import turning_point
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends
 from vrcli.symbolic.functions import ZERO, Expr, Symbol
@@ -79,6 +80,8 @@ class Motion:
             reached, is_exact = self._extremum(extremum, free if faces_wall else span)
             if faces_wall:
                 reached = span.end.inside_domain(watched, reached)
+            if turn := turning_point(watched, span.start, span.end, span.duration):
+                reached = further(extremum, reached, turn.value)
             # Two extrema of one bridge are dependent, and here they are drawn independently.
             order = math.inf if is_exact and len(self.noise.bridged) == 1 else 1
             if any(wall.state != watched for wall in walls):

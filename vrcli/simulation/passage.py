@@ -13,8 +13,9 @@ from vrcli.problem.path_state import Boundary, Event
 from vrcli.simulation.bridge import TINY, log_ratio, variance_of
 from vrcli.simulation.moment import Moment, any_of, chosen
 from vrcli.simulation.motion import Motion, Span
+from vrcli.simulation.turning import turning_point
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.functions import ZERO, Expr
+from vrcli.symbolic.functions import ONE, ZERO, Expr
 
 _FAR = 1 / TINY
 # A path is put this far past a boundary, relative to its size, where rounding must not leave it short.
@@ -45,17 +46,22 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
     """
     coordinate, start = watches[0].boundary.coordinate, span.start
     first, last = start.of(coordinate), span.end.of(coordinate)
+    within = ONE
+    if turn := turning_point(coordinate, start, span.end, span.duration):
+        # If the path turns beyond a boundary, the crossing is sought before the turn.
+        is_beyond = any_of(
+            _is_watching(each, start) * (1 - _is_before(each.boundary, start, turn.value)) for each in watches
+        )
+        last, within = chosen(is_beyond, turn.value, last), chosen(is_beyond, turn.share, ONE)
     is_geometric = coordinate in motion.step.logarithmic
     rise = fn.sign(first) * log_ratio(last, first) if is_geometric else last - first
 
-    starts, ends, watching = [], [], []
-    for event, boundary in watches:
+    starts, ends, watching = [], [], [_is_watching(each, start) for each in watches]
+    for _, boundary in watches:
         level = start.of(boundary.level)
         gap = _log_gap(level, first) if is_geometric else level - first
         starts.append(boundary.side * gap)
         ends.append(boundary.side * (gap - rise))
-        is_before = (fn.at_most if boundary.is_strict else fn.less)(ZERO, boundary.side * (level - first))
-        watching.append(is_before * start.is_ready(event))
     nearest = watching
     if len(watches) > 1:
         sums = [chosen(flag, a + b, _FAR) for flag, a, b in zip(watching, starts, ends, strict=True)]
@@ -71,7 +77,7 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
     a, b = fn.absolute(of_nearest(starts)), of_nearest(ends)
     variance = fn.absolute(start.of(variance_of(motion.model, motion.step, coordinate))) * span.duration
     if variance == 0:
-        crosses, share = fn.at_most(b, ZERO), a / fn.maximum(a + fn.absolute(b), TINY)
+        crosses, share = fn.at_most(b, ZERO), within * a / fn.maximum(a + fn.absolute(b), TINY)
     else:
         is_upper = any_of(flag for flag, (_, each) in zip(nearest, watches, strict=True) if each.side > 0)
         exponential = _exponential(motion, span, watches, is_upper)
@@ -82,6 +88,16 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
         share = _share(a, fn.absolute(b), variance, motion.noise.gaussian(), uniform)
     reached = {watch: flag * crosses for watch, flag in zip(watches, nearest, strict=True)}
     return Passage(coordinate, reached, share, of_nearest([_target(each, start) for _, each in watches]))
+
+
+def _is_before(boundary: Boundary, start: Moment, value: Expr) -> Expr:
+    gap = boundary.side * (start.of(boundary.level) - value)
+    return (fn.at_most if boundary.is_strict else fn.less)(ZERO, gap)
+
+
+def _is_watching(watch: Watch, start: Moment) -> Expr:
+    event, boundary = watch
+    return _is_before(boundary, start, start.of(boundary.coordinate)) * start.is_ready(event)
 
 
 def _log_gap(level: Expr, value: Expr) -> Expr:
