@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from known_answers import assert_promise_kept, outcomes
+from known_answers import assert_promise_kept, names_in, outcomes
 from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 from support import sde, solve, within
@@ -138,6 +138,21 @@ def test_auto_keeps_its_promise_on_smoothed_problems():
     loosened |= dict.fromkeys(["heston_andersen", "heston_broadie_kaya", "heston_digital"], 4)
     found = [outcomes(f"hard/{name}", seeds=4, loosened=factor) for name, factor in loosened.items()]
     assert_promise_kept([outcome for case in found for outcome in case])
+
+
+@pytest.mark.parametrize("name", names_in("volatility"))
+def test_a_factor_that_coarse_grids_do_not_resolve_hides_no_bias(name):
+    assert_promise_kept(outcomes(name, seeds=2))
+
+
+def test_a_plan_under_fourier_controls_keeps_its_least_bias_and_its_factor_resolved():
+    equations = ["dS = sqrt(v)*S dW1", "dv = kappa*(0.04 - v) dt + xi*sqrt(v) dW2"]
+    block = {"equations": equations, "initial": {"S": 100, "v": 0.04}, "horizon": 1, "correlation": -0.5}
+    config = {"parameters": {"kappa": 5, "xi": 0.5}, "sde": block, "payoff": "max(S - 100, 0)"}
+    plan = vrcli.load(config).plan(0.01)
+    assert plan.run({"xi": 0.1}).bias >= 0.01 / 4
+    with pytest.warns(RuntimeWarning, match="a factor varies faster"):
+        plan.run({"kappa": 200})
 
 
 def test_a_sabr_forward_is_a_control_only_below_an_exponent_of_one():

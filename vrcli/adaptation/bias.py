@@ -44,11 +44,15 @@ _NEGLIGIBLE = 0.01
 _FOURIER_BIAS_FLOOR = 0.25
 
 
+def least_bias(run: RunContext, dynamics: Dynamics) -> Array:
+    """Returns the bias that corrections can hide, by output. It is 0 except under Fourier controls."""
+    share = _FOURIER_BIAS_FLOOR if FOURIER_CONTROLS in dynamics.smoothing else 0.0
+    return share * run.tolerances
+
+
 def credible_bias(run: RunContext, dynamics: Dynamics, bias: Array) -> Array:
-    """Returns the estimated bias, raised to a floor under Fourier controls, whose corrections hide some."""
-    if FOURIER_CONTROLS not in dynamics.smoothing:
-        return bias
-    return np.maximum(bias, _FOURIER_BIAS_FLOOR * run.tolerances)
+    """Returns the estimated bias, raised to what the corrections can hide."""
+    return np.maximum(bias, least_bias(run, dynamics))
 
 
 class ChosenLevel(NamedTuple):

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from vrcli.adaptation.bias import least_bias
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS
 from vrcli.adaptation.jump_counts import paths_to_see_jumps
@@ -134,6 +135,8 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
     has_threshold = np.array([not dynamics.is_smooth(row) for row in range(len(dynamics.values))])
     chain, stream, meter = pilot_chain(run, dynamics, grid), run.stream.child("rarity"), Meter()
     paths, squares, fourths = 0, np.zeros(len(is_random)), np.zeros(len(is_random))
+    # The tail of a value does not matter if single paths deviate by less than the interval allows anyway.
+    negligible = 0.0 if run.outputs.has_statistics else least_bias(run, dynamics).min() ** 2
     with np.errstate(all="ignore"):
         while True:
             width = min(max(paths, FEWEST_PATHS), tile_width(chain.floats_per_path))
@@ -145,7 +148,8 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
             squares += deviations.sum(axis=1)
             fourths += np.vecdot(deviations, deviations)
             effective = np.where(fourths == 0, 0.0, squares**2 / fourths)
-            is_short = is_random & (effective < _EFFECTIVE_PATHS) & (has_threshold | (squares > 0))
+            matters = has_threshold | (squares > negligible * paths)
+            is_short = is_random & (effective < _EFFECTIVE_PATHS) & matters
             if not is_short.any():
                 break
             is_barely_seen = is_short & (effective < _BARELY_SEEN)

@@ -11,6 +11,7 @@ from typing import Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 
+from vrcli.adaptation.bias import credible_bias
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.growth import means_of
@@ -19,6 +20,7 @@ from vrcli.errors import ConfigError, UnfitPlan
 from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.schemes.base import Condition
+from vrcli.schemes.stiffness import steps_for_factors
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, moved_times, resolving_times
 from vrcli.simulation.sampler import Sampler
@@ -90,6 +92,8 @@ class Plan:
             run.outputs.revise(means_of(terms))
             tallies = tuple(repeated[tally] for tally in sample.evidence.tallies)
             bias = self._bias_from(replace(sample.evidence, tallies=tallies).bias(run))
+            for dynamics in self._dynamics:
+                bias = credible_bias(run, dynamics, bias)
         warnings = tuple(dict.fromkeys((*sample.warnings, *problem.timeline.warnings)))
         return replace(sample, terms=terms, bias=bias, warnings=warnings).estimate(run)
 
@@ -151,10 +155,13 @@ class Plan:
         return self.sample.evidence.bias(self.context)
 
     @cached_property
+    def _dynamics(self) -> Iterable[Dynamics]:
+        return dict.fromkeys(_dynamics_in((*(tally.sampler for tally in self._tallies), self.derivatives)))
+
+    @cached_property
     def _conditions(self) -> Iterable[Condition]:
         """These are what the scheme and the smoothing of any sampler ask of the values."""
-        found = _dynamics_in((*(tally.sampler for tally in self._tallies), self.derivatives))
-        return dict.fromkeys(condition for dynamics in found for condition in dynamics.step.conditions)
+        return dict.fromkeys(condition for each in self._dynamics for condition in each.step.conditions)
 
     def _require_fit(self, problem: Problem) -> None:
         if problem.model.implied_nonnegative != self.problem.model.implied_nonnegative:
@@ -164,6 +171,12 @@ class Plan:
         for condition in self._conditions:
             if not condition.holds(problem):
                 raise UnfitPlan(condition.cause)
+        steps = self.sample.settings.get("steps")
+        if self.sample.evidence and isinstance(steps, int):
+            for step in (dynamics.step for dynamics in self._dynamics):
+                needed = steps_for_factors(problem, step)
+                if 2 * needed > steps and needed > steps_for_factors(self.problem, step):
+                    raise UnfitPlan("a factor varies faster than the plan's grid can follow")
         # Refinements cannot show the bias from a short feature that every grid steps over.
         if self.sample.evidence and len(problem.timeline.resolving_times):
             coarsest = TimeGrid.through(resolving_times(self.problem), 1)

@@ -64,7 +64,8 @@ class Step:
     states never reach it. The states in `exact_means` have the same mean on every grid as in the SDE, if the
     `exact_mean_conditions` hold. `weak_order` is given where it depends on the equations, and then replaces
     the scheme's. `conditions` are what the step asks of a problem's numbers. Unless the step `is_continuous`
-    in the state, up to jumps that vanish with h, a pathwise derivative is wrong.
+    in the state, up to jumps that vanish with h, a pathwise derivative is wrong. Where a factor's path inside
+    a step is inferred from its two ends, `factor_rates` has the rates of change that a grid must resolve.
     """
 
     updates: tuple[Expr, ...]
@@ -78,6 +79,7 @@ class Step:
     is_continuous: bool = True
     weak_order: float | None = None
     conditions: tuple[Condition, ...] = ()
+    factor_rates: tuple[Expr, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from vrcli.schemes.moves import ROUNDING, Equation, Move
 from vrcli.schemes.roles import Asset, roles_of, with_factors_first
 from vrcli.schemes.roots import between_roots
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends
+from vrcli.symbolic.algebra import contains, depends, derivative
 from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol
 from vrcli.symbolic.powers import monomial
 
@@ -73,6 +73,18 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
             _order_together(model, equations, moves), *(move.weak_order for move in moves.values())
         ),
         conditions=tuple(condition for move in moves.values() for condition in move.conditions),
+        factor_rates=tuple(
+            -derivative(each.drift, each.state) for each in equations if each.noise and _moves_others(each)
+        ),
+    )
+
+
+def _moves_others(equation: Equation) -> bool:
+    """Returns whether the state enters the equation of another."""
+    model = equation.model
+    rows = zip(model.states, model.drift, model.diffusion, strict=True)
+    return any(
+        depends(sp.Tuple(drift, *row), [equation.state]) for x, drift, row in rows if x != equation.state
     )
 
 

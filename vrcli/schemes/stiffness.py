@@ -6,11 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from vrcli.problem import Problem
-from vrcli.symbolic.algebra import evaluate
+from vrcli.schemes.base import Step
+from vrcli.symbolic.algebra import depends, evaluate
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr
 
 # The Jacobian is also taken as far from the start as the noise reaches in this share of the horizon.
 _SHARE_OF_HORIZON = 1 / 32
+# A step may last this many times the reciprocal of a factor's rate. Its first two refinements, which are
+# always measured, then reach one, and from there on the corrections fall.
+_LONGEST_STEP = 4
+# A rate that varies in time is read at this many equally spaced times.
+_TESTED_TIMES = 9
 
 
 def stiffness(problem: Problem, drift: Sequence[Expr]) -> float:
@@ -32,3 +38,19 @@ def stiffness(problem: Problem, drift: Sequence[Expr]) -> float:
         if np.isfinite(jacobian).all():
             fastest = max(fastest, -np.linalg.eigvals(jacobian).real.min())
     return fastest * problem.horizon
+
+
+def steps_for_factors(problem: Problem, step: Step) -> int:
+    """Returns a power of two of equal steps from which on a grid resolves the step's `factor_rates`.
+
+    If a factor reverts at a rate k and kh ≫ 1, the ends of the steps explain only the share 2/kh of the
+    variance of its integral. All such grids lose nearly the whole, so their corrections hide the bias.
+    """
+    start = problem.start
+    rates = (
+        evaluate(rate, start | {TIME: t, PERIOD_TIME: t})
+        for rate in step.factor_rates
+        for t in np.linspace(0, problem.horizon, _TESTED_TIMES if depends(rate, [TIME, PERIOD_TIME]) else 1)
+    )
+    steps = max(filter(math.isfinite, rates), default=0.0) * problem.horizon / _LONGEST_STEP
+    return 1 << math.ceil(math.log2(max(steps, 1)))

@@ -59,6 +59,8 @@ class Dynamics:
     """The states in which smoothing has integrated out every jump of the values."""
     controls: tuple[Expr, ...] = ()
     """Expressions at a path's end that have mean zero, and have yet to be fitted as control variates."""
+    fallback: "Dynamics | None" = None
+    """The dynamics to fit instead, should these controls gain too little."""
     frozen: Mapping[Symbol, Expr] = field(default_factory=dict)
     """The updates of those variables that still change on a path that has stopped."""
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from vrcli.kernels import Array
 from vrcli.problem import TIME, Model, Problem
+from vrcli.schemes.decay import decayed_time, end_weight, inflow_weight
 from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, evaluate, simplified, substitute, variables
@@ -31,6 +32,12 @@ class Factor(NamedTuple):
     s_squared: Expr
     q: Expr
     m: Expr
+
+    def absorption_rate(self, horizon: Expr) -> Expr:
+        """Returns s²/2v at the mean of v up to the horizon. Noise takes v to zero at about this rate."""
+        last = self.state * fn.exp(-self.k * horizon) + self.a * decayed_time(self.k, horizon)
+        integral = end_weight(self.k, horizon) * (self.state + last) + self.a * inflow_weight(self.k, horizon)
+        return self.s_squared * horizon / (2 * integral)
 
     def exponent(self, problem: Problem, frequencies: Array, time: float) -> NDArray[np.complex128]:
         """Returns A + B·v₀, where B′ = −qw/2 − bB + s²B²/2 and A′ = aB, for w = ω² + ¼ and b = k − pm."""

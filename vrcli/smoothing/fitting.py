@@ -11,6 +11,7 @@ from vrcli.kernels.sobol import SCRAMBLINGS
 from vrcli.kernels.streams import Stream
 from vrcli.meter import derived
 from vrcli.problem import Problem
+from vrcli.schemes.stiffness import steps_for_factors
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, resolving_times
@@ -24,6 +25,10 @@ from vrcli.symbolic.functions import Expr, Symbol, internal
 
 # The pilot has this many paths and steps. An error in β costs variance only in second order.
 _PILOT_PATHS, _PILOT_STEPS = 2048, 32
+# Waves are fitted on the coarsest grid that resolves the factors, refined by this. A fit is flat on the paths
+# of its own grid and of coarser ones, so it must be finer than those that judge the bias. At 4 it hid errors
+# of up to 15ε in Heston digitals far from Feller's condition.
+_PILOT_REFINEMENT = 16
 # A value is controlled only if that leaves at most this share of its variance, which chance seldom does.
 _CLEAR_GAIN = 0.7
 # Waves are harder for Sobol points than the payoff, so they must leave at most this share.
@@ -31,6 +36,9 @@ _CLEAR_GAIN_OF_WAVES = 0.1
 # Waves are fitted on noise that is scaled over this range. A fit to the usual paths alone is wild in the
 # tails, where it raised the kurtosis of Heston calls from hundreds to above 10,000.
 _NOISE_SCALES = (0.5, 2.0)
+# Only the increments over this many periods are scaled. Scaling every step would change the quadratic
+# variation, which over a long horizon carries the paths far from all that matter.
+_SCALED_PERIODS = 4
 # Singular values below this share of the largest are dropped, which keeps the coefficients moderate.
 _SINGULAR_VALUE_CUTOFF = 1e-5
 
@@ -44,7 +52,10 @@ def with_fitted_controls(
     """
     if not dynamics.controls:
         return dynamics
-    grid = TimeGrid.through(resolving_times(problem), 1 if dynamics.is_exact else _PILOT_STEPS)
+    steps = 1 if dynamics.is_exact else _PILOT_STEPS
+    if FOURIER_CONTROLS in dynamics.smoothing:
+        steps = max(steps, _PILOT_REFINEMENT * steps_for_factors(problem, dynamics.step))
+    grid = TimeGrid.through(resolving_times(problem), steps)
     chain = Chain(problem, replace(dynamics, values=(*dynamics.values, *dynamics.controls)), grid.times)
     width, stream = min(tile_width(chain.floats_per_path), _PILOT_PATHS), stream.child("controls")
     firsts = range(0, _PILOT_PATHS, width)
@@ -59,10 +70,12 @@ def with_fitted_controls(
             sample = sample.reshape(len(sample), -1, SCRAMBLINGS).mean(axis=1)
         coefficients = _coefficients(dynamics, sample, sample, _CLEAR_GAIN)
     if not coefficients.any():
+        if dynamics.fallback:
+            return with_fitted_controls(problem, dynamics.fallback, sampling, stream)
         kinds = tuple(kind for kind in dynamics.smoothing if kind not in CONTROLS)
         return replace(dynamics, controls=(), smoothing=kinds)
     values, symbols = _controlled(dynamics)
-    controlled = replace(dynamics, values=values, controls=())
+    controlled = replace(dynamics, values=values, controls=(), fallback=None)
     return with_constants(controlled, symbols, functools.partial(_fixed, coefficients))
 
 
@@ -72,7 +85,8 @@ def _fixed(coefficients: Array, _problem: Problem, _times: Array) -> Array:
 
 def _on_wide_noise(chain: Chain, stream: Stream, first: int, width: int) -> Array:
     noise = chain.draw(stream, first, width)
-    noise[0] *= np.linspace(*_NOISE_SCALES, width)
+    for period in np.array_split(noise[0], _SCALED_PERIODS):
+        period += (np.linspace(*_NOISE_SCALES, width) - 1) * period.mean(axis=0)
     return chain(noise)
 
 

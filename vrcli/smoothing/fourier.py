@@ -3,6 +3,10 @@
 A few frequencies span nearly any payoff of x that conditioning has smoothed. The means are those of the SDE
 and not of the scheme, so the controls take most of the bias away with the variance. What is left of the bias
 is measured on the controlled values, like any other.
+
+That is the error of the fit under the true law, and a grid shows it only if its paths explore that law. On
+steps much longer than a factor takes to revert or to reach zero they do not: the fit is then perfect on every
+coarse grid, and all give the same wrong value. So a grid must resolve both times.
 """
 
 import functools
@@ -19,6 +23,7 @@ from vrcli.problem import Problem
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing.characteristic import AffineAsset, affine_asset
 from vrcli.smoothing.conditioning import copies_at_dates
+from vrcli.smoothing.direction import horizon_of
 from vrcli.smoothing.exponentials import TINY, NotSmoothable
 from vrcli.smoothing.gaussian_state import variance_of
 from vrcli.smoothing.kinds import CONDITIONING
@@ -86,6 +91,9 @@ def with_fourier_controls(problem: Problem, dynamics: Dynamics) -> Dynamics:
     if not 0 < len(used) <= _MOST_DATES or sum(users.values()) > _MOST_PAIRS:
         raise NotSmoothable("the outputs are too many, or see the asset at too many dates")
 
+    rates = (factor.absorption_rate(horizon_of(problem)) for factor in asset.factors)
+    step = replace(dynamics.step, factor_rates=(*dynamics.step.factor_rates, *rates))
+    dynamics = replace(dynamics, step=step, fallback=dynamics)
     controls, log_start = [], math.log(problem.start[x]) if is_geometric else problem.start[x]
     count = _FREQUENCIES if sum(users.values()) <= _FEW_PAIRS else _FREQUENCIES // 2
     for number, z in enumerate(used):
