@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from known_answers import assert_promise_kept, outcomes
 from scipy.integrate import quad
-from scipy.stats import norm, poisson
+from scipy.stats import ncx2, norm, poisson
 from support import sde, shipped, solve
 from test_conformance import Copying
 
@@ -77,6 +77,10 @@ CLOSED_FORMS = {
         sum(poisson.pmf(n, 1e-6) * tail((6 - 6 * n) / math.sqrt(1 + n)) for n in range(3)),
     ),
     "a stop at a level": (line("stopped", events=[{"when": "X >= 5", "stop": True}]), 2 * tail(5)),
+    "a narrow window": (line("X > 5 or -4.001 < X < -4"), tail(5) + tail(4) - tail(4.001)),
+    "a rare term of a sum": (line("X + 1e9*(X > 6)"), 1e9 * tail(6)),
+    "a rare term of two conditions": (plane("1 + X + 1e9*(X > 4)*(Y > 4)"), 1 + 1e9 * tail(4) ** 2),
+    "a rare branch": (plane("where(Y > 6, 1e9, X + 1)"), 1 + 1e9 * tail(6)),
 }
 
 
@@ -86,6 +90,34 @@ def test_auto_finds_every_mode(name):
     result = solve("auto", problem, 0.02 * value)
     assert_right(result, value, 0.02 * value)
     assert not result.warnings
+
+
+def test_the_search_grid_is_refined_until_its_steps_can_reach_the_event():
+    problem = sde(["dr = 2*(0.1 - r) dt + 0.25*sqrt(r) dW"], {"r": 0.1}, "r < 0.002", horizon=2)
+    scale = 0.25**2 * (1 - math.exp(-4)) / 8
+    value = ncx2.cdf(0.002 / scale, 0.8 / 0.25**2, 0.1 * math.exp(-4) / scale)
+    assert_right(solve("auto", problem, 0.1 * value), value, 0.1 * value)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "warning"),
+    [
+        ("X > 5 or floor(Y/5) > 0.5", "no search reached the paths on which floor"),
+        ("X > 7 or 4 < Y < 4.00000001", "splitting seldom reaches the event where"),
+    ],
+)
+def test_a_branch_that_cannot_be_sampled_draws_a_warning(payoff, warning):
+    assert warning in " ".join(relative("auto", plane(payoff), 0.2).warnings)
+
+
+@pytest.mark.parametrize("payoff", ["X > 5 or Y > 12", "X > 5 or (Y > 2 and Y < 1)", "X + 1e3*(Y > 9)"])
+def test_a_negligible_branch_draws_no_warning(payoff):
+    assert not relative("auto", plane(payoff), 0.1).warnings
+
+
+def test_derivatives_after_splitting_draw_a_warning():
+    result = relative("multilevel_splitting", line("X > 4", wrt=["X"]), 0.1)
+    assert "sampled without splitting" in " ".join(result.warnings)
 
 
 def test_the_complement_of_a_rare_event_keeps_its_digits():

@@ -4,10 +4,12 @@ import numpy as np
 
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.sample import Sample
+from vrcli.rare.coverage import covering_search
+from vrcli.rare.cross_entropy import fit_to_routes
 from vrcli.rare.detection import RareEvent
 from vrcli.rare.importance import best_fit, by_importance_sampling, is_trusted
 from vrcli.rare.multilevel import explained
-from vrcli.rare.search import Search, searched
+from vrcli.rare.search import Search
 from vrcli.rare.splitting import by_splitting, piloted
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampling import Sampling
@@ -20,6 +22,11 @@ _MODES_PER_ROUTE = 3
 # A mixture may miss its limits by the first factor if it is still cheaper than splitting by the second. Its
 # first sample grows with its variance, and so meets the paths that the search found.
 _ALLOWANCE, _CLEARLY_CHEAPER = 100, 3
+# A route that splitting misses is sampled under a mixture if an effective path then costs at most this many
+# operations, which makes an error of 2% a matter of a minute or two.
+_AFFORDABLE = 5e8
+# A rare part of an ordinary value is left to plain sampling if its mean is below this share of ε.
+_NEGLIGIBLE_PART = 0.05
 
 
 def by_either_method(
@@ -29,18 +36,24 @@ def by_either_method(
 
     It returns None if the event cannot be found, or if plain sampling would do as well as splitting.
     """
-    if not (search := searched(run, event)):
+    event, search = covering_search(run, event)
+    if _has_only_negligible_parts(run, event, search):
+        return None
+    if not search:
         return by_splitting_alone(run, event, search)
-    fit = best_fit(run, event, search, smoothed)
+    fit = best_fit(run, event, search, None if event.parts else smoothed)
     if fit and is_trusted(fit, search) and fit.mixture.drifts <= _MODES_PER_ROUTE * len(event.routes):
         return by_importance_sampling(run, event, fit, sampling)
     if _is_within_plain_reach(search):
         return None
-    pilot = piloted(run, event)
-    if fit and is_trusted(fit, search, _ALLOWANCE):
-        cost = fit.relative_variance * fit.chain.steps * fit.chain.cost_per_step
-        if _CLEARLY_CHEAPER * cost < pilot.cost(event, search):
-            return by_importance_sampling(run, event, fit, sampling)
+    pilot = piloted(run, event, search)
+    is_usable = fit is not None and is_trusted(fit, search, _ALLOWANCE)
+    if fit and is_usable and _CLEARLY_CHEAPER * fit.cost < pilot.cost(event, search):
+        return by_importance_sampling(run, event, fit, sampling)
+    if pilot.missed:
+        covering = fit_to_routes(event, search, run.stream.child("routes"))
+        if covering.cost < _AFFORDABLE:
+            return by_importance_sampling(run, event, covering, sampling)
     sample = by_splitting(run, event, search, pilot)
     return sample and explained(sample, "No few drifts cover the paths of the rare event.")
 
@@ -54,7 +67,13 @@ def by_splitting_alone(
     """
     if not (search or run.problem.model.has_jumps):
         return None
-    return by_splitting(run, event, search, piloted(run, event, size))
+    return by_splitting(run, event, search, piloted(run, event, search, size))
+
+
+def _has_only_negligible_parts(run: RunContext, event: RareEvent, search: Search | None) -> bool:
+    if len(event.parts) < np.count_nonzero(event.is_rare):
+        return False
+    return not search or bool(search.means.max() < _NEGLIGIBLE_PART * run.tolerances.min())
 
 
 def _is_within_plain_reach(search: Search) -> bool:

@@ -60,6 +60,11 @@ class Fit:
     largest_sample: float
     samples: Array
 
+    @property
+    def cost(self) -> float:
+        """The operations for one effective path."""
+        return self.relative_variance * self.chain.steps * self.chain.cost_per_step
+
 
 def fit_plain(event: RareEvent, search: Search, stream: Stream) -> Fit | None:
     """Returns the mixture for the event's own chain, or None if its paths do not meet the event."""
@@ -86,6 +91,23 @@ def fit_smoothed(event: RareEvent, smoothed: Dynamics, search: Search, stream: S
     """
     start = _Round(event, replace(event.chain, dynamics=smoothed), None, stream.child(0))
     return _checked(_last_round(start, _most_drifts(event), stream), search)
+
+
+@np.errstate(all="ignore")
+def fit_to_routes(event: RareEvent, search: Search, stream: Stream) -> Fit:
+    """Returns a mixture with drifts to every route that the search has reached, however narrow.
+
+    A round would seldom hit such a route and would drop its drift, so the drifts are not refined.
+    """
+    parts, inverse = [], _inverse(search.means)
+    for each in [*(search.first or search.second), *search.probes]:
+        if each.approach:
+            points = coefficients(event.chain.layout, each.approach)
+            weights = np.full(len(points), inverse @ each.means / len(points))
+            parts.append(fit_clusters(points, weights, _SPARE_DRIFTS, independence=_INDEPENDENCE))
+        else:
+            parts.append(_clusters_of(event, each, search.means))
+    return _fit_of(_Round(event, event.chain, Clusters.joined(parts), stream), search, search.means)
 
 
 def _most_drifts(event: RareEvent) -> int:
@@ -147,19 +169,21 @@ def _last_round(latest: _Round, most_drifts: int, stream: Stream) -> _Round | No
 
 
 def _checked(fitted: _Round | None, search: Search) -> Fit | None:
+    return _fit_of(fitted, search, fitted.means) if fitted else None
+
+
+def _fit_of(fitted: _Round, search: Search, rare_means: Array) -> Fit:
     """Returns the round's mixture, with what the paths of the search show of its variance.
 
     Let d be a rare value, and c = E[d | the noise that smoothing keeps]. The mean square of a sample is
     E[ratio·c²] = E[ratio·c·d], so paths of the event give all of it, whether the mixture visits them or not.
     """
-    if fitted is None:
-        return None
     event, chain = fitted.event, fitted.chain
-    relative_variance, largest = fitted.relative_variance, 0.0
+    relative_variance, largest = max(fitted.relative_variance, 1.0), 0.0
     for each in search.all:
         noise = _kept_noise(event.chain.dynamics, chain.dynamics, each.noise)
         is_taken = each.deviations.any(axis=1)
-        means = fitted.means[is_taken, None]
+        means = rare_means[is_taken, None]
         samples = fitted.mixture.likelihood_ratio(noise) * event.deviations(chain(noise))[is_taken] / means
         shares = each.weights * each.deviations[is_taken] / means
         samples = np.where(shares > 0, np.nan_to_num(samples, nan=math.inf), 0.0)

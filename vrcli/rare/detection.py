@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
 from vrcli.adaptation.pilots import pilot_chain, stable_grid
 from vrcli.kernels import Array
-from vrcli.rare.routes import MOST_ROUTES, Route, routes_from, sides_of_switches
+from vrcli.rare.parts import RarePart, rare_part
+from vrcli.rare.routes import MOST_ROUTES, Route, routes_from, routes_to_part, sides_of_switches
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.schemes.stiffness import stiffness
@@ -30,7 +32,10 @@ _SEARCH_STEPS, _SEARCH_STEPS_FOR_EXTREMA = 16, 64
 # It also takes this many steps in the drift's fastest time of decay. An exact transition needs the second
 # number, as only over a short step does it follow the increment.
 _STEPS_PER_DECAY, _TABULATED_STEPS_PER_DECAY = 0.5, 2
-_MOST_SEARCH_STEPS = 512
+# Where it is watched in between, it needs this many, or the bridge makes the last of the climb. On a maximum
+# over 20 times of decay, that cut the cost of splitting fourfold.
+_WATCHED_STEPS_PER_DECAY = 8
+MOST_SEARCH_STEPS = 512
 # Only the jumps that are drawn with the path can be searched and shifted. They get this many variables.
 _JUMP_VARIABLES = 48
 
@@ -40,7 +45,7 @@ class RareEvent:
     """`usual` is the median of each expectation's value, and `is_rare` marks those that seldom leave it.
 
     `chain` is on `grid`, which is fine enough to search on. `is_ordinary` marks the values that vary on many
-    paths.
+    paths. A value with one of the `parts` is both: `chain` gives that part alone, and `whole` all of it.
     """
 
     chain: Chain
@@ -49,6 +54,8 @@ class RareEvent:
     is_rare: NDArray[np.bool_]
     is_ordinary: NDArray[np.bool_]
     routes: tuple[Route, ...]
+    whole: Dynamics
+    parts: dict[int, RarePart]
 
     @property
     def has_events(self) -> bool:
@@ -58,6 +65,22 @@ class RareEvent:
         """Returns how far each rare value is from its usual one, by path."""
         deviations: Array = abs(values[self.is_rare] - self.usual[self.is_rare, None])
         return deviations
+
+    def with_rest(self, samples: Array) -> Array:
+        """Returns samples on the scale of the whole values, from (row, path) samples of the chain's."""
+        whole = samples.copy()
+        for row, part in self.parts.items():
+            whole[row] += np.resize(part.rest, samples.shape[1])
+        return whole
+
+
+class _Pilot(NamedTuple):
+    """These are what a sample shows of each value. `is_rare` includes those that have a rare part."""
+
+    usual: Array
+    is_rare: NDArray[np.bool_]
+    is_ordinary: NDArray[np.bool_]
+    parts: dict[int, RarePart]
 
 
 def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEvent | None:
@@ -72,16 +95,12 @@ def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEven
         return None
     stable = stable_grid(run, dynamics).refined(refinement)
 
-    def look(chain: Chain, paths: int) -> tuple[Array, Array, NDArray[np.bool_]]:
-        values = _sampled(run, chain, paths)
-        usual = np.median(values, axis=1)
-        effective = effective_paths(abs(values - usual[:, None]))
-        is_rare = is_random & has_threshold & (effective < _HANDFUL)
-        return usual, effective, is_rare & np.isfinite(values).all()
+    def look(chain: Chain, paths: int) -> _Pilot:
+        return _pilot(run, chain, paths, may_be_rare=is_random & has_threshold)
 
     with np.errstate(all="ignore"):
         coarse = pilot_chain(run, dynamics, stable)
-        if not all(look(coarse, paths)[-1].any() for paths in (_FIRST_PATHS, FEWEST_PATHS)):
+        if not all(look(coarse, paths).is_rare.any() for paths in (_FIRST_PATHS, FEWEST_PATHS)):
             return None
         # On a coarse grid, a path that explodes can pass for an event.
         grid = _search_grid(run, dynamics, stable)
@@ -89,20 +108,26 @@ def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEven
             leading = max(_JUMP_VARIABLES // jumps.variables, 1)
             dynamics = replace(dynamics, jumps=replace(jumps, leading=leading))
         chain = Chain(run.problem, dynamics, grid.times)
-        usual, effective, is_rare = look(chain, FEWEST_PATHS)
+        usual, is_rare, is_ordinary, parts = look(chain, FEWEST_PATHS)
     if not is_rare.any():
         return None
     routes: list[Route] = []
-    for row in np.flatnonzero(is_rare):
-        expectation = model.expectations[row]
-        routes += routes_from(model, expectation, not usual[row]) or sides_of_switches(model, expectation)
+    for row in np.flatnonzero(is_rare).tolist():
+        each = model.expectations[row]
+        if row in parts:
+            routes += routes_to_part(model, parts[row].expr, parts[row].switches)
+        else:
+            routes += routes_from(model, each, not usual[row]) or sides_of_switches(model, each)
     distinct = tuple(dict.fromkeys(routes))
     if len(distinct) > MOST_ROUTES:
         run.warn(
             f"the rare event can happen in {len(distinct):,} ways, and only the first {MOST_ROUTES} are "
             "searched, so the answer may miss a part of it"
         )
-    return RareEvent(chain, grid, usual, is_rare, ~is_rare & (effective > 0), distinct[:MOST_ROUTES])
+    if parts:
+        values = tuple(parts[row].expr if row in parts else x for row, x in enumerate(dynamics.values))
+        chain = replace(chain, dynamics=replace(dynamics, values=values))
+    return RareEvent(chain, grid, usual, is_rare, is_ordinary, distinct[:MOST_ROUTES], dynamics, parts)
 
 
 def effective_paths(weights: Array) -> Array:
@@ -113,9 +138,21 @@ def effective_paths(weights: Array) -> Array:
     return effective
 
 
-def _sampled(run: RunContext, chain: Chain, paths: int) -> Array:
+def _pilot(run: RunContext, chain: Chain, paths: int, may_be_rare: NDArray[np.bool_]) -> _Pilot:
     stream, width = run.stream.child("rarity"), min(tile_width(chain.floats_per_path), paths)
-    return np.hstack([chain(chain.draw(stream, first, width)) for first in range(0, paths, width)])
+    noises = (chain.draw(stream, first, width) for first in range(0, paths, width))
+    tiles = [chain.advance(chain.start(width, noise), noise) for noise in noises]
+    ends, values = np.hstack(tiles), np.hstack([chain.value(tile) for tile in tiles])
+    usual = np.median(values, axis=1)
+    effective = effective_paths(abs(values - usual[:, None]))
+    may_be_rare = may_be_rare & np.isfinite(values).all()
+    is_rare = may_be_rare & (effective < _HANDFUL)
+    pilot = _Pilot(usual, is_rare, is_ordinary=~is_rare & (effective > 0), parts={})
+    for row in np.flatnonzero(may_be_rare & (effective > 0)).tolist():
+        if part := rare_part(chain, chain.dynamics.values[row], ends, _HANDFUL, stream.child("switches")):
+            pilot.parts[row], pilot.usual[row] = part, 0.0
+            pilot.is_rare[row] = pilot.is_ordinary[row] = True
+    return pilot
 
 
 def _search_grid(run: RunContext, dynamics: Dynamics, stable: TimeGrid) -> TimeGrid:
@@ -129,7 +166,8 @@ def _search_grid(run: RunContext, dynamics: Dynamics, stable: TimeGrid) -> TimeG
         return stable
     is_watched = problem.model.has_extrema or problem.model.continuous_events
     fewest = _SEARCH_STEPS_FOR_EXTREMA if is_watched else _SEARCH_STEPS
-    per_decay = _TABULATED_STEPS_PER_DECAY if dynamics.step.table else _STEPS_PER_DECAY
-    steps = min(max(fewest, per_decay * stiffness(problem, problem.model.drift)), _MOST_SEARCH_STEPS)
+    if_tabulated = _WATCHED_STEPS_PER_DECAY if is_watched else _TABULATED_STEPS_PER_DECAY
+    per_decay = if_tabulated if dynamics.step.table else _STEPS_PER_DECAY
+    steps = min(max(fewest, per_decay * stiffness(problem, problem.model.drift)), MOST_SEARCH_STEPS)
     halvings = math.ceil(math.log2(steps * stable.longest_step / problem.horizon) - 1e-9)
     return stable.refined(2 ** max(halvings, 0))

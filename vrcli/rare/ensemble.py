@@ -162,8 +162,8 @@ class Ensemble:
 
     def simulate(
         self, stream: Stream, ensembles: int, history: list[Stage] | None = None
-    ) -> tuple[Array, Array]:
-        """Returns each path's values and weight at the horizon, and adds each stage to `history`."""
+    ) -> tuple[list[Array], Array]:
+        """Returns each chain's states and each path's weight at the horizon, and adds stages to `history`."""
         chains, splitting = self._chains, self.splitting
         width, generator = ensembles * splitting.size, stream.child("offsets").generator()
         draws = chains[0].draw(stream.child("start"), 0, width, steps=1)
@@ -189,8 +189,7 @@ class Ensemble:
                     Stage(before, labels, weights, ratios, np.concatenate(increments).mean(axis=0))
                 )
             weights = weights * ratios
-        values = [chain.value(state) for chain, state in zip(chains, states, strict=True)]
-        return self.sampler.combined(values) if isinstance(self.sampler, Coupled) else values[0], weights
+        return states, weights
 
     def sums(self, values: Array, weights: Array) -> Array:
         """Returns each ensemble's sample, by (row, ensemble)."""
@@ -199,7 +198,10 @@ class Ensemble:
         return sums
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        return self.sums(*self.simulate(Stream(noise[0].tobytes().hex()), noise[0].shape[-1]))
+        states, weights = self.simulate(Stream(noise[0].tobytes().hex()), noise[0].shape[-1])
+        values = [chain.value(state) for chain, state in zip(self._chains, states, strict=True)]
+        combined = self.sampler.combined(values) if isinstance(self.sampler, Coupled) else values[0]
+        return self.sums(combined, weights)
 
 
 @derived

@@ -26,6 +26,8 @@ _LARGEST_RELATIVE_VARIANCE = 100.0
 _LARGEST_SAMPLE = 500.0
 # A level's first sample has this many effective paths, so that its corrections meet the event's edge too.
 _EFFECTIVE_PATHS = 512
+# Where those would take more than this many paths it has fewer, down to enough for a first variance.
+_MANY_PATHS, _FEWEST_EFFECTIVE = 1 << 23, 32
 
 
 class FittedTilt(NamedTuple):
@@ -56,19 +58,18 @@ def is_trusted(fit: Fit, search: Search, allowance: float = 1.0) -> bool:
 
 def by_importance_sampling(run: RunContext, event: RareEvent, fit: Fit, sampling: Sampling) -> Sample:
     """Returns the sample that meets ε under a fitted mixture."""
-    run.outputs.start_from(fit.samples)
-    drifts = fit.mixture.drifts
-    wrapper = (
-        functools.partial(Tilted.of, mixture=fit.mixture, plain=event.chain.dynamics) if drifts else None
-    )
-    hierarchy = GridHierarchy(run.problem, fit.chain.dynamics, event.grid, wrapper=wrapper)
-    paths = max(2 ** math.ceil(math.log2(_EFFECTIVE_PATHS * fit.relative_variance)), FEWEST_PATHS)
+    run.outputs.start_from(event.with_rest(fit.samples))
+    drifts, dynamics = fit.mixture.drifts, event.whole if event.parts else fit.chain.dynamics
+    wrapper = functools.partial(Tilted.of, mixture=fit.mixture, plain=event.whole) if drifts else None
+    hierarchy = GridHierarchy(run.problem, dynamics, event.grid, wrapper=wrapper)
+    effective = min(max(_MANY_PATHS / fit.relative_variance, _FEWEST_EFFECTIVE), _EFFECTIVE_PATHS)
+    paths = max(2 ** math.ceil(math.log2(effective * fit.relative_variance)), FEWEST_PATHS)
     sample = multilevel_sample(run, hierarchy, sampling, paths)
     if not drifts:
         return explained(
             sample, "The event is rare, but after smoothing every path carries a part of the value."
         )
-    run.fitted["tilt"] = FittedTilt(fit.mixture, fit.chain.dynamics, event.grid)
+    run.fitted["tilt"] = FittedTilt(fit.mixture, dynamics, event.grid)
     measure = "one fitted drift" if drifts == 1 else f"a mixture of {drifts} fitted drifts"
     reason = (
         f"A handful of paths carry the value, so every level is sampled under {measure}. "

@@ -16,6 +16,7 @@ from vrcli.problem.outputs import Expectation
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, nodes, substitute
 from vrcli.symbolic.functions import Expr
+from vrcli.symbolic.printing import show
 
 MOST_ROUTES = 64
 """Each route costs a search, so a part of a payoff that has more of them than this is not taken apart."""
@@ -46,6 +47,24 @@ def routes_from(model: Model, expectation: Expectation, usual_is_zero: bool) -> 
     integrand = expectation.integrand
     routes = _Reader(model).nonzero(integrand if usual_is_zero else integrand - 1)
     return routes if all(routes) else []
+
+
+@derived
+def routes_to_part(model: Model, part: Expr, switches: tuple[Expr, ...]) -> list[Route]:
+    """Returns the routes on which a rare part is not 0, or failing that, those to its switches' sides."""
+    reader = _Reader(model)
+    if all(routes := reader.nonzero(part)):
+        return routes
+    margins = (Margin(side * (each.args[0] - each.args[1])) for each in switches for side in (1, -1))
+    return [route for margin in margins for route in reader.positive(margin) if route]
+
+
+def in_words(model: Model, route: Route) -> str:
+    written: dict[Expr, Expr] = {}
+    for carried in model.path_states:
+        if carried.written != 0:
+            written[carried.symbol] = substitute(carried.written, written)
+    return " and ".join(f"{show(substitute(margin.expr, written))} > 0" for margin in route)
 
 
 @derived

@@ -16,10 +16,11 @@ from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.rare.clusters import axes, mixture_of
 from vrcli.rare.detection import RareEvent
-from vrcli.rare.subset import Excursions, subset_simulation
+from vrcli.rare.routes import Route
+from vrcli.rare.subset import Excursions, Shortfall, subset_simulation
 
 # The routes share this many paths, and each has between the other two numbers.
-_PATHS, _FEWEST_PATHS, _MOST_PATHS = 2048, 256, 1024
+_PATHS, FEWEST_PATHS, _MOST_PATHS = 2048, 256, 1024
 # The noise of one route's paths takes at most 32 MiB.
 _MOST_FLOATS = 1 << 22
 # A probe's drifts move its axis by these numbers of standard deviations. Beyond the last lies 1e-19.
@@ -28,15 +29,22 @@ _RADII = np.arange(2.0, 10.0)
 _PROBE_PATHS, _MOST_AXES = 256, 64
 # A probe is kept if it shows this share of a rare value, which is far below any accuracy that is asked for.
 _MATTERS = 1e-5
+# A part of the event is negligible below this share of ε, which allows for the search's factor of 2 and for
+# several such parts. However loose ε is, it must also be below the second share of the whole.
+_SHARE_OF_EPSILON, _SHARE_OF_WHOLE = 0.1, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A method learns from the `first` paths of each route and the `probes`, and is checked on them `all`."""
+    """A method learns from the `first` paths of each route and the `probes`, and is checked on them `all`.
+
+    `shortfalls` has the routes that neither subset simulation reached.
+    """
 
     first: list[Excursions]
     second: list[Excursions]
     probes: list[Excursions]
+    shortfalls: dict[Route, Shortfall]
 
     @property
     def all(self) -> list[Excursions]:
@@ -58,6 +66,18 @@ class Search:
         squares: Array = np.max([each.deviations**2 @ each.weights for each in self.all], axis=0)
         return squares
 
+    def negligible(self, run: RunContext) -> Array:
+        """Returns how much of each rare value may be missed."""
+        tolerances = run.relative * self.means if run.relative else run.tolerances.min()
+        amounts: Array = np.minimum(_SHARE_OF_EPSILON * tolerances, _SHARE_OF_WHOLE * self.means)
+        return amounts
+
+    def negligible_probability(self, run: RunContext) -> float:
+        """Returns the probability of paths that may be missed, if they pay as those that were found do."""
+        is_found = self.means > 0
+        typical = self.mean_squares[is_found] / self.means[is_found]
+        return float((self.negligible(run)[is_found] / typical).min())
+
 
 def _largest_means(found: list[Excursions]) -> Array:
     largest: Array = np.max([each.means for each in found], axis=0)
@@ -65,19 +85,24 @@ def _largest_means(found: list[Excursions]) -> Array:
 
 
 @np.errstate(all="ignore")
-def searched(run: RunContext, event: RareEvent) -> Search | None:
-    """Returns paths of the event, or None if nothing leads to it."""
+def searched(run: RunContext, event: RareEvent) -> Search:
+    """Returns paths of the event, of which there are none if nothing leads to it."""
     paths = min(_PATHS // max(len(event.routes), 1), _MOST_FLOATS // event.chain.layout.size)
-    paths = min(max(1 << max(paths.bit_length() - 1, 0), _FEWEST_PATHS), _MOST_PATHS)
+    paths = min(max(1 << max(paths.bit_length() - 1, 0), FEWEST_PATHS), _MOST_PATHS)
 
-    def climbed(early: bool) -> list[Excursions]:
-        found = (
+    def climbed(early: bool) -> list[Excursions | Shortfall | None]:
+        return [
             subset_simulation(run.phase("search", early, number), event, route, paths, early)
             for number, route in enumerate(event.routes)
-        )
-        return [each for each in found if each]
+        ]
 
-    first, second, probes = climbed(early=False), climbed(early=True), []
+    climbs, probes = (climbed(early=False), climbed(early=True)), []
+    first, second = ([each for each in found if isinstance(each, Excursions)] for found in climbs)
+    shortfalls = {
+        route: min(one, other)
+        for route, one, other in zip(event.routes, *climbs, strict=True)
+        if isinstance(one, Shortfall) and isinstance(other, Shortfall)
+    }
     least = _MATTERS * _largest_means([*first, *second]) if first or second else 0.0
     directions = axes(event.chain.layout, _MOST_AXES)
     for number, direction in enumerate((*directions, *-directions)):
@@ -85,8 +110,7 @@ def searched(run: RunContext, event: RareEvent) -> Search | None:
         if (probe.means > least).any():
             probes.append(probe)
         run.report()
-    search = Search(first, second, probes)
-    return search if search.all else None
+    return Search(first, second, probes, shortfalls)
 
 
 def _probe(event: RareEvent, direction: Array, stream: Stream) -> Excursions:

@@ -6,7 +6,8 @@ that leave its law alone (preconditioned Crank–Nicolson). It assumes nothing o
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,17 +31,30 @@ _MOVES, _LAST_MOVES = 3, 8
 _ACCEPTANCE = 0.35
 # This is the r of the first move, √(1 − r²)·old + r·fresh.
 _FIRST_RENEWAL = 0.7
+# Below this rate of acceptance r falls in proportion to it, at most by the second factor in one move. Toward
+# a narrow window it has to keep up with stages that each leave a fifth of the width.
+_STARVED, _FASTEST_FALL = 0.2, 0.25
+# Paths whose margins are within this many standard deviations of 0 show the way to a route.
+_NEAR = 0.2
+# A climb has come to the top of its margin if the last stage closed less than this share of the distance.
+_AT_THE_TOP = 1e-6
 
 _OLD, _FRESH, _KEEP, _RENEW = internals("move", 4)
 
 
 @dataclass(frozen=True, eq=False)
 class Excursions:
-    """These are weighted paths of a part of the event. `deviations` is by (rare value, path)."""
+    """These are weighted paths of a part of the event. `deviations` is by (rare value, path).
+
+    Paths that have climbed a `route` come with the noise of their `approach`, the first stage that was near
+    it. Inside a narrow route they are copies of a few, but there they still varied freely.
+    """
 
     weights: Array
     noise: list[Array]
     deviations: Array
+    route: Route | None = None
+    approach: list[Array] | None = None
 
     @property
     def means(self) -> Array:
@@ -48,19 +62,30 @@ class Excursions:
         return self.deviations @ self.weights
 
 
+class Shortfall(NamedTuple):
+    """A route that was not reached has at most about this `probability`.
+
+    The nearest path ended at this `distance` from it, in standard deviations of its margins.
+    """
+
+    probability: float
+    distance: float
+
+
 def subset_simulation(
     run: RunContext, event: RareEvent, route: Route, paths: int, early: bool
-) -> Excursions | None:
-    """Returns paths of a route, or None if it is out of reach or no rare value leaves its usual one there.
+) -> Excursions | Shortfall | None:
+    """Returns paths of a route, or how far they fell short, or None if every value is as usual there.
 
     With `early`, the paths are first taken to where each margin is positive at some time.
     """
     population = _Population(run, event, paths)
     at_any_time = tuple(margin._replace(at_any_time=True) for margin in route)
-    if early and at_any_time != route and not population.climb(at_any_time):
-        return population.on_the_way
-    if population.climb(route) and (reached := population.excursions()).deviations.any():
-        return reached
+    for goal in dict.fromkeys((at_any_time, route) if early else (route,)):
+        if shortfall := population.climb(goal):
+            return population.on_the_way or shortfall
+    if (reached := population.excursions()).deviations.any():
+        return replace(reached, route=route, approach=population.approach)
     return population.on_the_way
 
 
@@ -97,33 +122,38 @@ class _Population:
         self.noise = self._unconditioned = self.chain.draw(run.stream, 0, paths)
         self.probability, self.renewal, self.drawn = 1.0, _FIRST_RENEWAL, paths
         self.on_the_way: Excursions | None = None
+        self.approach: list[Array] | None = None
 
     def _scored(self, noise: Sequence[Array]) -> Array:
         scores = (margins_of(self.chain, self.route, noise) / self.spreads).min(axis=0)
         return np.where(np.isfinite(scores), scores, -math.inf)
 
-    def climb(self, route: Route) -> bool:
-        """Takes the paths to where the route's margins are positive, and returns whether they got there."""
+    def climb(self, route: Route) -> Shortfall | None:
+        """Takes the paths to where the route's margins are positive, or returns how far they fell short."""
         self.route, self.spreads = route, spreads_of(margins_of(self.chain, route, self._unconditioned))
-        self.scores = self._scored(self.noise)
+        self.scores, self.approach, passed = self._scored(self.noise), None, -math.inf
         while self.probability > SMALLEST_PROBABILITY:
             threshold = min(float(np.sort(self.scores)[-int(_KEPT * self.paths) - 1]), 0.0)
             survivors = np.flatnonzero(self.scores > threshold)
             if not len(survivors):
-                break
+                is_at_the_top = threshold - passed < _AT_THE_TOP * -threshold
+                return Shortfall(0.0 if is_at_the_top else self.probability, -threshold)
+            passed = threshold
             self.probability *= len(survivors) / self.paths
             copies = np.resize(self.generator.permutation(survivors), self.paths)
             self.noise = [np.take(tile, copies, axis=-1) for tile in self.noise]
             self.scores = self.scores[copies]
             for _ in range(_MOVES if threshold else _LAST_MOVES):
                 self._move(threshold)
+            if self.approach is None and threshold > -_NEAR:
+                self.approach = self.noise
             if not threshold:
-                return True
+                return None
             if self.event.has_events and self.on_the_way is None:
                 stage = self.excursions()
                 if stage.deviations.any(axis=0).mean() > _KEPT / 2:
                     self.on_the_way = stage
-        return False
+        return Shortfall(0.0, -float(self.scores.max()))
 
     def excursions(self) -> Excursions:
         deviations = np.nan_to_num(self.event.deviations(self.chain(self.noise)), posinf=0)
@@ -138,7 +168,9 @@ class _Population:
         is_accepted = scores > threshold
         self.noise = [np.where(is_accepted, new, old) for new, old in zip(proposed, self.noise, strict=True)]
         self.scores = np.where(is_accepted, scores, self.scores)
-        self.renewal = min(self.renewal * math.exp(is_accepted.mean() - _ACCEPTANCE), 1.0)
+        accepted = float(is_accepted.mean())
+        factor = min(math.exp(accepted - _ACCEPTANCE), max(accepted / _STARVED, _FASTEST_FALL))
+        self.renewal = min(self.renewal * factor, 1.0)
         charge(10 * self.chain.layout.size * self.paths)
         self.run.report()
 

@@ -26,6 +26,7 @@ class MultilevelSplitting(RareEventMethod):
 
     def sample_event(self, run: Run, event: RareEvent) -> Sample | None:
         from vrcli.rare.choice import by_splitting_alone
-        from vrcli.rare.search import searched
+        from vrcli.rare.coverage import covering_search
 
-        return by_splitting_alone(run, event, searched(run, event), self.ensemble)
+        event, search = covering_search(run, event)
+        return by_splitting_alone(run, event, search, self.ensemble)
