@@ -27,7 +27,7 @@ STUDIES = {
     ),
     "paper1_weak_euler": ("Weak Euler (section 6.3)", "theory", {"smc": -3.0, "rcv": -2.5, "rrcv": -2.5}),
 }
-KEPT_FILES = ("summary.csv", "slopes.csv", "complexity.png")
+KEPT_FILES = ("summary.csv", "slopes.csv", "conclusion.csv", "complexity.png")
 
 
 def tabulate(page, report, title, source, theirs):
@@ -55,7 +55,8 @@ def tabulate(page, report, title, source, theirs):
                 "; ".join(slope.notes),
             ]
         )
-    repetitions = max(len(cell.runs) for cell in report.study.cells)
+    counts = sorted({len(cell.runs) for cell in report.study.cells})
+    repetitions = " or ".join(map(str, counts))
     page.table(title, header, rows, f"`{report.folder.name}`, {repetitions} repetitions, 95% intervals.")
     for failure in report.failures:
         page.text(f"{failure.runs} runs failed: {failure.message}")
@@ -63,7 +64,7 @@ def tabulate(page, report, title, source, theirs):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--repetitions", type=int, default=100, help="the papers use 100")
+    options.add_argument("--repetitions", type=int, help="default: the config's; the papers use 100")
     options.add_argument("--study", action="append", choices=STUDIES, help="only this one (repeatable)")
     options.add_argument(
         "--runs", type=Path, default=ROOT / "results", help="where runs are kept and resumed"
@@ -75,7 +76,7 @@ def main():
         report = vrcli.run(
             CONFIGS / f"{name}.yaml",
             out=given.out / "smoke" if given.tiny else given.runs,
-            set={"repetitions": given.repetitions},
+            set={"repetitions": given.repetitions} if given.repetitions else {},
             workers=given.workers or (1 if given.tiny else None),
             smoke=given.tiny,
         )
