@@ -86,6 +86,14 @@ def test_an_open_horizon_takes_any_unit_of_time(method, scale):
     assert solve(method, exit_time, 0.01 / scale**2).estimate * scale**2 == pytest.approx(1, abs=0.035)
 
 
+def test_a_small_disc_is_found_on_a_coarse_grid():
+    """The logarithm of a planar Brownian motion's radius is a martingale."""
+    events = [*stop("x^2 + y^2 <= 0.04", pay=1), *stop("x^2 + y^2 >= 4")]
+    result = solve("auto", problem(["dx = dW1", "dy = dW2"], {"x": 1, "y": 0}, "inf", events), 0.005)
+    assert abs(result.estimate - math.log10(2)) < 3.5 * 0.005
+    assert result.settings["steps"] <= 256
+
+
 def test_stopped_paths_cost_nothing():
     short, long = (
         solve("smc", problem(BROWNIAN, {"x": 0}, T, stop("abs(x) >= 1"), "t"), steps=8 * T, paths=20_000)

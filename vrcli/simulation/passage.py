@@ -9,12 +9,15 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import sympy as sp
+
 from vrcli.problem.path_state import Boundary, Event
 from vrcli.simulation.bridge import TINY, log_ratio, variance_of
 from vrcli.simulation.moment import Moment, any_of, chosen
 from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.turning import turning_point
 from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, derivative, simplified
 from vrcli.symbolic.functions import ONE, ZERO, Expr
 
 _FAR = 1 / TINY
@@ -79,6 +82,13 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
     if variance == 0:
         crosses, share = fn.at_most(b, ZERO), within * a / fn.maximum(a + fn.absolute(b), TINY)
     else:
+        if not is_geometric and (growth := _growth_of_variance(motion, coordinate)) != 0:
+            to_level = of_nearest([start.of(each.level) for _, each in watches]) - first
+            at_start, at_level, at_end = (
+                fn.sqrt(fn.maximum(variance + start.of(growth) * span.duration * move, TINY))
+                for move in (ZERO, to_level, rise)
+            )
+            a, b, variance = 2 * a / (at_start + at_level), 2 * b / (at_end + at_level), ONE
         is_upper = any_of(flag for flag, (_, each) in zip(nearest, watches, strict=True) if each.side > 0)
         exponential = _exponential(motion, span, watches, is_upper)
         excess = exponential - 2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY)
@@ -98,6 +108,29 @@ def _is_before(boundary: Boundary, start: Moment, value: Expr) -> Expr:
 def _is_watching(watch: Watch, start: Moment) -> Expr:
     event, boundary = watch
     return _is_before(boundary, start, start.of(boundary.coordinate)) * start.is_ready(event)
+
+
+def _growth_of_variance(motion: Motion, u: Expr) -> Expr:
+    """Returns dσ²/du for a coordinate u whose variance is linear in u, as a squared radius is, or else 0.
+
+    Distances are then measured as ∫ du/σ (Lamperti's transform), which is the gap over the mean of σ at its
+    two ends. A square-root process is left out: there the scheme's own error near 0 would cancel the
+    bridge's on coarse grids, and hide the bias.
+    """
+    model = motion.model
+    if motion.has_extremum(u):
+        return ZERO  # it shares the bridge, and must agree with the crossing
+    rows = (row for x, row in zip(model.states, model.diffusion, strict=True) if depends(u, [x]))
+    if any(depends(entry, model.moving) for row in rows for entry in row):
+        return ZERO
+    variance = simplified(variance_of(model, motion.step, u))
+    x = next((x for x in model.states if depends(variance, [x]) and derivative(u, x) != 0), None)
+    if x is None:
+        return ZERO
+    growth = sp.factor_terms(derivative(variance, x)) / sp.factor_terms(simplified(derivative(u, x)))
+    if depends(growth, model.moving) or depends(simplified(variance - growth * u), model.moving):
+        return ZERO
+    return growth
 
 
 def _log_gap(level: Expr, value: Expr) -> Expr:
