@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.stats import ncx2
 from support import chain_of, sde, solve, within
 
 from vrcli.adjoint.recursions import adjoint_recursion
@@ -14,7 +15,7 @@ from vrcli.schemes.selection import candidate_schemes
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative
 
-QE, SG = "quadratic_exponential", "squared_gaussian"
+QE, SG, CHI = "quadratic_exponential", "squared_gaussian", "noncentral_chi_squared"
 HESTON = ["dS = r*S dt + sqrt(v)*S dW1", "dv = k*(m - v) dt + s*sqrt(v) dW2"]
 
 
@@ -148,18 +149,18 @@ KNOWN = {
     ),
     "extinction": (
         sde(["dN = -0.1*N dt + sqrt(2*N) dW"], {"N": 3}, "N <= 0", 4),
-        QE,
+        CHI,
         1,
         math.exp(-0.3 / math.expm1(0.4)),
     ),
     "extinction, in steps": (
         sde(["dN = 0.2*N dt + sqrt(2*N) dW"], {"N": 3}, "N <= 0", 4),
-        QE,
+        CHI,
         5,
         math.exp(0.6 / math.expm1(-0.8)),
     ),
     # With n = 2 − 2p, the chance of absorption is that of a gamma variable of shape 1/n to exceed 2/(n²T).
-    "absorbed cev": (sde(["dX = X^0.75 dW"], {"X": 1}, "X <= 0", 4), QE, 1, 3 * math.exp(-2)),
+    "absorbed cev": (sde(["dX = X^0.75 dW"], {"X": 1}, "X <= 0", 4), CHI, 1, 3 * math.exp(-2)),
     "heterozygosity": (
         sde(["dX = sqrt(max(X*(1 - X), 0)) dW"], {"X": 0.3}, "X*(1 - X)", 1),
         QE,
@@ -168,7 +169,7 @@ KNOWN = {
     ),
     "fixation with selection": (
         sde(["dX = X*(1 - X) dt + sqrt(X*(1 - X)) dW"], {"X": 0.3}, "X", 12),
-        QE,
+        CHI,
         192,
         math.expm1(-0.6) / math.expm1(-2),
     ),
@@ -189,17 +190,18 @@ def test_known_values(name):
 
 def test_the_exact_absorbed_step_is_a_martingale_and_has_no_pathwise_derivative():
     problem = sde(["dX = X^p dW"], {"X": 1}, "X", 2, parameters={"p": 0.2})
-    assert within(solve("smc", problem, scheme=QE, paths=400_000), 1)
-    dynamics = chain_of(problem, QE, 1).dynamics
+    assert within(solve("smc", problem, scheme=CHI, paths=400_000), 1)
+    dynamics = chain_of(problem, CHI, 1).dynamics
     with pytest.raises(ConfigError, match="pathwise derivative"):
         adjoint_recursion(dynamics, dynamics.value, problem.model.states)
-    assert [each.scheme.name for each in candidate_schemes(problem, continuous=True)] == ["euler"]
+    assert chain_of(problem, QE, 1).dynamics.step.is_continuous
 
 
-def test_long_steps_stay_on_the_domain():
-    frequency = paths(sde(["dX = (0.1 - 0.3*X) dt + 2*sqrt(X*(3 - X)) dW"], {"X": 1}, "X", 5), QE, 5)
-    assert (frequency.min(), frequency.max()) == (0, 3)
-    absorbed = paths(sde(["dX = X^0.3 dW"], {"X": 1}, "X", 5), QE, 5)[:, 0]
+@pytest.mark.parametrize("scheme", [QE, CHI])
+def test_long_steps_stay_on_the_domain(scheme):
+    frequency = paths(sde(["dX = (0.1 - 0.3*X) dt + 2*sqrt(X*(3 - X)) dW"], {"X": 1}, "X", 5), scheme, 5)
+    assert 0 <= frequency.min() < 1e-12 and frequency.max() == 3
+    absorbed = paths(sde(["dX = X^0.3 dW"], {"X": 1}, "X", 5), scheme, 5)[:, 0]
     assert absorbed.min() == 0 and not absorbed[1:][absorbed[:-1] == 0].any()
     assert paths(sde(["dN = 5*N*(1 - N) dt + 2*N dW"], {"N": 3}, "N", 5), "splitting", 2).min() > 0
     assert np.isfinite(paths(heston(horizon=30, s=3, rho=0.9), QE, 3)).all()
@@ -256,5 +258,25 @@ def test_euler_truncates_an_implied_state_as_it_does_a_listed_one():
 def test_an_absorbing_root_is_reached_with_fellers_probability(steps):
     """The term in c makes X a factor and not an asset. At c = 0, P(X(t) = 0) is exp(−2X(0)/t)."""
     problem = sde(["dX = -c*X^2 dt + sqrt(X) dW"], {"X": 1}, "X", parameters={"c": 0})
-    is_extinct = paths(problem, QE, steps, count=32768)[-1, 0] == 0
+    is_extinct = paths(problem, CHI, steps, count=32768)[-1, 0] == 0
     assert abs(is_extinct.mean() - math.exp(-2)) < 4 * is_extinct.std() / math.sqrt(is_extinct.size)
+
+
+@pytest.mark.parametrize(("inflow", "steps"), [(0.0008, 1), (0.008, 1), (0.008, 3), (0.5, 1)])
+def test_a_square_root_process_has_the_noncentral_chi_squared_law(inflow, steps):
+    problem = sde(["dr = (a - 0.2*r) dt + 0.4*sqrt(r) dW"], {"r": 0.05}, "r", 3, parameters={"a": inflow})
+    scale = 0.16 * -math.expm1(-0.6) / 0.8
+    law = ncx2(4 * inflow / 0.16, 0.05 * math.exp(-0.6) / scale, scale=scale)
+    rates, ranks = paths(problem, CHI, steps, count=65536)[-1, 0], np.array([0.3, 0.6, 0.9, 0.99])
+    below = (rates <= law.ppf(ranks)[:, None]).mean(axis=1)
+    assert (abs(below - ranks) < 4 * np.sqrt(ranks * (1 - ranks) / rates.size)).all()
+
+
+def test_a_mutation_rate_of_zero_absorbs_and_so_does_a_state_that_feeds_another():
+    """At u = 0, the first is fixed with probability X(0). The second is extinct with exp(−2X(0)/t)."""
+    mutating = sde(["dX = u*(1 - 2*X) dt + sqrt(X*(1 - X)) dW"], {"X": 0.3}, "X", 20, parameters={"u": 0})
+    feeding = sde(["dX = sqrt(X) dW1", "dY = (X - Y) dt + dW2"], {"X": 1, "Y": 0}, "Y")
+    for problem, steps, end, chance in [(mutating, 160, 1, 0.3), (feeding, 1, 0, math.exp(-2))]:
+        assert candidate_schemes(problem)[0].scheme.name == CHI
+        is_there = paths(problem, CHI, steps, count=16384)[-1, 0] == end
+        assert abs(is_there.mean() - chance) < 4 * is_there.std() / math.sqrt(is_there.size)

@@ -46,6 +46,8 @@ def means_and_variances(problem, dynamics, paths=32768):
 
 SAME_MEAN = {
     "two maturities": (HESTON, "max(S(0.5) - 100, 0) + (S > 100)", [], ["conditioning"], False),
+    "forward start": (HESTON, "max(S - 1.1*S(0.5), 0)", [], ["conditioning"], False),
+    "two returns": (HESTON, "(S(0.75) > S(0.25)) + min(log(S/S(0.75)), 0.1)", [], ["conditioning"], False),
     "asian digital": (GBM, "average(S, 4) > 105", [], ["preintegration"], False),
     "dated barrier": (HESTON, "max(S - 100, 0)*(running_min(S, 4) > 85)", [], ["preintegration"], False),
     "asian": (HESTON, "max(average(S, 4) - 100, 0)", [], ["collapse"], False),
@@ -111,7 +113,9 @@ def test_a_strict_local_martingale_is_no_control():
         ("running_max(S) < 120", [{"rate": 1, "set": {"S": "1.1*S"}}], "survival"),
         ("running_min(S) > 80", [{"at": 1, "set": {"S": "S - 4"}}], "survival"),
         ("running_max(S)", [], "survival"),
-        ("S > S(0.5)", [], "conditioning"),
+        ("S > S(0.5) + 1", [], "conditioning"),
+        ("S > max(S(0.25), S(0.5))", [], "conditioning"),
+        ("S", [], "bond_control"),
         ("average(S, 4)", [AUTOCALL], "one_step"),
         ("sin(S) > 0", [], "preintegration"),
     ],
@@ -141,7 +145,7 @@ def test_auto_keeps_its_promise_on_smoothed_problems():
 
 
 @pytest.mark.parametrize("name", names_in("volatility"))
-def test_a_factor_that_coarse_grids_do_not_resolve_hides_no_bias(name):
+def test_auto_keeps_its_promise_on_square_root_factors(name):
     assert_promise_kept(outcomes(name, seeds=2))
 
 

@@ -17,6 +17,7 @@ _Kind = Annotated[
         "survival",
         "conditioning",
         "fourier_controls",
+        "bond_control",
         "preintegration",
         "collapse",
         "one_step",

@@ -7,7 +7,7 @@ from vrcli.schemes.exact import EXACT
 from vrcli.schemes.exponential import EXPONENTIAL
 from vrcli.schemes.linearly_implicit import LINEARLY_IMPLICIT
 from vrcli.schemes.milstein import MILSTEIN
-from vrcli.schemes.moment_matching import QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
+from vrcli.schemes.moment_matching import NONCENTRAL_CHI_SQUARED, QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
 from vrcli.schemes.quasi_symplectic import QUASI_SYMPLECTIC
 from vrcli.schemes.runge_kutta import RUNGE_KUTTA
 from vrcli.schemes.splitting import SPLITTING
@@ -28,6 +28,7 @@ SCHEMES = {
         SPLITTING,
         QUADRATIC_EXPONENTIAL,
         SQUARED_GAUSSIAN,
+        NONCENTRAL_CHI_SQUARED,
         EXPONENTIAL,
         LINEARLY_IMPLICIT,
     )

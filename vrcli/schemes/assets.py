@@ -17,10 +17,10 @@ from vrcli.schemes.base import ROOT_STEP, STEP, Condition, dot, midway
 from vrcli.schemes.decay import decayed_time, end_weight
 from vrcli.schemes.moves import Move, is_unsigned, sign_of, starts_nonnegative
 from vrcli.schemes.roles import Asset
-from vrcli.schemes.square_root import TINY, log_martingale, quadratic_exponential
+from vrcli.schemes.square_root import log_martingale, quadratic_exponential
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, substitute, variables
-from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol
+from vrcli.symbolic.functions import HALF, ONE, TINY, ZERO, Expr, Symbol
 from vrcli.symbolic.powers import monomial, powers, raised, squared
 
 # The local volatility x^(p−1) is taken no nearer to zero than this, so that its fourth power is finite.
@@ -132,7 +132,7 @@ def asset_move(asset: Asset, factors: Factors, shared: set[int], absorption: Abs
     )
     conditions = (starts_nonnegative(x), in_range)
     if absorption:
-        return Move(absorption.after(mean, clock, y), order, conditions, has_root=True)
+        return Move(absorption.after(mean, clock, y), order, conditions, has_root=True, laws=(absorption,))
     value = quadratic_exponential(mean, _cev_variance(mean, clock, p), y).value
     return Move(value, 1, conditions, has_root=True)
 

@@ -66,6 +66,7 @@ class Step:
     the scheme's. `conditions` are what the step asks of a problem's numbers. Unless the step `is_continuous`
     in the state, up to jumps that vanish with h, a pathwise derivative is wrong. Where a factor's path inside
     a step is inferred from its two ends, `factor_rates` has the rates of change that a grid must resolve.
+    `inflows` has the ratio 2a/s² at each root that is given a noncentral χ² law, and absorbs where it is 0.
     """
 
     updates: tuple[Expr, ...]
@@ -79,6 +80,7 @@ class Step:
     is_continuous: bool = True
     weak_order: float | None = None
     conditions: tuple[Condition, ...] = ()
+    inflows: tuple[Expr, ...] = ()
     factor_rates: tuple[Expr, ...] = ()
 
 

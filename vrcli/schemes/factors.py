@@ -1,18 +1,21 @@
-"""Each rule here steps one kind of state with one Gaussian variable, and keeps it on its domain.
+"""Each rule here steps one kind of state and keeps it on its domain.
 
 A rule returns None for a state of another kind. Other states are held at their values at the step's start.
 """
 
+import math
+
 import sympy as sp
 
 from vrcli.problem import TIME
-from vrcli.schemes.base import ROOT_STEP, STEP, midway
+from vrcli.schemes.absorption import Absorption, Immigration
+from vrcli.schemes.base import ROOT_STEP, STEP, Condition, midway
 from vrcli.schemes.decay import decayed_time, end_weight, inflow_weight
-from vrcli.schemes.moves import ROUNDING, Equation, Move, at_all_times, starts_nonnegative
+from vrcli.schemes.moves import ROUNDING, Equation, Move, at_all_times, sign_of, starts_nonnegative
 from vrcli.schemes.square_root import SquareRootProcess
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, substitute
-from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO
+from vrcli.symbolic.functions import HALF, ONE, PERIOD_TIME, TINY, ZERO, Expr
 from vrcli.symbolic.powers import monomial, powers, raised, squared
 
 
@@ -58,11 +61,41 @@ def power_of_square_root(equation: Equation, may_reach_zero: bool) -> Move | Non
         return Move(
             raised(draw.value, 1 / n), order, tuple(conditions), is_interior=is_interior, has_root=True
         )
-    inflow = fn.maximum(process.inflow * inflow_weight(process.rate, STEP), ZERO)
-    integral = end_weight(process.rate, STEP) * (v + draw.value) + inflow
+    integral = _integral(process, v, draw.value)
     # Andersen's step has order 2 away from zero. Where paths linger there its bias falls more like h.
     order = 1 if may_reach_zero else 2
     return Move(draw.value, order, tuple(conditions), integral, (process, draw), has_root=True)
+
+
+def noncentral_chi_squared(equation: Equation) -> Move | None:
+    """Steps dv = (a − kv) dt + s√v dB by its exact law, if a/s² is constant."""
+    matched = power_of_square_root(equation, may_reach_zero=True)
+    if not (matched and matched.square_root):
+        return None
+    (process, _), (k,) = matched.square_root, equation.noise
+    shape = sp.cancel(2 * process.inflow / process.volatility**2)
+    if not equation.is_constant(shape):
+        return None
+    absorption, immigration = Absorption.of(HALF, equation.name), Immigration.of((shape,), equation.name)
+    v, time = fn.maximum(equation.state, ZERO), process.volatility**2 * decayed_time(process.rate, STEP)
+    y = sign_of(process.volatility) * equation.driven[k]
+    value = absorption.after(v * fn.exp(-process.rate * STEP), time, y) + time / 2 * immigration.at(0)
+    is_exact = equation.is_constant(sp.Tuple(process.rate, process.volatility))
+    noisy = Condition(process.volatility**2 - TINY, f"{equation.state} has no noise")
+    return Move(
+        value,
+        math.inf if is_exact else 2,
+        (*matched.conditions, noisy) if is_exact and shape != 0 else matched.conditions,
+        _integral(process, v, value),
+        has_root=True,
+        laws=(absorption, immigration),
+    )
+
+
+def _integral(process: SquareRootProcess, v: Expr, last: Expr) -> Expr:
+    """Returns the linear estimate of ∫v dt from the two ends of a step."""
+    inflow = fn.maximum(process.inflow * inflow_weight(process.rate, STEP), ZERO)
+    return end_weight(process.rate, STEP) * (v + last) + inflow
 
 
 def ornstein_uhlenbeck(equation: Equation) -> Move | None:

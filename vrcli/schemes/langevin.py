@@ -30,6 +30,12 @@ def langevin_system(model: Model) -> LangevinSystem:
     return LangevinSystem(positions, {p: _friction(p, drift[p]) for p in momenta})
 
 
+def has_velocity(model: Model) -> bool:
+    """Returns whether a momentum moves a position of a Langevin system, which a mere clock also fits."""
+    system, drift = langevin_system(model), dict(zip(model.states, model.drift, strict=True))
+    return any(depends(drift[q], system.friction) for q in system.positions)
+
+
 def _momenta(drift: dict[Symbol, Expr], rows: dict[Symbol, tuple[Expr, ...]]) -> list[Symbol]:
     """States with noise or friction are momenta, and a drift links only states of opposite kinds."""
     is_momentum = {x: True for x in drift if any(entry != 0 for entry in rows[x]) or depends(drift[x], [x])}

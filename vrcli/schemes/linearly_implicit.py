@@ -3,6 +3,7 @@
 With J = ∂μ/∂X and M = I − hJ/2, the step is X + M⁻¹(μh + σ√h y + M⁻¹ r h²/2), where r = ∂μ/∂t + ½ σσᵀ:∇²μ.
 On a linear system it is the trapezoidal rule, which is stable and has the exact stationary law at any step.
 Implicit Euler would damp the variance of the fast modes. Noise that depends on the state leaves weak order 1.
+Without noise it is the one-stage method of Rosenbrock (1963) of order 2.
 """
 
 from collections.abc import Sequence

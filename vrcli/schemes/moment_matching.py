@@ -9,49 +9,69 @@ import itertools
 import math
 from collections import Counter
 from dataclasses import replace
+from enum import Enum, auto
 
 import sympy as sp
 
 from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
 from vrcli.schemes import factors as rules
-from vrcli.schemes.absorption import Absorption, tabulate
+from vrcli.schemes.absorption import Absorption, Immigration
 from vrcli.schemes.assets import Factors, asset_move, loadings_on_motions
 from vrcli.schemes.base import STEP, Condition, Noise, Scheme, Step, increments
+from vrcli.schemes.gamma import tabulate
 from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
 from vrcli.schemes.moves import ROUNDING, Equation, Move
 from vrcli.schemes.roles import Asset, roles_of, with_factors_first
 from vrcli.schemes.roots import between_roots
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, derivative
+from vrcli.symbolic.algebra import contains, depends, derivative, variables
 from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol
 from vrcli.symbolic.powers import monomial
 
 
-def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
-    """Returns the step. Unless states `may_reach_zero`, every root is stepped as a squared Gaussian."""
+class RootLaw(Enum):
+    """This is the law of a state with a root in its noise. Andersen's serves where χ² does not apply."""
+
+    SQUARED_GAUSSIAN = auto()
+    QUADRATIC_EXPONENTIAL = auto()
+    CHI_SQUARED = auto()
+
+
+def moment_matching_step(model: Model, law: Law, root_law: RootLaw) -> Step:
+    """Returns the step."""
+    may_reach_zero, is_chi_squared = root_law != RootLaw.SQUARED_GAUSSIAN, root_law == RootLaw.CHI_SQUARED
     roles, (noise, driven) = roles_of(model), increments(model, law)
     assets = [asset for asset in roles.assets if may_reach_zero or asset.exponent == 1]
     others = [model.states.index(asset.state) for asset in roles.assets if asset not in assets]
     equations = [_equation(model, i, driven) for i in (*roles.factors, *others)]
-    factors = Factors(
-        model, {each.state: _factor_move(each, may_reach_zero) for each in equations}, noise.symbols
-    )
+    # An asset recovers its noise from the step of its volatility, which the χ² law does not allow.
+    volatilities = variables(sp.Tuple(*(loading for asset in assets for loading in asset.loadings)))
+    moves = {
+        each.state: _factor_move(each, may_reach_zero, is_chi_squared and each.state not in volatilities)
+        for each in equations
+    }
+    factors = Factors(model, dict(moves), noise.symbols)
 
     users = Counter(w for asset in assets for w in loadings_on_motions(asset, model))
     shared = {w for w, count in users.items() if count > 1}
-    moves = dict(factors.moves)
-    absorptions = [move.absorption for move in moves.values() if move.absorption]
-    for asset in assets:
-        if asset.exponent == 1 or not _is_alone(asset, factors, shared):
+    for number, asset in enumerate(assets):
+        if asset.exponent == 1 or not (is_chi_squared and _is_alone(asset, factors, shared)):
             moves[asset.state] = asset_move(asset, factors, shared, absorption=None)
             continue
-        absorptions.append(Absorption.of(asset.exponent, name=f"absorbed{len(absorptions)}"))
-        moves[asset.state] = asset_move(asset, factors, shared, absorptions[-1])
+        moves[asset.state] = asset_move(
+            asset, factors, shared, Absorption.of(asset.exponent, f"absorbed{number}")
+        )
         if not depends(sp.Tuple(asset.growth, *asset.loadings), [TIME]):
             moves[asset.state] = replace(moves[asset.state], weak_order=math.inf)
-    residuals = tuple(z for each in absorptions for z in each.gaussians)
-    table = tuple(symbol for each in absorptions for symbol in each.table)
+    laws = [each for move in moves.values() for each in move.laws]
+    if is_chi_squared and not laws:
+        raise ConfigError(
+            "no state has a noncentral χ² law near a root of its noise", "Use quadratic_exponential."
+        )
+    residuals = tuple(z for each in laws for z in each.gaussians)
+    quantiles = tuple(quantile for each in laws for quantile in each.quantiles)
+    table = tuple(symbol for each in quantiles for symbol in each.table)
     moved = Factors(model, dict(moves), noise.symbols)
     moves |= {model.states[i]: _integral_move(moved, i) for i in roles.integrals}
 
@@ -63,8 +83,8 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
         tuple(moves[x].value for x in model.states),
         (noise, Noise(RESIDUAL, residuals)) if residuals else (noise,),
         table,
-        functools.partial(tabulate, tuple(absorptions)) if table else None,
-        is_continuous=not absorptions,
+        functools.partial(tabulate, quantiles) if table else None,
+        is_continuous=not laws,
         logarithmic=tuple(x for x in model.states if moves[x].is_logarithmic),
         interior=tuple(x for x in model.states if moves[x].is_interior),
         exact_means=tuple(asset.state for asset in assets if _has_exact_mean(asset, factors)),
@@ -73,6 +93,7 @@ def moment_matching_step(model: Model, law: Law, may_reach_zero: bool) -> Step:
             _order_together(model, equations, moves), *(move.weak_order for move in moves.values())
         ),
         conditions=tuple(condition for move in moves.values() for condition in move.conditions),
+        inflows=tuple(shape for each in laws if isinstance(each, Immigration) for shape in each.shapes),
         factor_rates=tuple(
             -derivative(each.drift, each.state) for each in equations if each.noise and _moves_others(each)
         ),
@@ -93,13 +114,14 @@ def _equation(model: Model, state: int, driven: tuple[Expr, ...]) -> Equation:
     return Equation(model, model.states[state], model.drift[state], noise, driven)
 
 
-def _factor_move(equation: Equation, may_reach_zero: bool) -> Move:
+def _factor_move(equation: Equation, may_reach_zero: bool, is_chi_squared: bool) -> Move:
     move = (
         rules.ornstein_uhlenbeck(equation)
         or rules.proportional(equation)
+        or (rules.noncentral_chi_squared(equation) if is_chi_squared else None)
         or rules.power_of_square_root(equation, may_reach_zero)
     )
-    if move is None and (move := between_roots(equation)) and not may_reach_zero:
+    if move is None and (move := between_roots(equation, is_chi_squared)) and not may_reach_zero:
         cause = f"squared_gaussian does not apply: no power of {equation.state} is a square-root process"
         raise ConfigError(cause, "Use quadratic_exponential.")
     return move or rules.euler(equation)
@@ -171,7 +193,16 @@ QUADRATIC_EXPONENTIAL = Scheme(
     "Andersen's step, for states with a root in their noise that may reach it",
     GAUSSIAN,
     1,
-    functools.partial(moment_matching_step, may_reach_zero=True),
+    functools.partial(moment_matching_step, root_law=RootLaw.QUADRATIC_EXPONENTIAL),
+    prepare=with_factors_first,
+    has_regular_bias=False,
+)
+NONCENTRAL_CHI_SQUARED = Scheme(
+    "noncentral_chi_squared",
+    "The exact law of square-root and CEV processes, for the chance of being at or near a root",
+    GAUSSIAN,
+    1,
+    functools.partial(moment_matching_step, root_law=RootLaw.CHI_SQUARED),
     prepare=with_factors_first,
     has_regular_bias=False,
 )
@@ -180,6 +211,6 @@ SQUARED_GAUSSIAN = Scheme(
     "Second order for stochastic volatility, and for square-root processes that keep away from zero",
     GAUSSIAN,
     2,
-    functools.partial(moment_matching_step, may_reach_zero=False),
+    functools.partial(moment_matching_step, root_law=RootLaw.SQUARED_GAUSSIAN),
     prepare=with_factors_first,
 )

@@ -6,16 +6,19 @@ from dataclasses import dataclass
 import sympy as sp
 
 from vrcli.problem import Model
-from vrcli.schemes.absorption import Absorption
+from vrcli.schemes.absorption import Absorption, Immigration
 from vrcli.schemes.base import STEP, Condition, dot
 from vrcli.schemes.square_root import Draw, SquareRootProcess
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, substitute
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol
+from vrcli.symbolic.algebra import depends, simplified, substitute
+from vrcli.symbolic.functions import ONE, PERIOD_TIME, TIME, ZERO, Expr, Symbol
 from vrcli.symbolic.powers import squared
 
 ROUNDING = fn.number(1e-12)
 """This slack lets a condition that holds with equality, such as s² = 4a, pass whichever way it is rounded."""
+
+# Numbers near 1 that cancel on paper leave less than this: a few units in the last place.
+_ROUNDED_ZERO = 1e-15
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,14 @@ class Equation:
         return variance_of(self.noise, self.model)
 
     @property
+    def name(self) -> str:
+        """A prefix for the symbols of this state's further noise."""
+        return f"root{self.model.states.index(self.state)}"
+
+    def is_constant(self, expr: Expr) -> bool:
+        return not depends(expr, (*self.model.states, TIME, PERIOD_TIME))
+
+    @property
     def is_autonomous(self) -> bool:
         """Whether no other state enters."""
         return not depends(sp.Tuple(self.drift, *self.noise.values()), set(self.model.states) - {self.state})
@@ -48,7 +59,7 @@ class Move:
 
     `integral` estimates ∫x dt better than the trapezoidal rule. `square_root` is given if the state is itself
     such a process. An `interior` state does not reach a point where its coefficients have no derivative.
-    An `absorption` is a transition that the move uses, and whose further noise the step must draw.
+    `laws` are the exact ones that the move uses, and whose further noise the step must draw.
     """
 
     value: Expr
@@ -59,13 +70,19 @@ class Move:
     is_interior: bool = False
     is_logarithmic: bool = False
     has_root: bool = False
-    absorption: Absorption | None = None
+    laws: tuple[Absorption | Immigration, ...] = ()
 
 
 def variance_of(noise: dict[int, Expr], model: Model) -> Expr:
     """Returns the variance rate of Σ noise_k dB_k, with no root left that squaring removes."""
     crossed = (noise[k] * noise[n] * model.correlation[k][n] for k in noise for n in noise if k != n)
     return sp.Add(*map(squared, noise.values()), *crossed)
+
+
+def without_rounding(expr: Expr) -> Expr:
+    """Returns the expression multiplied out, less terms such as (1 − 0.75² − (√0.4375)²)·v of rounding."""
+    terms = sp.Add.make_args(simplified(expr))
+    return sp.Add(*(term for term in terms if abs(term.as_coeff_Mul()[0]) > _ROUNDED_ZERO))
 
 
 def is_unsigned(factor: Expr) -> bool:

@@ -10,11 +10,10 @@ import sympy as sp
 
 from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
-from vrcli.schemes.moves import variance_of
-from vrcli.schemes.square_root import TINY
+from vrcli.schemes.moves import variance_of, without_rounding
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, extent, simplified, variables
-from vrcli.symbolic.functions import ONE, PERIOD_TIME, ZERO, Expr, Symbol
+from vrcli.symbolic.algebra import depends, extent, variables
+from vrcli.symbolic.functions import ONE, PERIOD_TIME, TINY, ZERO, Expr, Symbol
 from vrcli.symbolic.powers import monomial, powers
 
 # A motion whose variance given the earlier ones is below this is taken to be determined by them.
@@ -66,13 +65,13 @@ def roles_of(model: Model) -> Roles:
 
 
 def _logarithm_of_asset(model: Model, state: int) -> Asset | None:
-    """A state is log x if its drift has the term −½σ² for a volatility σ that other states set."""
+    """A state is log x if other states set its volatility σ and enter its drift, as in the term −½σ²."""
     x, drift, row = model.states[state], model.drift[state], model.diffusion[state]
     volatilities = variables(sp.Tuple(*row)).intersection(model.states)
-    if not volatilities or x in volatilities or depends(drift, [x]):
+    if not volatilities or x in volatilities or depends(drift, [x]) or not depends(drift, volatilities):
         return None
-    growth = simplified(drift + variance_of({k: c for k, c in enumerate(row) if c != 0}, model) / 2)
-    return None if depends(growth, volatilities) else Asset(x, ONE, growth, row, is_logarithm=True)
+    growth = without_rounding(drift + variance_of({k: c for k, c in enumerate(row) if c != 0}, model) / 2)
+    return Asset(x, ONE, growth, row, is_logarithm=True)
 
 
 def _asset(model: Model, state: int) -> Asset | None:

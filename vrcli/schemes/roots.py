@@ -1,17 +1,19 @@
 """This rule steps any state whose noise vanishes like a root at zero, such as a branching population.
 
-It matches the mean m and the variance w of the step with the law of Andersen (2008). If the variance rate is
-linear in x near zero and the drift vanishes at each root, the root absorbs. The law is then that of Feller's
-diffusion dx = √x dW, started at m and run for a time w/m, which takes three more Gaussians.
+It matches the mean m and the variance w of the step with the law of Andersen (2008). Two moments do not give
+the mass near a root. So if the variance rate is linear in x there, the law may instead be the noncentral χ²
+one of a square-root process with the same ratio of inflow to variance. It has an atom where that ratio is 0.
 
 Noise √(x(L − x)), as in the Wright–Fisher model, also bounds the state above, and the law is then that of the
 distance to the nearer end. The weak order is 1.
 """
 
+from collections.abc import Callable, Sequence
+
 import sympy as sp
 
 from vrcli.problem import TIME
-from vrcli.schemes.absorption import Absorption
+from vrcli.schemes.absorption import Absorption, Immigration
 from vrcli.schemes.base import STEP
 from vrcli.schemes.moves import (
     ROUNDING,
@@ -22,14 +24,15 @@ from vrcli.schemes.moves import (
     sign_of,
     starts_nonnegative,
 )
-from vrcli.schemes.square_root import TINY, quadratic_exponential
+from vrcli.schemes.square_root import quadratic_exponential
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, derivative, substitute, substitute_all
-from vrcli.symbolic.functions import HALF, ONE, PERIOD_TIME, ZERO, Expr
-from vrcli.symbolic.powers import powers
+from vrcli.symbolic.algebra import derivative, substitute, substitute_all
+from vrcli.symbolic.functions import HALF, ONE, TINY, ZERO, Expr
+from vrcli.symbolic.logic import chosen
+from vrcli.symbolic.powers import Powers, powers
 
 
-def between_roots(equation: Equation) -> Move | None:
+def between_roots(equation: Equation, is_chi_squared: bool) -> Move | None:
     """Returns the move, or None for a state of another kind."""
     x, model = equation.state, equation.model
     variance = _without_guards(equation.variance)
@@ -45,21 +48,22 @@ def between_roots(equation: Equation) -> Move | None:
     mean, spread, y = substitute_all((*_moments(equation, variance), _unit_shock(equation)), floors)
     mean, spread = fn.maximum(mean, ZERO), fn.maximum(spread, ZERO)
     root = sp.cancel(-terms[ONE] / terms[2 * ONE]) if set(terms) == {ONE, 2 * ONE} else None
-    if root is not None and (root.is_negative or depends(root, (*model.states, TIME, PERIOD_TIME))):
+    if root is not None and (root.is_negative or not equation.is_constant(root)):
         root = None
-    # Paths that stay at a root for good need the right chance of reaching it, which two moments do not give.
     ends = (ZERO,) if root is None else (ZERO, root)
-    absorbs = ONE in terms and all((p - 1).is_nonnegative for p in terms)
-    absorbs = absorbs and all(sp.cancel(substitute(equation.drift, {x: end})) == 0 for end in ends)
-    absorption = Absorption.of(HALF, name=f"root{model.states.index(x)}") if absorbs else None
+    laws = _chi_squared_laws(equation, terms, ends) if is_chi_squared else None
 
-    def drawn(distance: Expr, shock: Expr) -> Expr:
-        if absorption:
-            return absorption.after(distance, spread / (distance + TINY), shock)
-        return quadratic_exponential(distance, spread, shock).value
+    def drawn(distance: Expr, shock: Expr, at_nearer_end: Callable[[Sequence[Expr]], Expr]) -> Expr:
+        if not laws:
+            return quadratic_exponential(distance, spread, shock).value
+        absorption, immigration = laws
+        shape = at_nearer_end(immigration.shapes)
+        time = _matching_time(distance, spread, shape)
+        survivors = absorption.after(fn.maximum(distance - shape * time / 2, ZERO), time, shock)
+        return survivors + time / 2 * at_nearer_end([immigration.at(end) for end in range(len(ends))])
 
     if root is None:
-        return Move(drawn(mean, y), 1, tuple(conditions), has_root=True, absorption=absorption)
+        return Move(drawn(mean, y, lambda at: at[0]), 1, tuple(conditions), has_root=True, laws=laws or ())
 
     # The second root is an end of the domain only if it is positive.
     is_bounded = fn.less(ZERO, root)
@@ -69,9 +73,37 @@ def between_roots(equation: Equation) -> Move | None:
     conditions.append(at_all_times(inwards, f"the drift of {x} pushes it past the root of its noise"))
     is_high = fn.less(top * HALF, mean)
     distance = fn.maximum(fn.minimum(mean, top - mean), ZERO)
-    inside = fn.minimum(drawn(distance, fn.where(is_high, -y, y)), top)
+    inside = fn.minimum(
+        drawn(distance, fn.where(is_high, -y, y), lambda at: chosen(is_high, at[1], at[0])), top
+    )
     value = fn.where(is_high, top - inside, inside)
-    return Move(value, 1, tuple(conditions), has_root=True, absorption=absorption)
+    return Move(value, 1, tuple(conditions), has_root=True, laws=laws or ())
+
+
+def _chi_squared_laws(
+    equation: Equation, variance: Powers, ends: Sequence[Expr]
+) -> tuple[Absorption, Immigration] | None:
+    """Returns the laws, if near each end the variance rate is s² times the distance, with a/s² constant."""
+    if ONE not in variance or not all((p - 1).is_nonnegative for p in variance):
+        return None
+    inflows = (
+        sign * substitute(equation.drift, {equation.state: end})
+        for sign, end in zip((1, -1), ends, strict=False)
+    )
+    shapes = tuple(sp.cancel(2 * inflow / variance[ONE]) for inflow in inflows)
+    if not equation.is_constant(sp.Tuple(*shapes)):
+        return None
+    # The drift may point outwards at a root that is no end of the domain, or by rounding.
+    shapes = tuple(shape if shape == 0 else fn.maximum(shape, ZERO) for shape in shapes)
+    return Absorption.of(HALF, equation.name), Immigration.of(shapes, equation.name)
+
+
+def _matching_time(mean: Expr, variance: Expr, shape: Expr) -> Expr:
+    """Returns the τ with w = mτ − ατ²/4 for a shape α, or that of a start at the root if there is none."""
+    if shape == 0:
+        return variance / (mean + TINY)
+    time = 2 * variance / (mean + fn.sqrt(fn.maximum(mean**2 - shape * variance, ZERO)) + TINY)
+    return fn.minimum(time, 2 * mean / (shape + TINY))
 
 
 def _moments(equation: Equation, variance: Expr) -> tuple[Expr, Expr]:

@@ -15,16 +15,17 @@ from vrcli.schemes.base import Scheme, Step
 from vrcli.schemes.euler import EULER
 from vrcli.schemes.exact import EXACT
 from vrcli.schemes.exponential import EXPONENTIAL, nonlinear_part
+from vrcli.schemes.langevin import has_velocity
 from vrcli.schemes.linearly_implicit import LINEARLY_IMPLICIT
 from vrcli.schemes.milstein import MILSTEIN
-from vrcli.schemes.moment_matching import QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
+from vrcli.schemes.moment_matching import NONCENTRAL_CHI_SQUARED, QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
 from vrcli.schemes.quasi_symplectic import QUASI_SYMPLECTIC
 from vrcli.schemes.runge_kutta import RUNGE_KUTTA
 from vrcli.schemes.splitting import SPLITTING, has_exact_drift_flow, has_exact_noise_flows
 from vrcli.schemes.stiffness import stiffness
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, extent
+from vrcli.symbolic.algebra import contains, depends, evaluate, extent
 
 # At most this many schemes come before Euler's, since each costs a pilot.
 _MOST_CANDIDATES = 2
@@ -37,6 +38,8 @@ _MOST_STIFF_STATES = 40
 # From the first stiffness on, stability may ask for more steps than accuracy does. From the second it surely
 # does, and no explicit step of second order is worth a pilot.
 _STIFF, _VERY_STIFF = 32, 512
+# Below this ratio 2a/s² of inflow to variance, paths linger at a root and no squared Gaussian step exists.
+_LINGERING = 0.5
 
 
 class Candidate(NamedTuple):
@@ -46,11 +49,10 @@ class Candidate(NamedTuple):
     reason: str
 
 
-def candidate_schemes(problem: Problem, continuous: bool = False) -> list[Candidate]:
+def candidate_schemes(problem: Problem) -> list[Candidate]:
     """Returns the schemes to try, the most promising first.
 
     A scheme whose transition is exact comes alone. Otherwise Euler's comes last, as the one that always fits.
-    With `continuous`, only steps that can be differentiated along a path are listed.
     """
     if fitting_step(problem, EXACT):
         return [Candidate(EXACT, "The transition law is known, so the states have no discretisation error.")]
@@ -58,11 +60,13 @@ def candidate_schemes(problem: Problem, continuous: bool = False) -> list[Candid
         euler = Candidate(EULER, "Taylor steps would have too many terms.")
         return [*_for_stiffness(problem), euler]
     euler = Candidate(EULER, "Euler's step is the cheapest, and asks nothing of the coefficients.")
-    step = fitting_step(problem, QUADRATIC_EXPONENTIAL)
-    if step and continuous and not step.is_continuous:
-        return [euler]
-    if step and step.weak_order == math.inf:
-        return [Candidate(QUADRATIC_EXPONENTIAL, "The transition law is known, with its atom at zero.")]
+    if step := _step_near_roots(problem):
+        if step.weak_order == math.inf and not any(each.watched != 0 for each in problem.model.path_states):
+            return [
+                Candidate(NONCENTRAL_CHI_SQUARED, "The transition law is known, with its mass near zero.")
+            ]
+        reason = "Paths linger at a root of the noise, and two moments do not give the mass there."
+        return [Candidate(NONCENTRAL_CHI_SQUARED, reason), euler]
     return [*islice(_suited(problem), _MOST_CANDIDATES), euler]
 
 
@@ -76,6 +80,15 @@ def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
     return None if any(condition.is_on_edge(problem) for condition in step.conditions) else step
 
 
+def _step_near_roots(problem: Problem) -> Step | None:
+    """Returns the χ² step if it should repay its cost: where a root absorbs, or a jump sees its mass."""
+    step = fitting_step(problem, NONCENTRAL_CHI_SQUARED)
+    if not step:
+        return None
+    least = min((evaluate(inflow, problem.start) for inflow in step.inflows), default=0.0)
+    return step if least == 0 or (least < _LINGERING and problem.model.has_jump_in_payoff) else None
+
+
 def _suited(problem: Problem) -> Iterator[Candidate]:
     if step := fitting_step(problem, SQUARED_GAUSSIAN):
         reason = "Volatilities and square-root processes have cheap steps on their own domains."
@@ -86,7 +99,7 @@ def _suited(problem: Problem) -> Iterator[Candidate]:
         reason = "Paths can reach a root in the noise, where Euler's step has a large bias."
         yield Candidate(QUADRATIC_EXPONENTIAL, reason)
         return
-    if fitting_step(problem, BAOAB):
+    if fitting_step(problem, BAOAB) and has_velocity(problem.model):
         yield Candidate(BAOAB, "This is a Langevin system, which a splitting keeps stable over long times.")
         if problem.model.has_smooth_payoff and fitting_step(problem, QUASI_SYMPLECTIC):
             yield Candidate(

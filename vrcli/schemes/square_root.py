@@ -13,10 +13,7 @@ import sympy as sp
 from vrcli.schemes.base import STEP
 from vrcli.schemes.decay import decayed_time
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.functions import ONE, ZERO, Expr
-
-TINY = fn.number(1e-100)
-"""Added to a denominator, this turns 0/0 into 0 and changes nothing else."""
+from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr
 
 # Andersen's ratio of the variance to the squared mean at which the exponential law takes over.
 _SWITCH = sp.Rational(3, 2)

@@ -8,10 +8,7 @@ from vrcli.schemes import STEP, Noise, Step
 from vrcli.schemes.laws import BRIDGE, PASSAGE
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, simplified, substitute, variables
-from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
-
-TINY = fn.number(1e-150)
-"""This keeps a divisor or a logarithm's argument from zero, and its square is still a float."""
+from vrcli.symbolic.functions import TINY, ZERO, Expr, Symbol, internal
 
 
 class Reached(NamedTuple):

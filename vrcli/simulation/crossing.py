@@ -12,14 +12,15 @@ from vrcli.problem import TIME
 from vrcli.problem.path_state import STOPPED, Event
 from vrcli.schemes import ROOT_STEP
 from vrcli.schemes.base import dot
-from vrcli.simulation.bridge import TINY, log_ratio
-from vrcli.simulation.moment import Moment, any_of, chosen
+from vrcli.simulation.bridge import log_ratio
+from vrcli.simulation.moment import Moment, any_of
 from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.passage import Passage, Watch, first_passage
 from vrcli.simulation.rounding import up_to_rounding
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, simplified, substitute
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internals
+from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr, Symbol, internals
+from vrcli.symbolic.logic import chosen
 
 # A step looks for this many crossings in turn. Any further one is found at its end, and counts as bias.
 _CROSSINGS = 2

@@ -14,6 +14,7 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute, substitute_all, variables
 from vrcli.symbolic.draws import Drawn, drawn_afresh
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.logic import chosen
 
 LOG_DISCOUNT, ACCRUED, FAULT = internal("log_discount"), internal("accrued"), internal("fault")
 
@@ -54,13 +55,6 @@ class Accounts:
     def on_own_clock(self, expr: Expr) -> Expr:
         """Returns the expression with the time of stopping for t, on a path that has stopped."""
         return substitute(expr, {TIME: fn.where(STOPPED, STOP_TIME, TIME)}) if self.can_stop else expr
-
-
-def chosen(condition: Expr, a: Expr, b: Expr) -> Expr:
-    """Returns where(condition, a, b), or the one branch that it can take."""
-    if condition.is_Number or a == b:
-        return a if condition != 0 else b
-    return fn.where(condition, a, b)
 
 
 def any_of(conditions: Iterable[Expr]) -> Expr:

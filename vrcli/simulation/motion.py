@@ -8,12 +8,12 @@ from typing import NamedTuple
 from vrcli.problem import Model
 from vrcli.problem.path_state import Extremum, PathState, Wall
 from vrcli.schemes import Step
-from vrcli.simulation.bridge import TINY, BridgeNoise, Reached, bridge_extremum
+from vrcli.simulation.bridge import BridgeNoise, Reached, bridge_extremum
 from vrcli.simulation.moment import Moment, further
 from vrcli.simulation.turning import turning_point
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends
-from vrcli.symbolic.functions import ZERO, Expr, Symbol
+from vrcli.symbolic.functions import TINY, ZERO, Expr, Symbol
 
 
 class Span(NamedTuple):

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import sympy as sp
 
 from vrcli.problem.path_state import Boundary, Event
-from vrcli.simulation.bridge import TINY, log_ratio, variance_of
-from vrcli.simulation.moment import Moment, any_of, chosen
+from vrcli.simulation.bridge import log_ratio, variance_of
+from vrcli.simulation.moment import Moment, any_of
 from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.turning import turning_point
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, simplified
-from vrcli.symbolic.functions import ONE, ZERO, Expr
+from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr
+from vrcli.symbolic.logic import chosen
 
 _FAR = 1 / TINY
 # A path is put this far past a boundary, relative to its size, where rounding must not leave it short.

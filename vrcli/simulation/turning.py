@@ -7,11 +7,10 @@ ends alone miss it by O(h²), and by just as much on all grids that share the no
 from typing import NamedTuple
 
 from vrcli.problem import Model
-from vrcli.simulation.bridge import TINY
 from vrcli.simulation.moment import Moment
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends
-from vrcli.symbolic.functions import ONE, ZERO, Expr
+from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr
 
 
 class TurningPoint(NamedTuple):

@@ -2,6 +2,7 @@
 
 The state is drawn only on the dates and at T, from the variance that it has gathered. The Gaussian is the
 Brownian increment over the period, so that grids stay coupled and Sobol points need few coordinates for it.
+Broadie and Kaya (2006) draw a Heston asset in this way, given its integrated variance.
 """
 
 import functools

@@ -2,11 +2,13 @@
 
 The step carries the state's conditional variance, and the payoff is integrated in closed form. Under
 stochastic volatility that is the formula of Black and Scholes. Each term of a payoff may see the state at T
-or at one date. A jump or a dated event that is affine in the Gaussian coordinate is part of the step.
+or at one date, or be homogeneous in its values at two, as a forward start is. A jump or a dated event that is
+affine in the Gaussian coordinate is part of the step.
 """
 
 import functools
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -15,12 +17,16 @@ from vrcli.problem.path_state import date_number
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.smoothing.gaussian_state import GaussianState, on_a_gaussian_state, variance_of
+from vrcli.smoothing.homogeneity import degree_of
 from vrcli.smoothing.integration import Integral
 from vrcli.smoothing.paths import assuming, moved_by, positive_states, updates_of, without_noise
 from vrcli.smoothing.roots import Roots
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, variables
-from vrcli.symbolic.functions import ZERO, Expr, Symbol
+from vrcli.symbolic.algebra import depends, substitute, variables
+from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.powers import raised
+
+_RETURN_VARIANCE = internal("return_variance")
 
 
 def conditioned(problem: Problem, dynamics: Dynamics) -> Dynamics:
@@ -42,6 +48,11 @@ def copies_at_dates(dynamics: Dynamics, x: Symbol) -> dict[Symbol, int]:
     }
 
 
+def variance_between(early: Symbol, late: Symbol) -> Expr:
+    """Returns the conditional variance of the log return from one date's value to a later one's."""
+    return fn.maximum(variance_of(late) - variance_of(early), ZERO)
+
+
 def _integrated_out(problem: Problem, dynamics: Dynamics, gaussian: GaussianState) -> Dynamics:
     x, updates, positive = gaussian.state, updates_of(dynamics), positive_states(problem, dynamics)
     dates = {copy: date_number(schedule) for copy, schedule in copies_at_dates(dynamics, x).items()}
@@ -56,24 +67,44 @@ def _integrated_out(problem: Problem, dynamics: Dynamics, gaussian: GaussianStat
         variances[variance_of(copy)] = (ZERO, fn.where(date, gaussian.variance, variance_of(copy)))
 
     known = positive | frozenset(dates) if x in positive else positive
-    integrals = {
-        z: Integral(Roots(problem, ZERO, variance_of(z), known), {z: gaussian.form(z, variance_of(z))})
-        for z in (x, *dates)
-    }
+    times = {x: math.inf} | {z: problem.schedules[k][0] for z, k in copies_at_dates(dynamics, x).items()}
+    law = _ConditionalLaw(problem, gaussian, tuple(sorted(times, key=times.__getitem__)), known)
     return replace(
         dynamics,
         updates=tuple(updates.values()),
         noise=without_noise(dynamics, gaussian.own),
-        values=tuple(_term_by_term(value, integrals) for value in dynamics.values),
+        values=tuple(law.mean_of(value) for value in dynamics.values),
         step=assuming(dynamics, sorted(positive, key=str)),
-        smoothed_states=dynamics.smoothed_states | set(integrals),
+        smoothed_states=dynamics.smoothed_states | set(times),
     ).carrying(variances)
 
 
-def _term_by_term(expr: Expr, integrals: dict[Symbol, Integral]) -> Expr:
-    seen = variables(expr).intersection(integrals)
-    if len(seen) <= 1:
-        return integrals[next(iter(seen))](expr) if seen else expr
-    if expr.is_Add or (expr.is_Mul and sum(depends(factor, seen) for factor in expr.args) == 1):
-        return expr.func(*(_term_by_term(part, integrals) for part in expr.args))
-    raise NotSmoothable("a term of the payoff sees the state at two dates")
+@dataclass(frozen=True)
+class _ConditionalLaw:
+    """This is the law, given the other states, of one state's values `by_date`, from the first to T."""
+
+    problem: Problem
+    gaussian: GaussianState
+    by_date: tuple[Symbol, ...]
+    positive: frozenset[Symbol]
+
+    def mean_of(self, expr: Expr) -> Expr:
+        """Returns the conditional mean, term by term."""
+        seen = [z for z in self.by_date if z in variables(expr)]
+        if len(seen) <= 1:
+            return self._integral(seen[0], variance_of(seen[0]))(expr) if seen else expr
+        if expr.is_Add or (expr.is_Mul and sum(depends(factor, seen) for factor in expr.args) == 1):
+            return expr.func(*map(self.mean_of, expr.args))
+        degree = degree_of(expr, seen)
+        if len(seen) > 2 or degree is None or not (self.gaussian.holds_mean and set(seen) <= self.positive):
+            raise NotSmoothable("a term of the payoff sees the state at two dates, other than by their ratio")
+        # The term is early^degree times a function of the return late/early, which is independent of early.
+        early, late = seen
+        of_return = self._integral(late, _RETURN_VARIANCE)(substitute(expr, {early: ONE}))
+        moved = {late: late / fn.maximum(early, TINY), _RETURN_VARIANCE: variance_between(early, late)}
+        return self.mean_of(raised(early, degree)) * substitute(of_return, moved)
+
+    def _integral(self, z: Symbol, variance: Symbol) -> Integral:
+        return Integral(
+            Roots(self.problem, ZERO, variance, self.positive), {z: self.gaussian.form(z, variance)}
+        )

@@ -12,13 +12,11 @@ import sympy as sp
 from vrcli.errors import ConfigError
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends
-from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol
+from vrcli.symbolic.functions import HALF, ONE, TINY, ZERO, Expr, Symbol
+from vrcli.symbolic.logic import chosen
 
 Form: TypeAlias = dict[Expr, tuple[Expr, ...]]
 """For each rate b, the coefficients of p_b by rising power of s."""
-
-TINY = fn.number(1e-200)
-"""This stands in for zero under a logarithm or a division."""
 
 # A product with more coefficients than this would take longer to compile than smoothing is likely to save.
 _MOST_COEFFICIENTS = 200
@@ -150,21 +148,14 @@ class Expansion:
 def _selected(condition: Expr, first: Form, second: Form) -> Form:
     if is_exponential(first) and is_exponential(second):
         (value, rate), (other, other_rate) = as_exponential(first), as_exponential(second)
-        return exponential(either(condition, value, other), either(condition, rate, other_rate))
+        return exponential(chosen(condition, value, other), chosen(condition, rate, other_rate))
     return {
         rate: tuple(
-            either(condition, a, b)
+            chosen(condition, a, b)
             for a, b in itertools.zip_longest(first.get(rate, ()), second.get(rate, ()), fillvalue=ZERO)
         )
         for rate in first | second
     }
-
-
-def either(condition: Expr, first: Expr, second: Expr) -> Expr:
-    """Returns where(condition, first, second), with the choice made at once if it can be."""
-    if first == second or condition.is_Number:
-        return first if condition != 0 else second
-    return fn.where(condition, first, second)
 
 
 def grown(coefficient: Expr, growth: Expr) -> Expr:

@@ -10,13 +10,14 @@ from functools import reduce
 
 import sympy as sp
 
-from vrcli.smoothing.exponentials import Expansion, Form, NotSmoothable, either, grown
+from vrcli.smoothing.exponentials import Expansion, Form, NotSmoothable, grown
 from vrcli.smoothing.paths import decided
 from vrcli.smoothing.regions import with_plain_comparisons
 from vrcli.smoothing.roots import HalfLine, Roots
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, nodes
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol
+from vrcli.symbolic.logic import chosen
 
 # One term of a payoff may be split this many times. The best of n assets would take 2^n.
 _MOST_SPLITS = 24
@@ -52,7 +53,7 @@ class Integral:
         if expr.is_Mul and sum(depends(factor, self._moving) for factor in expr.args) == 1:
             return sp.Mul(*map(self, expr.args))
         if isinstance(expr, fn.where) and not depends(expr.args[0], self._moving):
-            return either(expr.args[0], *map(self, expr.args[1:]))
+            return chosen(expr.args[0], *map(self, expr.args[1:]))
         self._splits = 0
         pieces = self._pieces(decided([with_plain_comparisons(expr)], {})[0], ())
         return sp.Add(*(self._over(piece, sides) for piece, sides in pieces))
@@ -131,7 +132,7 @@ class Integral:
             return fn.normcdf(distance), [(-direction * distance, direction)]
         low, high = interval(sides, mean, self._deviation)
         # An interval in the upper tail is mirrored into the lower, where Φ keeps its relative accuracy.
-        mirror = either(fn.less(ZERO, low + high), -ONE, ONE)
+        mirror = chosen(fn.less(ZERO, low + high), -ONE, ONE)
         return mirror * (fn.normcdf(mirror * high) - fn.normcdf(mirror * low)), [(low, ONE), (high, -ONE)]
 
 
@@ -139,8 +140,8 @@ def interval(sides: Sequence[HalfLine], mean: Expr, deviation: Expr) -> tuple[Ex
     """Returns the standardised ends of the half-lines' intersection, which are equal if it is empty."""
     distances = [side.distance(mean, deviation) for side in sides]
     falls = [fn.less(side.slope, ZERO) for side in sides]
-    lows = (either(down, -_FAR, -z) for down, z in zip(falls, distances, strict=True))
-    highs = (either(down, z, _FAR) for down, z in zip(falls, distances, strict=True))
+    lows = (chosen(down, -_FAR, -z) for down, z in zip(falls, distances, strict=True))
+    highs = (chosen(down, z, _FAR) for down, z in zip(falls, distances, strict=True))
     low = _near(reduce(fn.maximum, lows))
     return low, fn.maximum(_near(reduce(fn.minimum, highs)), low)
 

@@ -18,7 +18,7 @@ from vrcli.simulation.moment import ACCRUED
 from vrcli.smoothing import exponentials as forms
 from vrcli.smoothing.collapse import COLLAPSED
 from vrcli.smoothing.direction import across_motions
-from vrcli.smoothing.exponentials import NotSmoothable, either
+from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.smoothing.integration import Integral, interval
 from vrcli.smoothing.paths import assuming, decided, moved_by, positive_states, updates_of, without_floors
 from vrcli.smoothing.regions import Region, intersection, region_of, with_plain_comparisons
@@ -26,6 +26,7 @@ from vrcli.smoothing.roots import Roots
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, substitute, substitute_all, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.logic import chosen
 
 _S, _WEIGHT = internal("gaussian"), internal("survival_weight")
 # The normal quantile resolves probabilities down to this.
@@ -176,7 +177,7 @@ def _growth(accrued: Expr) -> Expr:
     """Returns what a step adds to the accrued payments, as a sum with a term for each event."""
     if isinstance(accrued, fn.where):
         condition, with_payment, without = accrued.args
-        return _growth(without) + either(condition, with_payment - without, ZERO)
+        return _growth(without) + chosen(condition, with_payment - without, ZERO)
     return accrued - ACCRUED
 
 
@@ -186,7 +187,7 @@ def _drawn_from(region: Region, gaussian: Expr) -> tuple[Expr, Expr]:
     low, high = map(fn.normcdf, interval(region.complement.sides if is_gap else region.sides, ZERO, ONE))
     chance = 1 - (high - low) if is_gap else high - low
     share = chance * fn.normcdf(gaussian)
-    quantile = either(fn.less(share, low), share, share + high - low) if is_gap else low + share
+    quantile = chosen(fn.less(share, low), share, share + high - low) if is_gap else low + share
     return chance, fn.normal_quantile(
         fn.minimum(fn.maximum(quantile, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY)
     )

@@ -12,10 +12,11 @@ from vrcli.problem import Problem
 from vrcli.schemes import Noise
 from vrcli.schemes.base import Condition, Step, Tabulate
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.smoothing.exponentials import NotSmoothable, either, split_positive
+from vrcli.smoothing.exponentials import NotSmoothable, split_positive
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute, substitute_all
 from vrcli.symbolic.functions import ZERO, Expr, Symbol
+from vrcli.symbolic.logic import chosen
 
 
 def updates_of(dynamics: Dynamics) -> dict[Symbol, Expr]:
@@ -40,7 +41,7 @@ def decided(exprs: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> tuple[E
         if expr not in done:
             args = tuple(map(visit, expr.args))
             if isinstance(expr, fn.where):
-                rebuilt = either(*args)
+                rebuilt = chosen(*args)
             else:
                 rebuilt = expr if args == expr.args else expr.func(*args)
             done[expr] = replacements.get(rebuilt, rebuilt)

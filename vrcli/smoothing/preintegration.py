@@ -18,13 +18,14 @@ from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing import exponentials as forms
 from vrcli.smoothing.barriers import DiscreteBarrier, discrete_barriers
 from vrcli.smoothing.direction import across_motions, horizon_of, in_time
-from vrcli.smoothing.exponentials import Expansion, Form, NotSmoothable, either
+from vrcli.smoothing.exponentials import Expansion, Form, NotSmoothable
 from vrcli.smoothing.integration import Integral
 from vrcli.smoothing.paths import assuming, moved_by, positive_states, updates_of, without_floors
 from vrcli.smoothing.roots import HalfLine, Roots, Series
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, evaluate, substitute, substitute_all, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
+from vrcli.symbolic.logic import chosen
 
 # The derivation grows as the square of the number of motions, and beyond this takes longer than most runs.
 _MOST_MOTIONS = 32
@@ -164,7 +165,7 @@ class _Shift:
         ((_, terms),) = series.summed(form).items()
         coefficients = internals(f"series_{self.dynamics.state.index(x)}", len(terms))
         for coefficient, each in zip(coefficients, terms, strict=True):
-            self.extra[coefficient] = (ZERO, coefficient + either(date, sign, ZERO) * each)
+            self.extra[coefficient] = (ZERO, coefficient + chosen(date, sign, ZERO) * each)
         self.roots.sums.append(coefficients)
         self.forms[x] = {series.centre: tuple(sign * c for c in coefficients)}
         if (start := self.dynamics.initial[self.dynamics.state.index(x)]) != 0:
@@ -178,11 +179,11 @@ class _Shift:
         side = self.roots.where_positive(Expansion(self.forms)(barrier.margin), or_zero=barrier.or_zero)
         low, high, above, below = internals(f"{barrier.survived.name[1:]}_bound", 4)
         room, falls = side.distance(ZERO), fn.less(side.slope, ZERO)
-        lowest = either(barrier.at_start, -_UNBOUNDED, _UNBOUNDED)
-        self.extra[low] = (lowest, either(barrier.date, either(falls, low, _raised(low, -room)), low))
+        lowest = chosen(barrier.at_start, -_UNBOUNDED, _UNBOUNDED)
+        self.extra[low] = (lowest, chosen(barrier.date, chosen(falls, low, _raised(low, -room)), low))
         self.extra[high] = (
             _UNBOUNDED,
-            either(barrier.date, either(falls, -_raised(-high, -room), high), high),
+            chosen(barrier.date, chosen(falls, -_raised(-high, -room), high), high),
         )
         indicators[above], indicators[below] = HalfLine(-low, ONE), HalfLine(high, -ONE)
         return above * below

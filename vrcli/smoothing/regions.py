@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from vrcli.smoothing.exponentials import Expansion, NotSmoothable, either
+from vrcli.smoothing.exponentials import Expansion, NotSmoothable
 from vrcli.smoothing.roots import HalfLine, Roots
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, nodes, substitute
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.logic import chosen
 
 _EXTREMUM = internal("extremum")
 
@@ -27,7 +28,7 @@ class Region(NamedTuple):
     def only_if(self, condition: Expr) -> "Region":
         """Returns the region where a condition that is free of s holds, and the empty set elsewhere."""
         sides = (
-            HalfLine(either(condition, side.value, -ONE), either(condition, side.slope, ZERO), side.or_zero)
+            HalfLine(chosen(condition, side.value, -ONE), chosen(condition, side.slope, ZERO), side.or_zero)
             for side in self.sides
         )
         return Region(tuple(sides), self.is_union)

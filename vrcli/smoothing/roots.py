@@ -13,18 +13,11 @@ from typing import NamedTuple
 import sympy as sp
 
 from vrcli.problem import Problem
-from vrcli.smoothing.exponentials import (
-    TINY,
-    Form,
-    NotSmoothable,
-    added,
-    as_affine,
-    either,
-    split_positive,
-)
+from vrcli.smoothing.exponentials import Form, NotSmoothable, added, as_affine, split_positive
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import evaluate, variables
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol
+from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr, Symbol
+from vrcli.symbolic.logic import chosen
 
 # The logarithm of a rising sum of exponentials is convex and nearly linear, so that Newton's method converges
 # from any start, and reaches rounding error in about five steps at the widest spread of rates allowed.
@@ -35,8 +28,8 @@ _FURTHEST_ROOT = 12
 _MOST_NEWTON_ROOTS = 12
 # The series of exp((b − centre)·s) is cut where the mean of its remainder is below this.
 _SERIES_ERROR = 1e-13
-# This decides a tie, where a switch is exactly zero and does not move with s.
-_TIE = fn.number(1e-150)
+# This decides a tie, where a switch is exactly zero and does not move with s. It is far above TINY.
+_TIE = fn.number(1e-50)
 
 
 class HalfLine(NamedTuple):
@@ -53,7 +46,7 @@ class HalfLine(NamedTuple):
     def distance(self, point: Expr, unit: Expr = ONE) -> Expr:
         """Returns how many units the point lies inside the set, which is negative outside."""
         height = self.value + self.slope * point
-        return either(height, height, _TIE if self.or_zero else -_TIE) / fn.maximum(
+        return chosen(height, height, _TIE if self.or_zero else -_TIE) / fn.maximum(
             fn.absolute(self.slope) * unit, TINY
         )
 
@@ -164,7 +157,7 @@ class Roots:
         gap = logarithm - other_logarithm + _log_size(factor) - _log_size(other)
         crosses, sign = fn.less(factor * other, ZERO), fn.sign(factor)
         return HalfLine(
-            either(crosses, sign * gap, factor + other), either(crosses, sign * (rate - other_rate), ZERO)
+            chosen(crosses, sign * gap, factor + other), chosen(crosses, sign * (rate - other_rate), ZERO)
         )
 
     def _of_monotone_sum(self, switch: Form) -> HalfLine:

@@ -10,11 +10,13 @@ from vrcli.problem import Problem
 from vrcli.schemes.draw_laws import JUMP_SEED
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import mandatory_times
+from vrcli.smoothing.bond import with_bond_control
 from vrcli.smoothing.collapse import collapsed
 from vrcli.smoothing.conditioning import conditioned
 from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.smoothing.fourier import with_fourier_controls
 from vrcli.smoothing.kinds import (
+    BOND_CONTROL,
     COLLAPSE,
     CONDITIONING,
     CONTROLS,
@@ -33,6 +35,7 @@ from vrcli.symbolic.algebra import variables
 
 _TRANSFORMS: dict[str, Callable[[Problem, Dynamics], Dynamics]] = {
     KNOWN_MEANS: with_known_means,
+    BOND_CONTROL: with_bond_control,
     SURVIVAL: with_survival_weights,
     CONDITIONING: conditioned,
     FOURIER_CONTROLS: with_fourier_controls,
@@ -88,6 +91,8 @@ def smoothed_for_speed(problem: Problem, dynamics: Dynamics) -> Dynamics:
             kinds.add(COLLAPSE)
     if not dynamics.is_exact and dynamics.scheme.weak_order < float("inf"):
         kinds.add(KNOWN_MEANS)
+    if not dynamics.is_exact:
+        kinds.add(BOND_CONTROL)
     result = _where_possible(problem, dynamics, kinds)
     # Integrating over one step smooths little unless its noise is that of a whole period.
     if result.has_jump and (result.is_exact or COLLAPSE in result.smoothing):
@@ -118,9 +123,10 @@ def _applied(problem: Problem, dynamics: Dynamics, kind: str) -> Dynamics:
     if clash := _EXCLUDED_BY.get(kind, set()).intersection(dynamics.smoothing):
         raise NotSmoothable(f"{min(clash)} has integrated out the noise that it needs")
     names, count = (*dynamics.smoothing, kind), len(dynamics.values)
+    if kind == FOURIER_CONTROLS:
+        # These include the asset itself, and replace the earlier controls unless the fit drops them.
+        names = (*(name for name in dynamics.smoothing if name not in CONTROLS), kind)
     if kind in CONTROLS:
-        # The Fourier controls include the asset itself.
-        names = (*(name for name in dynamics.smoothing if name != KNOWN_MEANS), kind)
         return replace(_TRANSFORMS[kind](problem, dynamics), smoothing=names)
     result = _TRANSFORMS[kind](problem, replace(dynamics, values=(*dynamics.values, *dynamics.controls)))
     return replace(result, values=result.values[:count], controls=result.values[count:], smoothing=names)

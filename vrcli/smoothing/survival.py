@@ -20,11 +20,12 @@ from vrcli.schemes.laws import BRIDGE
 from vrcli.simulation.bridge import is_brownian, log_ratio, variance_of
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.smoothing.barriers import levels_of
-from vrcli.smoothing.exponentials import TINY, NotSmoothable, either
+from vrcli.smoothing.exponentials import NotSmoothable
 from vrcli.smoothing.paths import assuming, positive_states, updates_of, without_noise
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, evaluate, simplified, substitute, variables
-from vrcli.symbolic.functions import HALF, ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.functions import HALF, ONE, TINY, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.logic import chosen
 
 # A value with n barriers has 2^n terms.
 _MOST_BARRIERS = 4
@@ -157,7 +158,7 @@ class _Weights:
             if joint not in self._symbols:
                 weight = self._symbols[joint] = internal("survival", len(self._symbols))
                 has_stopped = STOPPED if self.dynamics.model.can_stop else ZERO
-                self.states[weight] = (ONE, weight * either(has_stopped, ONE, self._over_step(joint)))
+                self.states[weight] = (ONE, weight * chosen(has_stopped, ONE, self._over_step(joint)))
             chances.append(self._symbols[joint])
         return sp.Mul(*chances)
 
@@ -208,7 +209,7 @@ def _between(start: Expr, end: Expr, width: Expr, variance: Expr) -> Expr:
         for n in range(1, _SINES + 1)
     )
     sines = 2 * fn.sqrt(2 * pi * ratio) * fn.exp(((b - a) / span) ** 2 / (2 * ratio)) * sp.Add(*modes)
-    return either(is_inside, either(fn.less(2 * variance, width**2), images, sines), ZERO)
+    return chosen(is_inside, chosen(fn.less(2 * variance, width**2), images, sines), ZERO)
 
 
 def _sine(n: int, angle: Expr) -> Expr:

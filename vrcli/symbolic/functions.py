@@ -28,6 +28,10 @@ def number(value: float) -> Expr:
     return sp.Rational(exact.numerator, exact.denominator)
 
 
+TINY = number(1e-100)
+"""This keeps a divisor or a logarithm's argument from zero, and its cube is still a float."""
+
+
 def internal(name: str, *index: int) -> Symbol:
     """A symbol that no user's name can collide with."""
     return sp.Symbol("$" + "_".join((name, *map(str, index))))

@@ -28,6 +28,13 @@ def combine(operator: str, operands: Sequence[Expr], scope: Namespace) -> Expr:
     return none_holds if operator == "not" else 1 - none_holds
 
 
+def chosen(condition: Expr, a: Expr, b: Expr) -> Expr:
+    """Returns where(condition, a, b), or the one branch that it can take."""
+    if condition.is_Number or a == b:
+        return a if condition != 0 else b
+    return fn.where(condition, a, b)
+
+
 def is_condition(expr: Expr, scope: Namespace) -> bool:
     """Returns whether the expression's form shows that it is always 0 or 1."""
     if isinstance(expr, fn.less | fn.at_most | fn.equal):

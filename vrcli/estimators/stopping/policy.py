@@ -20,12 +20,12 @@ from vrcli.problem import Problem
 from vrcli.problem.path_state import STOPPED
 from vrcli.regression.functions import combination
 from vrcli.simulation.dynamics import Dynamics
-from vrcli.simulation.moment import chosen
 from vrcli.simulation.named_kernel import At, NamedKernel, Table
 from vrcli.simulation.sampler import Layout
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import evaluate, substitute, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
+from vrcli.symbolic.logic import chosen
 
 CASH_FLOW, ALIVE = internal("cash_flow"), internal("alive")
 """A path under a policy carries these two rows. ALIVE is 1 until the path stops, and then 0."""
