@@ -84,6 +84,8 @@ def scalar(equation, horizon=1, **keys):
         (scalar("dX = abs(X) dt + cos(X) dW1 + dW2"), "milstein euler"),
         (scalar("dX = sign(X) dt + dW"), "euler"),
         (sde(["dX = -1e4*X^3 dt + 10 dW"], {"X": 0}, "X"), "linearly_implicit euler"),
+        (sde(["dX = (0.1 - X) dt + sqrt(X) dW"], {"X": 1}, "X < 0.01"), "noncentral_chi_squared"),
+        (sde(["dX = (0.1 - X) dt + sqrt(X - X^2) dW"], {"X": 1}, "X < 0.01"), "quadratic_exponential euler"),
         (STEEP_WELL, "linearly_implicit euler"),
         (sde(["dc = dt", "dX = (c > 0.5) dt + dW"], {"c": 0, "X": 0}, "X"), "euler"),
         (TWO_SPEEDS, "exponential euler"),
