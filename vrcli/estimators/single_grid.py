@@ -76,7 +76,9 @@ class SingleGrid(Planning):
                 run, dynamics, TimeGrid.of(problem, self.steps or 1), known_bias, FEWEST_PATHS
             )
         stable = stable_grid(run, dynamics)
-        fewest = first_sample_size(run, dynamics, stable)
+        fewest = retrying_on_finer_grids(
+            lambda factor: first_sample_size(run, dynamics, stable.refined(factor))
+        )
         if self.steps:
             return self._on_grid(run, dynamics, TimeGrid.of(problem, self.steps), known_bias, fewest)
 

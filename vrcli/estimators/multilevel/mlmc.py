@@ -65,7 +65,9 @@ class Multilevel(Planning):
     def sample(self, run: Run) -> Sample:
         dynamics = self.dynamics(run.problem)
         stable = stable_grid(run, dynamics)
-        paths = first_sample_size(run, dynamics, stable)
+        paths = retrying_on_finer_grids(
+            lambda factor: first_sample_size(run, dynamics, stable.refined(factor))
+        )
         if self.initial_paths:
             # A rare event needs its larger sample whatever was asked for.
             paths = max(self.initial_paths, paths) if paths > FEWEST_PATHS else self.initial_paths
