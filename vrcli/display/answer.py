@@ -19,6 +19,8 @@ Line = list[tuple[str, str]]
 _HEADING, _WIDTH = 14, 100
 # In Python, a longer table is cut to this many lines. The command prints them all.
 _MOST_LINES = 40
+# An error below this share of the value adds no digits, since no interval is narrower.
+_FINEST_SHOWN = 1e-8
 
 
 def answer_lines(result: Answer, width: int, most: int | None = None) -> Iterator[Line]:
@@ -118,7 +120,7 @@ def _table(heading: str, entries: Mapping[str, Answer], most: int | None) -> lis
 
 
 def _figures(each: Answer) -> list[str]:
-    error = each.stderr or each.bias or 0.0
+    error = _precision(each)
     bias = "not estimated" if each.bias is None else f"{each.bias:.2g}"
     interval = f"{_rounded(each.low, error)} to {_rounded(each.high, error)}"
     return [_rounded(each.estimate, error), _rounded(each.stderr, error), bias, interval]
@@ -130,7 +132,7 @@ def _warnings(result: Answer) -> Iterator[Row]:
 
 def _about_one_output(result: Answer) -> Iterator[Row]:
     details, bound = result.details, result.details.get("bound")
-    error = result.stderr or result.bias or 0.0
+    error = _precision(result)
     if bound == "upper" and "lower" in details:
         yield "Lower bound", _with_error(details["lower"], details.get("lower_stderr", 0.0)), "bold"
     heading = f"{bound.capitalize()} bound" if bound else "Estimate"
@@ -155,6 +157,12 @@ def _about_the_run(result: Answer) -> Iterator[Row]:
     yield "Time", f"{result.seconds:.3g} s, {result.cost:.2g} operations", ""
     for number, sentence in enumerate(result.details.get("reason", ())):
         yield "" if number else "Why", sentence, ""
+
+
+def _precision(answer: Answer) -> float:
+    """Returns the error that decides how many digits are shown, or 0 for an answer with none."""
+    error = answer.stderr or answer.bias or 0.0
+    return max(error, _FINEST_SHOWN * abs(answer.estimate)) if error else 0.0
 
 
 def _with_error(value: float, stderr: float, precision: float | None = None) -> str:
