@@ -248,3 +248,8 @@ def test_every_missing_slope_has_a_reason(tabulate, change, repetitions):
     for name in ("time", "cost"):
         is_explained = "no slope:" in line["note"] or f"no {name} slope:" in line["note"]
         assert is_explained == (line[f"{name}_slope"] == "")
+
+
+def test_runs_of_one_size_have_no_slope(tabulate):
+    _, (line,) = tabulate(power_law("a", 0, GRID[:4], 20), reference=1.0)
+    assert line["cost_slope"] == line["time_slope"] == "" and "cost the same" in line["note"]

@@ -148,6 +148,8 @@ def _obstacle(series: Sequence[Row], rows: Sequence[Row]) -> str:
     errors, costs = [row.rmse or 0.0 for row in rows], [row.cost or 0.0 for row in rows]
     if max(errors) < 2 * min(errors) and max(costs) > 30 * min(costs):
         return "the RMSE hardly falls, so a fixed bias or a wrong reference may dominate"
+    if max(costs) < 1.1 * min(costs):
+        return "the runs cost the same at every epsilon, as when the smallest sample is already enough"
     return ""
 
 
