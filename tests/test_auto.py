@@ -101,7 +101,7 @@ def test_an_explosion_is_an_error():
 
 def test_it_says_what_it_chose_and_why():
     result = solve("auto", shipped("shifted_5d"), 0.01)
-    assert result.settings["scheme"] in ("gaussian_taylor2", "splitting")
+    assert result.settings["scheme"] == "splitting"
     assert result.settings["sampling"].endswith("sobol")
     assert str(result.settings["coarsest_steps"]) in " ".join(result.details["reason"])
 

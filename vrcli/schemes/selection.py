@@ -28,7 +28,7 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, evaluate, extent
 
 # At most this many schemes come before Euler's, since each costs a pilot.
-_MOST_CANDIDATES = 2
+_MOST_CANDIDATES = 3
 # Beyond this many terms L^k σ_l with k ≠ l, or this many nodes in the coefficients, a step of second order
 # takes longer to derive and to run than it is likely to save.
 _MOST_CROSS_TERMS = 40
@@ -142,9 +142,8 @@ def _explicit(problem: Problem) -> Iterator[Candidate]:
     model = problem.model
     noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
     if model.has_smooth_coefficients:
-        has_exact_flows = has_exact_noise_flows(model) and (
-            model.kept_nonnegative or has_exact_drift_flow(model)
-        )
+        suits_the_drift = model.kept_nonnegative or has_exact_drift_flow(model)
+        has_exact_flows = suits_the_drift and has_exact_noise_flows(model)
         if has_exact_flows and fitting_step(problem, SPLITTING):
             yield Candidate(SPLITTING, "Each noise has an exact flow, so a splitting stays on the domain.")
         if not model.kept_nonnegative:
