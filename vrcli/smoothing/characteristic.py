@@ -134,9 +134,9 @@ def affine_asset(model: Model, x: Symbol, is_geometric: bool) -> AffineAsset:
     return AffineAsset(growth, variance, tuple(factors))
 
 
-def affine_discount(model: Model) -> tuple[Expr, tuple[Factor, ...]]:
-    """Returns the constant and the factors of a discount rate c + Σ qv."""
-    rate, factors = model.discount, []
+def affine_rate(model: Model, rate: Expr) -> tuple[Expr, tuple[Factor, ...]]:
+    """Returns the constant and the factors of a rate c + Σ qv."""
+    factors = []
     states = [v for v in model.states if depends(rate, [v])]
     for v in states:
         rate, q = _linear(rate, v)
