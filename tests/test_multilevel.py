@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from known_answers import assert_promise_kept, outcomes
 from support import reference, sde, shipped, solve
 
 from vrcli.adaptation.extrapolation import level_weights
@@ -95,3 +96,15 @@ def test_each_output_has_its_own_order():
 
 def test_changes_that_do_not_fall_are_noticed():
     assert measured(changes(math.log), changes(lambda n: n**-0.5)).is_stalled().tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("means", "is_irregular"), [([64, 16, 4, 1], False), ([130, 18, 0, -2], True), ([9, 40, 10, 2.5], False)]
+)
+def test_corrections_that_fall_too_fast_or_change_sign_are_irregular(means, is_irregular):
+    corrections = Corrections(np.array(means, float)[:, None], errors=np.full((4, 1), 1.0))
+    assert corrections.is_irregular(np.array([4.0])) == is_irregular
+
+
+def test_a_bias_that_changes_sign_is_not_read_off_the_coarse_grids():
+    assert_promise_kept(outcomes("volatility/changing_bias", 10))

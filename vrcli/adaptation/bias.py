@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vrcli.adaptation.context import BIAS_SHARE, RunContext
 from vrcli.adaptation.growth import Term, extend, resolve
@@ -53,6 +54,13 @@ def least_bias(run: RunContext, dynamics: Dynamics) -> Array:
 def credible_bias(run: RunContext, dynamics: Dynamics, bias: Array) -> Array:
     """Returns the estimated bias, raised to what the corrections can hide."""
     return np.maximum(bias, least_bias(run, dynamics))
+
+
+class _LastCorrection(NamedTuple):
+    """This is |c_L|/(M − 1) by output, and whether its noise is within a third of it or half of ε/2."""
+
+    bias: Array
+    is_resolved: NDArray[np.bool_]
 
 
 class ChosenLevel(NamedTuple):
@@ -158,7 +166,30 @@ class BiasController(Generic[H]):
         """Returns a level's bias by output, which is never below that of a finer measured level."""
         levels = range(level, max(self.finest_measured, level) + 1)
         bias: Array = np.max([self.weak_error(each, depth).bias for each in levels], axis=0)
-        return bias
+        if self.is_exact:
+            return bias
+        last = self._irregular_last(level)
+        return np.maximum(bias, np.where(last.is_resolved, last.bias, 0.0))
+
+    def resolve_irregular(self, level: int) -> bool:
+        """Doubles the sample of a level's correction if its bias must be read from it, and says if it did."""
+        if self.is_exact or self._irregular_last(level).is_resolved.all():
+            return False
+        tally = self.tallies[level - 1]
+        tally.remember()
+        extend(self.run, tally, 2 * tally.paths)
+        return True
+
+    def _irregular_last(self, level: int) -> _LastCorrection:
+        """Returns the bias that a level's own correction shows, where an order above 1 has predicted badly.
+
+        Such an output is credited with first order only. A lower order promises too little to do harm.
+        """
+        corrections, is_high_order = self.corrections(level), (self.orders > 1) & (self.orders < math.inf)
+        is_irregular = corrections.is_irregular(self.weak_error(level).factor) & is_high_order
+        share = np.where(is_irregular, 1 / (self.hierarchy.refinement - 1), 0.0)
+        bias, noise = share * abs(corrections.means[-1]), share * corrections.errors[-1]
+        return _LastCorrection(bias, noise <= np.maximum(bias / 3, BIAS_SHARE * self.run.tolerances / 2))
 
     def choose_level(self, share: float = BIAS_SHARE) -> ChosenLevel:
         """Measures ever finer corrections, and returns the coarsest level whose bias is within share·ε."""

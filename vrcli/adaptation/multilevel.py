@@ -131,6 +131,8 @@ class MultilevelSum:
         for slack in _PASSES:
             while True:
                 self.depth = best_depth()
+                if self._excess_bias(self.depth) <= 1 and self.controller.resolve_irregular(self.finest):
+                    continue
                 # More paths on the base alone tell nothing new about its bias, so that must be right first.
                 has_no_corrections = self.finest == self.first
                 if not has_no_corrections or self._excess_bias(self.depth) <= 1:

@@ -30,6 +30,10 @@ _AS_IN_THEORY = 0.8
 # Corrections have settled if each falls at an order above _SETTLED_ORDER, and neighbouring orders differ by
 # less than _SETTLED_SPREAD. Both leave room for the noise of corrections that are known to an eighth.
 _SETTLED_ORDER, _SETTLED_SPREAD = 0.35, 0.3
+# A correction contradicts its prediction if it is further from it than this many standard errors,
+_CONTRADICTING_ERRORS = 1.0
+# plus this share of the prediction. A false alarm costs only a larger sample of one correction.
+_CONTRADICTING_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,24 @@ class Corrections:
         """Whether each correction counts as evidence."""
         is_trusted = np.arange(len(self.means))[:, None] >= min(self.first_trusted, len(self.means) - 1)
         return np.logical_or.accumulate(self.is_significant | is_trusted, axis=0)
+
+    def is_irregular(self, factor: Array) -> NDArray[np.bool_]:
+        """Returns whether a fall by this factor has been contradicted, and has not been seen since.
+
+        Each correction is predicted, with its sign, from the last significant one before it. Corrections
+        that fall too fast are usually about to change sign, and then fall more slowly for a while.
+        """
+        predicted, variance = np.zeros((2, len(factor)))
+        is_irregular = np.zeros(len(factor), bool)
+        for mean, error, is_significant in zip(self.means, self.errors, self.is_significant, strict=True):
+            allowed = _CONTRADICTING_ERRORS * np.sqrt(error**2 + variance) + _CONTRADICTING_SHARE * abs(
+                predicted
+            )
+            contradicts = (predicted != 0) & (abs(mean - predicted) > allowed)
+            is_irregular = contradicts | (is_irregular & ~is_significant)
+            predicted = np.where(is_significant, mean, predicted) / factor
+            variance = np.where(is_significant, error**2, variance) / factor**2
+        return is_irregular
 
     def is_stalled(self) -> NDArray[np.bool_]:
         """Returns whether the last three are significant, and fall more slowly than the model can assume."""
