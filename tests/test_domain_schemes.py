@@ -280,3 +280,10 @@ def test_a_mutation_rate_of_zero_absorbs_and_so_does_a_state_that_feeds_another(
         assert candidate_schemes(problem)[0].scheme.name == CHI
         is_there = paths(problem, CHI, steps, count=16384)[-1, 0] == end
         assert abs(is_there.mean() - chance) < 4 * is_there.std() / math.sqrt(is_there.size)
+
+
+def test_a_negative_power_of_a_square_root_process_is_exact_in_one_step():
+    """The reciprocal of a three-dimensional Bessel process has the mean 2Φ(1/√t) − 1."""
+    result = solve("auto", sde(["dM = M^2 dW"], {"M": 1}, "M"), 0.002)
+    assert (result.settings["steps"], result.bias) == (1, 0)
+    assert within(result, math.erf(1 / math.sqrt(2)))

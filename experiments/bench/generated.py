@@ -4,8 +4,8 @@ from bench.cases import chosen
 from bench.coverage import tabulate
 from bench.families import FAMILIES, instances
 
-# `auto` is tuned on seed 1 of the generator, which experiments/instances.py runs by default.
-_SEED = 2
+# `auto` is tuned on seeds 1 and 2 of the generator. experiments/instances.py runs the first by default.
+_SEED = 3
 
 
 def measure(page, options):

@@ -67,6 +67,7 @@ class Step:
     in the state, up to jumps that vanish with h, a pathwise derivative is wrong. Where a factor's path inside
     a step is inferred from its two ends, `factor_rates` has the rates of change that a grid must resolve.
     `inflows` has the ratio 2a/s² at each root that is given a noncentral χ² law, and absorbs where it is 0.
+    A step `has_pole` if a state is a negative power of a variable with that law.
     """
 
     updates: tuple[Expr, ...]
@@ -81,6 +82,7 @@ class Step:
     weak_order: float | None = None
     conditions: tuple[Condition, ...] = ()
     inflows: tuple[Expr, ...] = ()
+    has_pole: bool = False
     factor_rates: tuple[Expr, ...] = ()
 
 

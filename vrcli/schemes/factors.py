@@ -4,6 +4,7 @@ A rule returns None for a state of another kind. Other states are held at their 
 """
 
 import math
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -19,15 +20,19 @@ from vrcli.symbolic.functions import HALF, ONE, PERIOD_TIME, TINY, ZERO, Expr
 from vrcli.symbolic.powers import monomial, powers, raised, squared
 
 
-def power_of_square_root(equation: Equation, may_reach_zero: bool) -> Move | None:
-    """Steps dx = (a x^(2p−1) + bx) dt + c x^p dB through v = x^n with n = 2 − 2p, a square-root process.
+class _SquareRootForm(NamedTuple):
+    """The state to this `power` is the `process`. `inflow` is the coefficient a in the state's own drift."""
 
-    That is x itself for Cox–Ingersoll–Ross, the square of a Bessel process and the reciprocal of a 3/2 one.
-    """
+    process: SquareRootProcess
+    power: Expr
+    inflow: Expr
+
+
+def _as_square_root(equation: Equation) -> _SquareRootForm | None:
     x = equation.state
     if len(equation.noise) != 1 or not equation.is_autonomous:
         return None
-    ((k, entry),) = equation.noise.items()
+    (entry,) = equation.noise.values()
     term, drift = monomial(midway(entry), x), powers(midway(equation.drift), x)
     if not term or drift is None or term[0] == 1 or depends(term[0], [TIME, PERIOD_TIME]):
         return None
@@ -36,6 +41,17 @@ def power_of_square_root(equation: Equation, may_reach_zero: bool) -> Move | Non
     if set(drift) - {1 - n, ONE} or (a == 0 and p == 0):
         return None
     process = SquareRootProcess(n * a + n * (n - 1) * squared(c) / 2, -n * drift.get(ONE, ZERO), n * c)
+    return _SquareRootForm(process, n, a)
+
+
+def power_of_square_root(equation: Equation, may_reach_zero: bool) -> Move | None:
+    """Steps dx = (a x^(2p−1) + bx) dt + c x^p dB through v = x^n with n = 2 − 2p, a square-root process.
+
+    That is x itself for Cox–Ingersoll–Ross, the square of a Bessel process and the reciprocal of a 3/2 one.
+    """
+    if not (form := _as_square_root(equation)):
+        return None
+    x, (k,), (process, n, a) = equation.state, equation.noise, form
     v, conditions = raised(fn.maximum(x, ZERO), n), [starts_nonnegative(x)]
     if may_reach_zero and n.is_positive:
         draw = process.quadratic_exponential(v, equation.driven[k])
@@ -68,26 +84,32 @@ def power_of_square_root(equation: Equation, may_reach_zero: bool) -> Move | Non
 
 
 def noncentral_chi_squared(equation: Equation) -> Move | None:
-    """Steps dv = (a − kv) dt + s√v dB by its exact law, if a/s² is constant."""
-    matched = power_of_square_root(equation, may_reach_zero=True)
-    if not (matched and matched.square_root):
+    """Steps dv = (a − kv) dt + s√v dB by its exact law, if a/s² is constant.
+
+    The state is v or a negative power of it.
+    """
+    form, matched = _as_square_root(equation), power_of_square_root(equation, may_reach_zero=True)
+    if not (form and matched and (form.power == 1 or form.power.is_negative)):
         return None
-    (process, _), (k,) = matched.square_root, equation.noise
+    (process, n, _), (k,) = form, equation.noise
     shape = sp.cancel(2 * process.inflow / process.volatility**2)
     if not equation.is_constant(shape):
         return None
     absorption, immigration = Absorption.of(HALF, equation.name), Immigration.of((shape,), equation.name)
-    v, time = fn.maximum(equation.state, ZERO), process.volatility**2 * decayed_time(process.rate, STEP)
+    v = raised(fn.maximum(equation.state, ZERO), n)
+    time = process.volatility**2 * decayed_time(process.rate, STEP)
     y = sign_of(process.volatility) * equation.driven[k]
     value = absorption.after(v * fn.exp(-process.rate * STEP), time, y) + time / 2 * immigration.at(0)
     is_exact = equation.is_constant(sp.Tuple(process.rate, process.volatility))
     noisy = Condition(process.volatility**2 - TINY, f"{equation.state} has no noise")
     return Move(
-        value,
+        raised(value, 1 / n),
         math.inf if is_exact else 2,
         (*matched.conditions, noisy) if is_exact and shape != 0 else matched.conditions,
-        _integral(process, v, value),
+        _integral(process, v, value) if n == 1 else None,
         has_root=True,
+        is_interior=n != 1,
+        has_pole=n != 1,
         laws=(absorption, immigration),
     )
 

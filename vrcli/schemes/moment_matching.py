@@ -94,6 +94,7 @@ def moment_matching_step(model: Model, law: Law, root_law: RootLaw) -> Step:
         ),
         conditions=tuple(condition for move in moves.values() for condition in move.conditions),
         inflows=tuple(shape for each in laws if isinstance(each, Immigration) for shape in each.shapes),
+        has_pole=any(move.has_pole for move in moves.values()),
         factor_rates=tuple(
             -derivative(each.drift, each.state) for each in equations if each.noise and _moves_others(each)
         ),

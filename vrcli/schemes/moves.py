@@ -59,7 +59,8 @@ class Move:
 
     `integral` estimates ∫x dt better than the trapezoidal rule. `square_root` is given if the state is itself
     such a process. An `interior` state does not reach a point where its coefficients have no derivative.
-    `laws` are the exact ones that the move uses, and whose further noise the step must draw.
+    A state that `has_pole` is a negative power of an exact draw. `laws` are the exact ones that the move
+    uses, and whose further noise the step must draw.
     """
 
     value: Expr
@@ -70,6 +71,7 @@ class Move:
     is_interior: bool = False
     is_logarithmic: bool = False
     has_root: bool = False
+    has_pole: bool = False
     laws: tuple[Absorption | Immigration, ...] = ()
 
 

@@ -81,17 +81,17 @@ def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
 
 
 def _step_near_roots(problem: Problem) -> Step | None:
-    """Returns the χ² step if it should repay its cost: where a root absorbs, or a jump sees its mass.
+    """Returns the χ² step if it should repay its cost: where a root absorbs, or its mass is seen.
 
-    The second case needs an exact law. Otherwise the bias stays level over several grids, whose corrections
-    are too noisy to show it.
+    That is by a jump in the payoff, or by a pole of the state. The law must then be exact, or the bias
+    stays level over several grids, whose corrections are too noisy to show it.
     """
     step = fitting_step(problem, NONCENTRAL_CHI_SQUARED)
     if not step:
         return None
     least = min((evaluate(inflow, problem.start) for inflow in step.inflows), default=0.0)
-    is_seen = least < _LINGERING and problem.model.has_jump_in_payoff and step.weak_order == math.inf
-    return step if least == 0 or is_seen else None
+    is_seen = step.has_pole or (least < _LINGERING and problem.model.has_jump_in_payoff)
+    return step if least == 0 or (is_seen and step.weak_order == math.inf) else None
 
 
 def _suited(problem: Problem) -> Iterator[Candidate]:
