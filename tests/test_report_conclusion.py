@@ -105,6 +105,12 @@ def test_each_sweep_point_has_its_own_conclusion(conclude):
     assert numbers(lines, "speedup") == pytest.approx([1, 2, 1, 0.5])
 
 
+def test_no_run_is_scaled_to_an_error_far_below_its_own(conclude):
+    runs = [run("plain", 1.1, stderr=0.1, seconds=1.0), run("nearly_exact", 1.0, stderr=1e-7, seconds=2.0)]
+    (_, line), _, _ = conclude(runs)
+    assert (float(line["speedup"]), line["speedup_bound"]) == (pytest.approx(5000), "at least")
+
+
 def test_single_runs_are_compared_by_efficiency_and_a_bias_is_named(conclude):
     runs = [
         run("plain", 1.1, stderr=0.1, seconds=1.0, variance=50.0),

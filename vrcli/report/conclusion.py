@@ -16,6 +16,8 @@ Basis = Literal["fitted", "interpolated", "at most", "scaled"]
 # A crossing is reported up to this factor in the RMSE beyond the points of both lines. A slope that is known
 # to 0.3 puts the time there off by a factor of 2.
 _FURTHEST_CROSSING = 10.0
+# No cell is scaled to a standard error more than this many times below its own, where a bias would be all.
+_FURTHEST_SCALING = 100.0
 # Lines are crossed in pairs among this many estimators, which is more than a picture can tell apart.
 _MOST_LINES = 16
 # A bias of this many standard errors of one run makes up nine tenths of the RMSE.
@@ -236,11 +238,13 @@ def _at_common_stderr(rows: Sequence[Row]) -> Comparison | None:
     ]
     if len(entrants) < 2:
         return None
-    smallest, standings = min(stderr for _, stderr, _ in entrants), []
+    errors = [stderr for _, stderr, _ in entrants]
+    common, standings = max(min(errors), max(errors) / _FURTHEST_SCALING), []
     for row, stderr, seconds in entrants:
-        factor = (stderr / smallest) * (stderr / smallest)
-        cost = Work(factor * row.cost, "scaled") if row.cost else None
-        standings.append(Standing(row.estimator, Work(factor * seconds, "scaled"), cost, row.variance))
+        factor = max(stderr / common, 1.0) ** 2
+        basis: Basis = "at most" if stderr < common else "scaled"
+        cost = Work(factor * row.cost, basis) if row.cost else None
+        standings.append(Standing(row.estimator, Work(factor * seconds, basis), cost, row.variance))
     compared = {standing.estimator for standing in standings}
     left_out = list(dict.fromkeys(row.estimator for row in rows if row.estimator not in compared))
-    return Comparison(rows[0].sweep, "stderr", smallest, standings, [], left_out)
+    return Comparison(rows[0].sweep, "stderr", common, standings, [], left_out)
