@@ -38,6 +38,9 @@ _AS_IN_THEORY = 0.85
 _MOST_LEVELS_AHEAD = 2
 # Inside the last measured refinement, the model is carried back by this many levels at most.
 _FURTHEST_BACK = 0.5
+# A correction with more than this share of the value's own variance comes from paths that have drifted apart.
+# Sampling it to ε/4 would cost ten times as much as the answer.
+_DRIFTED_APART = 0.7
 # Corrections below this share of ε would stay within the allowed bias for 50 levels, even if they never fell.
 _NEGLIGIBLE = 0.01
 # What Fourier controls leave of a value oscillates, so its corrections change sign and can be ten times below
@@ -176,6 +179,9 @@ class BiasController(Generic[H]):
         if self.is_exact or self._irregular_last(level).is_resolved.all():
             return False
         tally = self.tallies[level - 1]
+        correction, fine = (self.run.read(tally, each).sample_variance for each in (CORRECTION, FINE))
+        if (correction > _DRIFTED_APART * fine).any():
+            return False
         tally.remember()
         extend(self.run, tally, 2 * tally.paths)
         return True
