@@ -99,3 +99,13 @@ def test_the_formula_offered_for_a_function_is_that_function(name, function, x):
 def test_a_comma_between_thousands_is_not_turned_into_a_point(tmp_path):
     for old, new in (("K: 100", "K: 1,500"), ("S - K, 0", "S - 1,500, 0")):
         assert "1500; if decimals" in refusal(written(tmp_path, changed(old, new)))
+
+
+@pytest.mark.parametrize(
+    ("statistic", "words"),
+    [("E[x^2]", "mean(…)"), ("corr(x, x^2)", "cov(a, b)/"), ("quantile(x, 0.9)", "distribution function")],
+)
+def test_a_statistic_that_is_not_built_in_gets_a_hint(statistic, words):
+    with pytest.raises(ConfigError) as caught:
+        sde(["dx = dW"], {"x": 0}, "x", statistics={"asked": statistic})
+    assert words in caught.value.fix
