@@ -5,15 +5,12 @@ from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any, Self
 
-from vrcli.display.answer import answer_html, answer_text, output_text
+from vrcli.display.answer import ARITHMETIC_ERROR, answer_html, answer_text, output_text
 
 _Z95 = NormalDist().inv_cdf(0.975)
 # A sample that has missed its long tail understates its skewness along with its mean and its error. This
 # factor on the skewness brings lognormal and polynomial payoffs on Sobol points from 92% coverage to 95%.
 _SKEWNESS_FACTOR = 3.0
-# Rounding, quadrature in time and truncated series are in no sample's spread. So no interval is narrower than
-# this share of its value, about half the digits of a double, even where smoothing has left no noise.
-_ARITHMETIC_ERROR = 1e-8
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +58,7 @@ class OutputEstimate:
         """
         quantile = student_95(self.degrees_of_freedom)
         quantile += _SKEWNESS_FACTOR * max(side * self.skewness, 0) * (2 * quantile**2 + 1) / 6
-        return max(quantile * self.stderr + (self.bias or 0.0), _ARITHMETIC_ERROR * abs(self.estimate))
+        return max(quantile * self.stderr + (self.bias or 0.0), ARITHMETIC_ERROR * abs(self.estimate))
 
 
 @dataclass(frozen=True, repr=False)

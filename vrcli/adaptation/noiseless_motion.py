@@ -15,10 +15,11 @@ from vrcli.meter import derived
 from vrcli.problem import TIME, Model, Problem
 from vrcli.problem.clocks import clocks, noiseless_states
 from vrcli.problem.timeline import BESIDE, timeline_of
+from vrcli.schemes.stiffness import jacobian_at
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.grid import TimeGrid
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, derivative, evaluate, substitute_all
+from vrcli.symbolic.algebra import contains, depends, derivative, substitute_all
 from vrcli.symbolic.functions import Expr, Symbol
 from vrcli.symbolic.pointwise import Point
 
@@ -41,9 +42,8 @@ def steps_for_rotation(problem: Problem) -> float:
     model = problem.model
     if len(model.states) < 2:
         return 0.0
-    point, jacobian = problem.start | {TIME: problem.horizon / 2}, np.zeros((len(model.states),) * 2)
-    for i, slopes in enumerate(map(model.gradient, model.drift)):
-        jacobian[i, list(slopes)] = [evaluate(slope, point) for slope in slopes.values()]
+    gradients = [model.gradient(drift) for drift in model.drift]
+    jacobian = jacobian_at(problem.start | {TIME: problem.horizon / 2}, gradients)
     modes = np.linalg.eigvals(np.where(np.isfinite(jacobian), jacobian, 0.0))
     return float(modes.imag[modes.imag > -modes.real].max(initial=0.0)) * problem.horizon
 

@@ -164,6 +164,11 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
     return max(1 << (paths - 1).bit_length(), FEWEST_PATHS)
 
 
+def first_sample_size_retrying(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> int:
+    """Returns the size of a first sample, measured on a finer grid if paths go wrong on this one."""
+    return retrying_on_finer_grids(lambda factor: first_sample_size(run, dynamics, grid.refined(factor)))
+
+
 def with_scales(run: Context, dynamics: Dynamics) -> Context:
     """Returns the run with what a pilot shows of its outputs: their centres, gradients and scales."""
     run = with_lifetime(run, dynamics)

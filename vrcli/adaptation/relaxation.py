@@ -35,9 +35,7 @@ def resolving_relaxation(grid: TimeGrid, chain: Chain, path: Array, stream: Stre
     model, horizon = chain.dynamics.model, chain.problem.horizon
     times = slice(1, None, max(chain.steps // _TESTED_TIMES, 1))
     own_slopes = [
-        derivative(drift, x)
-        for x, drift, row in zip(model.states, model.drift, model.diffusion, strict=True)
-        if any(entry != 0 for entry in row)
+        derivative(drift, x) for x, drift in zip(model.states, model.drift, strict=True) if x in model.driven
     ]
     if not own_slopes:
         return grid

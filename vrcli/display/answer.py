@@ -19,8 +19,9 @@ Line = list[tuple[str, str]]
 _HEADING, _WIDTH = 14, 100
 # In Python, a longer table is cut to this many lines. The command prints them all.
 _MOST_LINES = 40
-# An error below this share of the value adds no digits, since no interval is narrower.
-_FINEST_SHOWN = 1e-8
+# Rounding, quadrature in time and truncated series are in no sample's spread. So no interval is narrower than
+# this share of its value, about half the digits of a double, and a smaller error adds no digits.
+ARITHMETIC_ERROR = 1e-8
 
 
 def answer_lines(result: Answer, width: int, most: int | None = None) -> Iterator[Line]:
@@ -162,7 +163,7 @@ def _about_the_run(result: Answer) -> Iterator[Row]:
 def _precision(answer: Answer) -> float:
     """Returns the error that decides how many digits are shown, or 0 for an answer with none."""
     error = answer.stderr or answer.bias or 0.0
-    return max(error, _FINEST_SHOWN * abs(answer.estimate)) if error else 0.0
+    return max(error, ARITHMETIC_ERROR * abs(answer.estimate)) if error else 0.0
 
 
 def _with_error(value: float, stderr: float, precision: float | None = None) -> str:

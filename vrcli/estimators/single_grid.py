@@ -7,7 +7,7 @@ from typing import Any
 from vrcli.adaptation.bias import BiasController, credible_bias
 from vrcli.adaptation.context import BIAS_SHARE, FEWEST_PATHS
 from vrcli.adaptation.hierarchy import GridHierarchy
-from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import first_sample_size_retrying, retrying_on_finer_grids, stable_grid
 from vrcli.adaptation.sample import Sample, average
 from vrcli.estimators.base import Planning, SamplingName, sizes_left_out
 from vrcli.estimators.run import Run
@@ -76,9 +76,7 @@ class SingleGrid(Planning):
                 run, dynamics, TimeGrid.of(problem, self.steps or 1), known_bias, FEWEST_PATHS
             )
         stable = stable_grid(run, dynamics)
-        fewest = retrying_on_finer_grids(
-            lambda factor: first_sample_size(run, dynamics, stable.refined(factor))
-        )
+        fewest = first_sample_size_retrying(run, dynamics, stable)
         if self.steps:
             return self._on_grid(run, dynamics, TimeGrid.of(problem, self.steps), known_bias, fewest)
 

@@ -47,9 +47,7 @@ def roles_of(model: Model) -> Roles:
     rows = enumerate(zip(model.states, model.drift, model.diffusion, strict=True))
     inputs = {i: variables(sp.Tuple(drift, *row)) - {x} for i, (x, drift, row) in rows}
     used = frozenset().union(*inputs.values())
-    quiet = [
-        i for i, x in enumerate(model.states) if x not in used and all(c == 0 for c in model.diffusion[i])
-    ]
+    quiet = [i for i, x in enumerate(model.states) if x not in used and x not in model.driven]
     used_by_others = frozenset().union(*(inputs[i] for i in inputs if i not in quiet))
     assets = {
         i: asset for i in inputs if model.states[i] not in used_by_others and (asset := _asset(model, i))

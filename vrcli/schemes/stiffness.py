@@ -1,14 +1,15 @@
 """A drift is stiff if it decays much faster than the horizon is long, which limits explicit steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.schemes.base import Step
 from vrcli.symbolic.algebra import depends, evaluate
-from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr
+from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol
 
 # The Jacobian is also taken as far from the start as the noise reaches in this share of the horizon.
 _SHARE_OF_HORIZON = 1 / 32
@@ -17,6 +18,14 @@ _SHARE_OF_HORIZON = 1 / 32
 _LONGEST_STEP = 4
 # A rate that varies in time is read at this many equally spaced times.
 _TESTED_TIMES = 9
+
+
+def jacobian_at(point: Mapping[Symbol, float], gradients: Sequence[Mapping[int, Expr]]) -> Array:
+    """Returns the square matrix whose rows are these gradients, each given by its entries that are not 0."""
+    jacobian = np.zeros((len(gradients), len(gradients)))
+    for i, row in enumerate(gradients):
+        jacobian[i, list(row)] = [evaluate(slope, point) for slope in row.values()]
+    return jacobian
 
 
 def stiffness(problem: Problem, drift: Sequence[Expr]) -> float:
@@ -32,9 +41,7 @@ def stiffness(problem: Problem, drift: Sequence[Expr]) -> float:
     slopes, fastest = [model.gradient(component) for component in drift], 0.0
     for place in (origin, 2 * origin, origin + reach, origin - reach):
         point = start | dict(zip(model.states, place.tolist(), strict=True))
-        jacobian = np.zeros((len(slopes), len(slopes)))
-        for i, row in enumerate(slopes):
-            jacobian[i, list(row)] = [evaluate(slope, point) for slope in row.values()]
+        jacobian = jacobian_at(point, slopes)
         if np.isfinite(jacobian).all():
             fastest = max(fastest, -np.linalg.eigvals(jacobian).real.min())
     return fastest * problem.horizon

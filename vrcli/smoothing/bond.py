@@ -50,9 +50,7 @@ def _in_payoffs(model: Model) -> Iterator[_Bond]:
     """Yields each exponential in the payoffs that is linear in integrals, such as exp(-integral(r))."""
     rates = {each.symbol: each.rate for each in model.path_states if each.rate != 0}
     starts = {each.symbol: each.initial for each in model.path_states}
-    for x, drift, row in zip(model.states, model.drift, model.diffusion, strict=True):
-        if all(entry == 0 for entry in row):
-            rates[x] = drift
+    rates |= {x: drift for x, drift in zip(model.states, model.drift, strict=True) if x not in model.driven}
     for node in nodes(model.rewards):
         if not isinstance(node, fn.exp):
             continue

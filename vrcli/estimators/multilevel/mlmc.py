@@ -9,7 +9,7 @@ from vrcli.adaptation.bias import BiasController
 from vrcli.adaptation.context import FEWEST_PATHS
 from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.adaptation.multilevel import MultilevelSum
-from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import first_sample_size_retrying, retrying_on_finer_grids, stable_grid
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError, RunError
 from vrcli.estimators.base import Planning, SamplingName
@@ -65,9 +65,7 @@ class Multilevel(Planning):
     def sample(self, run: Run) -> Sample:
         dynamics = self.dynamics(run.problem)
         stable = stable_grid(run, dynamics)
-        paths = retrying_on_finer_grids(
-            lambda factor: first_sample_size(run, dynamics, stable.refined(factor))
-        )
+        paths = first_sample_size_retrying(run, dynamics, stable)
         if self.initial_paths:
             # A rare event needs its larger sample whatever was asked for.
             paths = max(self.initial_paths, paths) if paths > FEWEST_PATHS else self.initial_paths
