@@ -1,6 +1,6 @@
-"""What release 0.1.0 promised: its configs, imports, calls, plugin and stored studies keep working.
+"""What releases 0.1.0 and 0.2.0 promised: their configs, imports, calls, plugin and studies keep working.
 
-The files under fixtures/release_0_1 are that release's own, or were written by it. They are never updated.
+The files under fixtures/release_* are that release's own, or were written by it. They are never updated.
 """
 
 import importlib
@@ -12,8 +12,10 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 import yaml
 from study_support import PROBLEM, STUDY, compute, finished, lines, vrmc
@@ -22,19 +24,23 @@ from support import ROOT
 import vrcli
 from vrcli.config import load_study
 from vrcli.display.watcher import Watcher
+from vrcli.estimators import Estimator
 from vrcli.estimators.registry import methods
 from vrcli.study import migration, plan
 from vrcli.study.folder import read_study
+from vrcli.study.single import run_of
 
 RELEASE = ROOT / "tests" / "fixtures" / "release_0_1"
+RELEASE_2 = ROOT / "tests" / "fixtures" / "release_0_2"
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 NAMES = {
-    "vrcli": "ConfigError RunError estimate run __version__",
+    "vrcli": "ConfigError Estimate Model Paths Plan RunError estimate load run __version__",
     "vrcli.cli": "main",
     "vrcli.cli.progress": "Display",
     "vrcli.config": "Cell Study load_request load_study",
     "vrcli.errors": "ConfigError RunError",
     "vrcli.estimators": "Estimate Estimator Run register",
+    "vrcli.estimators.features": "EVENTS RANDOM_START SEVERAL_OUTPUTS",
     "vrcli.kernels": "LANES Array Kernel compile_kernel empty filled padded trace_kernel",
     "vrcli.meter": "charge",
     "vrcli.problem": "HORIZON TIME Functional Model Problem ProblemSpec build_problem",
@@ -53,12 +59,18 @@ NAMES = {
 }
 FLAGS = {
     "run": "--out --set --only --workers --scheduler --smoke --fresh --quiet",
-    "estimate": "--epsilon --method --json --set --workers --scheduler --quiet",
-    "check": "--set",
+    "estimate": "--epsilon -e --max-seconds --wrt --method --json --set --workers --scheduler --quiet -q",
+    "check": "--set --only --smoke",
+    "paths": "--count -n --out -o --name --times --steps --set",
 }
 
 
-@pytest.mark.parametrize("config", sorted((RELEASE / "configs").glob("*.yaml")), ids=lambda path: path.stem)
+def distinct_configs():
+    files = [file for release in (RELEASE_2, RELEASE) for file in sorted(release.glob("configs/*.yaml"))]
+    return {file.read_bytes(): file for file in files}.values()
+
+
+@pytest.mark.parametrize("config", distinct_configs(), ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 def test_a_released_config_loads_with_all_its_estimators(config):
     labels = yaml.safe_load(config.read_text("utf-8")).get("estimators") or ["auto"]
     assert {cell.label for cell in load_study(config).cells} == set(labels)
@@ -97,6 +109,41 @@ def test_released_calls_work(tmp_path, monkeypatch):
         assert hasattr(answer, name)
     report = vrcli.run(STUDY, out=tmp_path, only="smc", smoke=False, fresh=True, **shared)
     assert (report.folder, len(report.rows), report.failures) == (tmp_path / "growth", 2, [])
+    assert all(hasattr(report, name) for name in ("slopes", "comparisons", "warnings"))
+    assert all(hasattr(report.rows[0], name) for name in ("estimator", "epsilon", "mean", "rmse", "seconds"))
+
+
+def test_the_released_model_gives_answers_plans_and_paths(tmp_path):
+    where = {"workers": 1, "scheduler": None}
+    model = vrcli.load(PROBLEM, set={"parameters.mu": 0.2})
+    answer = model.estimate(epsilon="1%", wrt=["mu"], max_seconds=600, method="auto", quiet=True, **where)
+    assert isinstance(model, vrcli.Model) and isinstance(answer, vrcli.Estimate)
+    for each in (answer.outputs["value"], answer.gradient["mu"]):
+        assert each.low <= each.estimate <= each.high
+        assert each.estimate == pytest.approx(math.exp(0.2), rel=4 * 0.01)
+    inspect.signature(vrcli.estimate).bind(PROBLEM, wrt="mu", max_seconds=1)
+
+    made = model.plan(epsilon=0.01, wrt=None, vary=["mu"], method="auto", quiet=True, **where)
+    assert isinstance(made, vrcli.Plan)
+    moved = made.run(values={"mu": 0.1, "X": 0.5, "T": 2}, **where)
+    assert moved.estimate == pytest.approx(0.5 * math.exp(0.2), abs=4 * 0.01)
+
+    paths = model.paths(count=50, times=[0, 0.5, 1], names=["X"], steps=2)
+    assert isinstance(paths, vrcli.Paths)
+    assert (list(paths), paths["X"].shape, list(paths.times)) == (["X"], (50, 3), [0, 0.5, 1])
+    assert (paths.scheme, paths.steps, list(paths.warnings)) == ("exact", 2, [])
+    paths.save(tmp_path / "paths.npz")
+    assert np.array_equal(np.load(tmp_path / "paths.npz")["X"], paths["X"])
+
+
+def test_the_released_members_of_a_plugins_class_and_run_exist():
+    members = "run check left_to_choose advice stopping supports dynamics"
+    assert [name for name in members.split() if not hasattr(Estimator, name)] == []
+    run = run_of(load_study(STUDY).cells[0])
+    assert [
+        name for name in ("problem", "epsilon", "stream", "phase", "warn") if not hasattr(run, name)
+    ] == []
+    inspect.signature(run.average).bind(sampler=None, paths=None, sampling=None, settings={})
 
 
 @pytest.fixture
@@ -113,6 +160,7 @@ def plugin(tmp_path, monkeypatch):
 
 
 def test_the_released_plugin_runs_unchanged(plugin, tmp_path):
+    assert plugin.read_bytes() == (RELEASE_2 / "plugin" / plugin.name).read_bytes()
     compute(plugin.parent / "digital.yaml", tmp_path, only=["tilted"], overrides=["repetitions=1"])
     (cell,) = read_study(tmp_path / "digital").cells
     (run,) = cell.runs
@@ -135,7 +183,7 @@ class Listener(Watcher):
         self.said = []
 
     def warn(self, message):
-        if migration.RELEASE in message:
+        if "carried over" in message:
             self.said.append(message)
 
 
@@ -176,6 +224,33 @@ def test_a_released_study_resumes_without_losing_a_run(tmp_path):
     assert (again.computed, said) == (0, [])
 
 
+def test_a_study_with_several_outputs_and_derivatives_opens_whole_and_resumes(tmp_path):
+    folder = copied(RELEASE_2 / "study", tmp_path)
+    before = read_study(folder).cells
+    assert [len(cell.runs) for cell in before] == [2] * 6
+    assert all([each.name for each in cell.outputs] == ["call", "put", "spread"] for cell in before)
+    done, (said,) = resume(folder, overrides=["estimators.smc.repetitions=3"])
+    assert (done.reused, done.computed) == (12 + 1, 2)
+    assert "13 runs of vrmc 0.2.0" in said
+    for old, new in zip(before, read_study(folder).cells, strict=True):
+        assert old.outputs == new.outputs
+        for was, now in zip(old.runs, new.runs[:2], strict=True):
+            assert set(now.outputs["put"]["gradient"]) == set(now.gradient) == {"S", "sigma"}
+            assert now == replace(was, key=now.key, details=was.details | {"release": "0.2.0"})
+
+
+def test_a_study_that_was_carried_over_before_is_carried_over_again(tmp_path):
+    """Release 0.2.0 resumed the folder format_1, with a third repetition."""
+    folder = copied(RELEASE_2 / "migrated" / "format_1", tmp_path)
+    before = stored(folder)
+    done, _ = resume(folder)
+    assert done.reused == len([run for run in before if run[2] is not None]) + 2
+    assert {run for run in before if run[2] is not None} <= stored(folder)
+    runs = [run for cell in read_study(folder).cells for run in cell.runs]
+    assert len([run for run in runs if run.details.get("release") == "0.1.0"]) == 17
+    assert {run.details["release"] for run in runs if run.ok and run.repetition == 2} == {"0.2.0"}
+
+
 def test_only_and_fresh_leave_the_other_estimators_their_runs(tmp_path):
     folder = copied(FORMAT_1, tmp_path)
     done, _ = resume(folder, only=["mlmc"], fresh=True)
@@ -186,7 +261,7 @@ def test_only_and_fresh_leave_the_other_estimators_their_runs(tmp_path):
 def test_a_migration_that_was_cut_short_writes_nothing_twice(tmp_path):
     folder = copied(FORMAT_1, tmp_path)
     first, after = migration.migrate(folder), lines(folder)
-    assert migration.migrate(folder) == first == migration.Migration(carried=19, left=0)
+    assert migration.migrate(folder) == first == migration.Migration("0.1.0", carried=19, left=0)
     assert lines(folder) == after
 
 
@@ -205,7 +280,7 @@ def test_runs_are_not_carried_over_to_an_edited_config(tmp_path, old, new, later
     config = copied(FORMAT_1, tmp_path) / "config.yaml"
     config.write_text(config.read_text().replace(old, new))
     os.utime(config, (time.time() + later,) * 2)
-    assert migration.migrate(config.parent) == migration.Migration(carried=0, left=19)
+    assert migration.migrate(config.parent) == migration.Migration("0.1.0", carried=0, left=19)
 
 
 @pytest.mark.parametrize("state", ["unchanged", "changed", "removed"])
@@ -216,8 +291,28 @@ def test_a_plugins_runs_are_carried_over_only_if_it_is_unchanged(plugin, tmp_pat
     if state == "removed":
         monkeypatch.delitem(methods(), "tilted")
     left = 0 if state == "unchanged" else 2
-    assert migration.migrate(folder) == migration.Migration(carried=11 - left, left=left)
+    assert migration.migrate(folder) == migration.Migration("0.1.0", carried=11 - left, left=left)
     assert resume(folder, only=["smc", "auto"])[0].computed == 0
+
+
+def test_a_plugin_that_was_installed_again_keeps_the_runs_whose_key_proves_it_the_same(plugin, tmp_path):
+    config = yaml.safe_load((plugin.parent / "digital.yaml").read_text("utf-8"))
+    code = json.loads((RELEASE_2 / "study" / "manifest.json").read_text())["versions"]["code"]
+    key = plan.key_of(load_study(config, only=["tilted"]).cells[0], code)
+    config["estimators"] = {"tilted": config["estimators"]["tilted"]}
+    for stored_key, carried in ((key, 1), ("of another plugin", 0)):
+        folder = with_one_run(tmp_path, config, RELEASE_2, stored_key, written="2020-01-01T00:00:00+00:00")
+        assert migration.migrate(folder).carried == carried
+
+
+def with_one_run(folder, config, release, key="released", **manifest):
+    study = load_study(config)
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    shutil.copy(release / "study" / "manifest.json", folder)
+    entry = plan.plan_entry(study.cells[0]) | {"key": key}
+    rewrite_manifest(folder, plan=[entry], equations=study.equations, **manifest)
+    (folder / "runs.jsonl").write_text(json.dumps(entry | {"status": "ok", "estimate": 1.0}) + "\n")
+    return folder
 
 
 def with_equation(equation):
@@ -245,15 +340,15 @@ def with_equation(equation):
     ],
 )
 def test_runs_that_the_release_may_have_got_wrong_are_not_carried_over(tmp_path, changes, is_carried):
-    config = STUDY | {"epsilon": 0.1} | changes
-    study = load_study(config)
-    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
-    shutil.copy(RELEASE / "study" / "manifest.json", tmp_path)
-    entry = plan.plan_entry(study.cells[0]) | {"key": "released"}
-    rewrite_manifest(tmp_path, plan=[entry], equations=study.equations)
-    (tmp_path / "runs.jsonl").write_text(json.dumps(entry | {"status": "ok", "estimate": 1.0}) + "\n")
-    found = migration.migrate(tmp_path)
+    found = migration.migrate(with_one_run(tmp_path, STUDY | {"epsilon": 0.1} | changes, RELEASE))
     assert (found.carried, found.left) == ((1, 0) if is_carried else (0, 1))
+
+
+@pytest.mark.parametrize(("rate", "carried"), [("1 + t", 1), ("X", 0)])
+def test_a_release_answers_only_for_its_own_faults(tmp_path, rate, carried):
+    events = [{"when": "t >= 0.9", "set": {"X": 2}}, {"rate": rate, "pay": 1}]
+    config = STUDY | {"epsilon": 0.1, "events": events, "discount": "0.1*t"}
+    assert migration.migrate(with_one_run(tmp_path, config, RELEASE_2)).carried == carried
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")

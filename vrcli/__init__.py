@@ -9,7 +9,7 @@ from vrcli.interface.paths import Paths
 from vrcli.interface.plan import Plan
 
 __all__ = ["ConfigError", "Estimate", "Model", "Paths", "Plan", "RunError", "estimate", "load", "run"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from vrcli.adaptation.estimate import Estimate

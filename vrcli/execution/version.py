@@ -36,12 +36,14 @@ def code_version() -> str:
 
 
 @functools.cache
-def method_version(estimator: type) -> str:
-    """Returns the digest of our code and of every other package that the estimator's class comes from."""
+def method_version(estimator: type, code: str | None = None) -> str:
+    """Returns the digest of our code and of every other package that the estimator's class comes from.
+
+    `code` stands for the digest of ours.
+    """
     # A class from a notebook has no source to compare, so its runs are reused only while it lives.
-    return digest(
-        code_version(), *(_of_class(plugin) or uuid.uuid4().hex for plugin in plugin_classes(estimator))
-    )
+    plugins = (_of_class(plugin) or uuid.uuid4().hex for plugin in plugin_classes(estimator))
+    return digest(code or code_version(), *plugins)
 
 
 def plugin_classes(estimator: type) -> list[type]:

@@ -1,4 +1,4 @@
-"""This module carries the runs of a folder that release 0.1.0 wrote over to today's keys.
+"""This module carries the runs of a folder that an earlier release wrote over to today's keys.
 
 A key includes a digest of the code, so a new release would otherwise compute every stored run again. The
 folder's config.yaml is read with today's code, and each of its cells is paired by name with an entry of the
@@ -15,19 +15,14 @@ from typing import Any
 
 from vrcli.config import Cell, load_study
 from vrcli.errors import ConfigError
-from vrcli.execution.version import plugin_classes, source_files
-from vrcli.problem import TIME, Problem
+from vrcli.execution.version import code_version, plugin_classes, source_files
 from vrcli.study.folder import CONFIG, MANIFEST, REFERENCES, RUNS, read_manifest
 from vrcli.study.journal import Journal
 from vrcli.study.plan import key_of
 from vrcli.study.record import cell_name, plain
-from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends
+from vrcli.study.releases import release_with
 
-RELEASE = "0.1.0"
-# The `versions.code` of the release, and of the earlier build of it that wrote tests/fixtures/format_1.
-_RELEASED_CODE = ("eda718882c0f6da2a679090d", "561b1639c43d25ac2612813a")
-# The release writes config.yaml just before the manifest. A copy of the folder may reverse their order, and
+# A release writes config.yaml just before the manifest. A copy of the folder may reverse their order, and
 # the coarsest file times in use (FAT's) are 2 s apart.
 _COPYING_SECONDS = 2.0
 _STATED_NUMBER = re.compile(r"([^\s,]+) = (-?\d[\d.]*(?:e[-+]?\d+)?)(?=,|$| \()")
@@ -37,31 +32,42 @@ _STATED_NUMBER = re.compile(r"([^\s,]+) = (-?\d[\d.]*(?:e[-+]?\d+)?)(?=,|$| \()"
 class Migration:
     """The numbers of finished runs, references included, that were and were not carried over."""
 
+    release: str
     carried: int
     left: int
 
     def __str__(self) -> str:
-        message = f"{self.carried:,} runs of vrmc {RELEASE} are carried over, with the times that they took"
+        message = (
+            f"{self.carried:,} runs of vrmc {self.release} are carried over, "
+            "with the error bars that it gave and the times that they took"
+        )
         if self.left:
             message += f"; {self.left:,} are not, since their answers may be wrong or their inputs changed"
         return f"{message}. --fresh computes every run again."
 
 
 def migrate(folder: Path) -> Migration | None:
-    """Appends a copy of each sound run under its new key. Returns None if the release left no runs here.
+    """Appends a copy of each sound run under its new key. Returns None if no earlier release left runs.
 
     Call it under the folder's lock, before config.yaml and the manifest are replaced.
     """
     manifest = read_manifest(folder)
     try:
-        if manifest["versions"]["code"] not in _RELEASED_CODE:
+        code = manifest["versions"]["code"]
+        if code == code_version() or not (release := release_with(code)):
             return None
         planned = {entry[name] for entry in manifest["plan"] for name in ("key", "reference_key")}
         written = datetime.fromisoformat(manifest["written"]).timestamp()
         pairs = list(_paired_cells(folder, manifest))
     except (KeyError, TypeError, ValueError):
         return None  # The manifest is missing or damaged, so nothing says what the stored runs were of.
-    new_keys = {old_key: key_of(cell) for old_key, cell in pairs if _is_sound(cell, written)}
+    new_keys = {
+        old_key: key_of(cell)
+        for old_key, cell in pairs
+        if not any(fault(cell) for fault in release.faults)
+        and (key_of(cell, code) == old_key or _plugins_are_older(cell, written))
+    }
+    origin = {"release": release.version}
     carried = left = 0
     for path in (folder / REFERENCES, folder / RUNS):
         if not path.exists():
@@ -69,8 +75,9 @@ def migrate(folder: Path) -> Migration | None:
         with closing(Journal(path)) as journal:
             latest = {(record.key, record.cell, record.repetition): record for record in journal.records}
             finished = [record for record in latest.values() if record.ok and record.key in planned]
+            # A run that was carried over before keeps the name of the release that computed it.
             copies = [
-                replace(record, key=new_keys[record.key], details={**record.details, "release": RELEASE})
+                replace(record, key=new_keys[record.key], details={**origin, **record.details})
                 for record in finished
                 if record.key in new_keys
             ]
@@ -78,7 +85,7 @@ def migrate(folder: Path) -> Migration | None:
             journal.append(copy for copy in copies if (copy.key, copy.cell, copy.repetition) not in latest)
         carried += len(copies)
         left += len(finished) - len(copies)
-    return Migration(carried, left) if carried or left else None
+    return Migration(release.version, carried, left) if carried or left else None
 
 
 def _paired_cells(folder: Path, manifest: Mapping[str, Any]) -> Iterator[tuple[str, Cell]]:
@@ -120,33 +127,14 @@ def _state_the_same_numbers(stored: Iterable[str], current: Iterable[str]) -> bo
     return all(before[name] == now[name] for name in before.keys() & now.keys())
 
 
-def _is_sound(cell: Cell, written: float) -> bool:
-    """Returns whether the release's answers for this cell, from a study begun at `written`, can stay."""
-    estimator = cell.as_configured
-    if _grids_could_miss_something(cell.problem):
-        return False
-    # With `exercise`, the release's `auto` ignored these options.
-    given = estimator.model_fields_set & {"scheme", "sampling", "bridge"}
-    if estimator.method == "auto" and cell.problem.exercise and given:
-        return False
-    return all(_is_unchanged(plugin, written) for plugin in plugin_classes(type(estimator)))
+def _plugins_are_older(cell: Cell, written: float) -> bool:
+    """Returns whether the files of every plugin behind the cell are older than a study begun at `written`.
 
-
-def _grids_could_miss_something(problem: Problem) -> bool:
-    """Returns whether a term that is integrated over time depends on time, or jumps as the state moves.
-
-    The release could underestimate the bias of such a problem.
+    This is the evidence that is left where today's code cannot form the cell's old key.
     """
-    model = problem.model
-    integrands = [carried.rate for carried in model.path_states]
-    return any(
-        depends(term, [TIME]) or contains(term, fn.DISCONTINUITIES, model.markov_state)
-        for term in (*model.coefficients, model.discount, model.source, *integrands)
-    )
-
-
-def _is_unchanged(plugin: type, written: float) -> bool:
-    """The release stored no digest of a plugin that can be read back, so this goes by its files' times."""
-    times = [file.stat() for file in source_files(plugin)]
-    # `written` is rounded down to a second. An installer can set a file's mtime back, but not its ctime.
-    return bool(times) and all(max(each.st_mtime, each.st_ctime) < written + 1 for each in times)
+    for plugin in plugin_classes(type(cell.as_configured)):
+        times = [file.stat() for file in source_files(plugin)]
+        # `written` is rounded down to a second. An installer can set a file's mtime back, but not its ctime.
+        if not times or any(max(each.st_mtime, each.st_ctime) >= written + 1 for each in times):
+            return False
+    return True

@@ -32,8 +32,9 @@ class Job:
         self.unfinished = len(self.waiting)
 
 
-def key_of(cell: Cell) -> str:
-    return digest(cell.identity, cell.stream_name, method_version(type(cell.as_configured)))
+def key_of(cell: Cell, code: str | None = None) -> str:
+    """Returns the key of the cell's runs under today's code, or under the code with that digest."""
+    return digest(cell.identity, cell.stream_name, method_version(type(cell.as_configured), code))
 
 
 def recipe_of(cell: Cell) -> Recipe:
