@@ -6,10 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from vrcli import limits
 from vrcli.config.decoding import decode, read_bytes, tidy
 from vrcli.config.reading import Item, read_yaml, too_deep, too_many
 from vrcli.errors import ConfigError, Key
+from vrcli.symbolic.calendar_dates import TIMES_ARE_NUMBERS
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -17,6 +20,16 @@ WRT = "--wrt"
 """`overridden` holds this for the key `wrt` where a flag or an argument has replaced it."""
 
 _TEXT_KEYS = (("name",), ("description",))
+
+
+def from_numpy(value: Any) -> Any:
+    """Returns an array or a scalar as Python's values. `tolist` alone would count a date's nanoseconds."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind == "M":
+        return np.asarray(value, "datetime64[D]").astype(str).tolist()
+    if kind == "m":
+        raise ConfigError("a duration has a unit, and a config has none", TIMES_ARE_NUMBERS)
+    return value.tolist()
 
 
 class Document:
@@ -62,7 +75,7 @@ class Document:
         if len(key) > limits.CONFIG_NESTING:
             raise too_deep(self.lines.get(key[:1], 0))
         if hasattr(value, "tolist"):
-            value = value.tolist()
+            value = from_numpy(value)
         if isinstance(value, Mapping):
             return {str(name): self.plain(item, (*key, str(name))) for name, item in value.items()}
         if isinstance(value, list | tuple | range):

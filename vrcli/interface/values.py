@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from vrcli.errors import ConfigError
+from vrcli.errors import ConfigError, at
 from vrcli.kernels import Array
 from vrcli.problem import Problem
+from vrcli.symbolic.calendar_dates import refuse_calendar_date
 from vrcli.symbolic.functions import Symbol
 from vrcli.symbolic.syntax import normalise
 
@@ -54,6 +55,9 @@ def _numbers(name: str, given: Any, shape: tuple[int, ...]) -> Array:
     except ValueError:
         numbers = np.asarray(None)
     if numbers.dtype.kind not in "fiu" or numbers.shape != shape:
+        if numbers.dtype.kind in "MOU":
+            with at(name):
+                refuse_calendar_date(" ".join(map(str, numbers.flat)))
         wanted = f"{' × '.join(map(str, shape))} numbers" if shape else "a number"
         raise ConfigError(f"'{name}' takes {wanted}, not {repr(given)[:60]}")
     return numbers.astype(float)

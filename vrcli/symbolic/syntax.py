@@ -9,6 +9,7 @@ from typing import NamedTuple
 from vrcli import limits
 from vrcli.errors import ConfigError
 from vrcli.symbolic import hints
+from vrcli.symbolic.calendar_dates import refuse_calendar_date
 from vrcli.symbolic.hints import Token
 from vrcli.symbolic.operations import is_function
 
@@ -102,6 +103,7 @@ class _Parser:
         if len(text) > limits.EXPRESSION_LENGTH:
             raise ConfigError(f"the expression is over the limit of {limits.EXPRESSION_LENGTH:,} characters")
         text = normalise(text)
+        refuse_calendar_date(text)
         self.excerpt = text if len(text) <= 80 else text[:79] + "…"
         matches = list(_TOKEN.finditer(text))
         self.tokens = [Token(str(match.lastgroup), match.group()) for match in matches] + [
