@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from vrcli.estimators import Estimate
     from vrcli.report import Report
 
-Overrides = Mapping[str, Any] | Iterable[str] | str
+Overrides = Mapping[str, Any] | Iterable[str] | str | None
 
 
 def run(
@@ -23,7 +23,7 @@ def run(
     *,
     out: str | os.PathLike[str] = "results",
     set: Overrides = (),
-    only: Iterable[str] | str = (),
+    only: Iterable[str] | str | None = (),
     workers: int | None = None,
     scheduler: str | None = None,
     smoke: bool = False,
@@ -35,18 +35,17 @@ def run(
     `config` is a path or a mapping, and `set` maps dotted keys to values. Bad input raises ConfigError.
     A run that fails raises nothing: it is recorded, and listed in the report's `failures`.
     """
-    from threadpoolctl import threadpool_limits
-
     from vrcli.display.progress import Display
+    from vrcli.execution.blas import one_blas_thread
     from vrcli.execution.opening import open_executor
     from vrcli.report import write_report
     from vrcli.study.runner import claim, run_study, select
 
-    selection = select(config, _assignments(set), several(only), smoke)
+    selection = select(config, _assignments(set), several(only or ()), smoke)
     for message in selection.warnings:
         warnings.warn(message, stacklevel=2)
     folder = Path(out) / selection.study.name
-    with open_executor(workers, scheduler) as executor, claim(folder), threadpool_limits(1):
+    with open_executor(workers, scheduler) as executor, claim(folder), one_blas_thread():
         with Display(selection.study.name, quiet) as display:
             run_study(selection, folder, executor, fresh, display)
         return write_report(folder)
@@ -102,12 +101,14 @@ def _request(config: "Source", overrides: Overrides) -> "Request":
 def _assignments(overrides: Overrides) -> list[str]:
     """As `--set` takes them. JSON is also YAML."""
     if not isinstance(overrides, Mapping):
-        return several(overrides)
+        return several(overrides or ())
     return [
-        f"{key}={json.dumps(value, ensure_ascii=False, default=_from_numpy)}"
+        f"{key}={json.dumps(value, ensure_ascii=False, default=_for_json)}"
         for key, value in overrides.items()
     ]
 
 
-def _from_numpy(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+def _for_json(value: Any) -> Any:
+    from vrcli.config.document import from_numpy
+
+    return from_numpy(value) if hasattr(value, "tolist") else str(value)

@@ -46,10 +46,9 @@ class Model:
         `wrt` names the derivatives to take, in place of the config's own.
         """
         began = time.monotonic()
-        from threadpoolctl import threadpool_limits
-
         from vrcli.config.request import read_max_seconds
         from vrcli.display.progress import Display
+        from vrcli.execution.blas import one_blas_thread
         from vrcli.execution.opening import open_executor
         from vrcli.study.single import answer
 
@@ -57,7 +56,7 @@ class Model:
         cell = self._request.with_wrt(wrt).cell(epsilon, method)
         with (
             open_executor(workers, scheduler) as executor,
-            threadpool_limits(1),
+            one_blas_thread(),
             Display("estimate", quiet) as display,
         ):
             return answer(cell, executor, display, max_seconds, began)

@@ -1,13 +1,13 @@
 """A plan gives a model's answer at other values of its parameters, on the same grids and the same noise."""
 
-import functools
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from vrcli.display.watcher import Watcher
 from vrcli.errors import ConfigError, NonFiniteError
+from vrcli.execution.blas import one_blas_thread
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -27,7 +27,7 @@ class Plan:
 
     def __init__(self, name: str, cell: "Cell", executor: "Executor | None", watcher: Watcher) -> None:
         self._name, self._cell = name, cell
-        with _thread_pools().limit(limits=1):
+        with one_blas_thread():
             self._choices = self._chosen_for(cell.problem, executor, watcher)
         self._spare: list[Choices] = []
 
@@ -54,7 +54,7 @@ class Plan:
         problem = problem_at(self._choices.problem, {} if values is None else values)
         with (
             open_executor(1 if workers is None and scheduler is None else workers, scheduler) as executor,
-            _thread_pools().limit(limits=1),
+            one_blas_thread(),
             locating(cell),
         ):
             choices, answer, notices = self._answer(problem, executor)
@@ -115,11 +115,3 @@ class Plan:
             *(("Warning", message) for message in answer.warnings),
         ]
         return plain_text(headed_lines((heading, text, "") for heading, text in rows))
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    """Finding the libraries with threads takes a millisecond, so it is done once."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
