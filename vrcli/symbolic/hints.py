@@ -23,6 +23,10 @@ PERCENT = "% is the remainder; write 5% as 0.05."
 POSITIVE_PART = "Write the positive part of x as max(x, 0)."
 DERIVATIVES = "Write x' = f as dx = f dt, and x'' = f as two equations, dx = v dt and dv = f dt."
 
+_BROWNIAN_NAME = (
+    "A Brownian motion's name starts with dW. Give each one a name of its own: dW1, dW2 or dW[i]."
+)
+_OTHER_BROWNIAN_NAME = re.compile(r"d[BbZzw](_\w+|[0-9]*|t)")
 _DEFINE = "define it under `parameters`"
 _WHITE_NOISE = (
     "If it is white noise, write dx/dt = f + g*{0} as dx = f dt + g dW, with a dW of its own for each noise "
@@ -133,6 +137,8 @@ def _for_missing_operator(earlier: Token, before: Token, found: Token) -> str:
     if before.kind == found.kind == "number":
         return "Write a number with no spaces in it, or put an operator between two."
     product = f"{left}*{right}"
+    if _OTHER_BROWNIAN_NAME.fullmatch(right):
+        return f"{_BROWNIAN_NAME} If {right} is a state's differential or a number, put a * before it."
     if earlier.text in ("/", "%", "^", "**"):
         # On paper 1/2x is often 1/(2x).
         return f"A product needs its *: write …{earlier.text}({product}) or (…{earlier.text}{left})*{right}."
@@ -158,6 +164,8 @@ def unknown_function(name: str, functions: Collection[str]) -> ConfigError:
         fix = _FOR_FUNCTION[lower]
     elif _NOISE_NAME.fullmatch(name):
         fix = f"{_WHITE_NOISE.format(name + '(t)')} If it is a function of time, give it under `define`."
+    elif _OTHER_BROWNIAN_NAME.fullmatch(name):
+        fix = _BROWNIAN_NAME
     elif lower in functions:
         fix = f"Did you mean '{lower}'?"
     elif len(close) == 1 and not is_variant and not lower.startswith("norm"):
@@ -193,7 +201,7 @@ def _for_unknown_name(name: str, known: set[str]) -> str:
     if name[0] == "d" and name[1:] in known:
         return f"A state's differential is known only in the equations after its own. Or {_DEFINE}."
     if name.startswith(("dB", "dZ", "dw")):
-        return "A Brownian motion's name starts with dW. Give each one a name of its own: dW1, dW2 or dW[i]."
+        return _BROWNIAN_NAME
     if name.endswith(("dt", "dW")) and name[:-2] in known:
         return f"Did you mean {name[:-2]} * {name[-2:]}?"
     if _NOISE_NAME.fullmatch(name):

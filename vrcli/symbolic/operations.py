@@ -12,6 +12,7 @@ from vrcli.errors import ConfigError
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic import hints
 from vrcli.symbolic.algebra import extent
+from vrcli.symbolic.draws import DISTRIBUTIONS
 from vrcli.symbolic.functions import Expr
 
 LARGEST_MULTIPLIED_POWER = 64
@@ -176,7 +177,7 @@ def function(name: str, arguments: int, repeats: bool) -> Callable[..., Expr]:
             )
         return _REDUCTIONS[name]
     if name not in _FIXED:
-        raise hints.unknown_function(name, [*_FIXED, *_REDUCTIONS])
+        raise hints.unknown_function(name, [*_FIXED, *_REDUCTIONS, *DISTRIBUTIONS])
     if repeats:
         raise ConfigError(f"{name} takes no 'for'", "Only sum, prod, min and max do.")
     wanted, apply = _FIXED[name]
