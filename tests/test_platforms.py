@@ -19,7 +19,7 @@ from support import ROOT
 
 from vrcli.display import progress
 from vrcli.errors import ConfigError, RunError
-from vrcli.execution import cores
+from vrcli.execution import resources
 from vrcli.kernels import direction_numbers, native, tiles
 from vrcli.study import lock
 from vrcli.study.runner import claim
@@ -111,10 +111,10 @@ def test_cpu_quotas_limit_the_workers(tmp_path, monkeypatch, membership, files, 
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(cores, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(cores, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert cores.usable_cores() == expected
+    assert resources.usable_cores() == expected
 
 
 def test_forbidden_executable_memory_is_explained(monkeypatch):

@@ -16,8 +16,8 @@ from vrcli.adaptation.sample import Sample
 from vrcli.config import load_request, load_study
 from vrcli.display.watcher import Watcher
 from vrcli.estimators import Run
-from vrcli.execution.cores import usable_cores
 from vrcli.execution.processes import Processes
+from vrcli.execution.resources import usable_cores
 from vrcli.kernels import native
 from vrcli.kernels.streams import Stream
 from vrcli.schemes import SCHEMES

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from vrcli.errors import ConfigError
-from vrcli.execution.cores import usable_cores
 from vrcli.execution.executor import Executor
+from vrcli.execution.resources import usable_cores
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import io
 import math
 from collections.abc import Mapping
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,7 +11,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from vrcli.display.output import inert
 from vrcli.kernels import Array
-from vrcli.report.pictures.sheet import FAINT, INK, SETTINGS, first_of
+from vrcli.report.pictures.sheet import FAINT, INK, first_of, own_style
 from vrcli.report.wording import shortened
 
 # More paths than this hide the bands, and each other.
@@ -27,7 +26,7 @@ def picture(title: str, times: Array, arrays: Mapping[str, Array], kind: str, pa
     columns = 1 if len(names) <= 2 else 2 if len(names) <= 6 else 3
     rows, count = math.ceil(len(names) / columns), len(arrays[names[0]])
     height = 3.6 if len(names) == 1 else 2.3
-    with matplotlib.rc_context({**SETTINGS, "svg.hashsalt": "vrmc"}), np.errstate(all="ignore"):
+    with own_style(), np.errstate(all="ignore"):
         figure = Figure((_WIDTH, _HEADER + rows * height), _DPI, layout=ConstrainedLayoutEngine(w_pad=0.12))
         for number, name in enumerate(names, 1):
             axes = figure.add_subplot(rows, columns, number)
@@ -58,7 +57,8 @@ def picture(title: str, times: Array, arrays: Mapping[str, Array], kind: str, pa
 
 def _draw(axes: Axes, times: Array, values: Array) -> None:
     marker = "o" if len(times) == 1 else None
-    low, lower, upper, high = np.quantile(values, [0.05, 0.25, 0.75, 0.95], axis=0)
+    # A quantile copies its argument, so it is given one time and not all the paths.
+    low, lower, upper, high = np.transpose([np.quantile(now, [0.05, 0.25, 0.75, 0.95]) for now in values.T])
     axes.plot(times, values.mean(axis=0), color=INK, linewidth=1.8, marker=marker, zorder=3, label="mean")
     axes.fill_between(times, lower, upper, color=_BAND, alpha=0.25, linewidth=0, label="25% to 75%")
     axes.fill_between(times, low, high, color=_BAND, alpha=0.14, linewidth=0, label="5% to 95%")

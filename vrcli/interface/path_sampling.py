@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import psutil
 
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
 from vrcli.config.request import Request
 from vrcli.errors import ConfigError
 from vrcli.estimators.auto.candidates import candidates
+from vrcli.execution.resources import free_memory
 from vrcli.interface.path_grid import Recorder, chosen_grid, first_grid, grid_through
 from vrcli.interface.paths import Paths, members_named
 from vrcli.kernels import Array
@@ -79,7 +79,7 @@ def sample_paths(
     grid = grid_through(problem, seen, steps) if steps else chosen_grid(run, recorder, count)
     recorded = recorder.sample(grid, stream, count)
     for name, array in zip(variables, recorded, strict=True):
-        if not np.isfinite(array).all():
+        if not np.isfinite([array.min(), array.max()]).all():
             warnings.append(f"{name} is not finite on some paths")
     warnings += [*problem.timeline.warnings, *run.warnings]
     if steps and not recorder.dynamics.is_exact and (too_coarse := problem.timeline.stepped_over(grid.times)):
@@ -173,7 +173,8 @@ def _checked_times(given: Any) -> int | Array:
     if isinstance(given, numbers.Integral):
         return _whole(given, "the number of intervals", limits.STEPS)
     try:
-        times = np.array(given, float)
+        # NumPy would turn its dates into days since 1970.
+        times = np.empty(0) if np.asarray(given).dtype.kind in "Mm" else np.array(given, float)
     except (TypeError, ValueError):
         times = np.empty(0)
     if times.ndim != 1 or not 0 < len(times) <= limits.STEPS + 1 or not np.isfinite(times).all():
@@ -186,11 +187,8 @@ def _checked_times(given: Any) -> int | Array:
 
 
 def _require_memory(count: int, times: int, variables: int) -> None:
-    """Half of the free memory is left for what is done with the paths, such as their quantiles."""
-    needed, most = (
-        8 * count * times * variables,
-        min(limits.MEMORY_BYTES, psutil.virtual_memory().available // 2),
-    )
+    """Half of the free memory is left for what is done with the paths."""
+    needed, most = 8 * count * times * variables, min(limits.MEMORY_BYTES, free_memory() // 2)
     if needed > most:
         cause = (
             f"{count:,} paths at {times:,} times would need {needed / 2**30:,.1f} GiB of memory, over the "

@@ -11,8 +11,8 @@ from typing import Any
 import yaml
 
 from vrcli.config import Study
-from vrcli.execution.cores import usable_cores
 from vrcli.execution.executor import Executor
+from vrcli.execution.resources import usable_cores
 from vrcli.execution.version import code_version
 from vrcli.files import replace_atomically
 from vrcli.kernels.native import processor

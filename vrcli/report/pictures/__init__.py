@@ -1,13 +1,10 @@
 """The pictures that a study has the data for. Importing this package loads Matplotlib."""
 
-import warnings
 from dataclasses import dataclass
-
-import matplotlib
 
 from vrcli.report.contents import Report
 from vrcli.report.pictures import complexity, estimates, multilevel, sweep
-from vrcli.report.pictures.sheet import SETTINGS
+from vrcli.report.pictures.sheet import own_style
 
 _KINDS = {"sweep": sweep, "estimates": estimates, "complexity": complexity, "levels": multilevel}
 FILES = tuple(f"{name}.png" for name in _KINDS)
@@ -24,10 +21,7 @@ class Picture:
 
 
 def draw(report: Report) -> list[Picture]:
-    # A user's matplotlibrc could otherwise send labels through TeX, or resize the sheet.
-    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
-    with matplotlib.rc_context(defaults | SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with own_style():
         return [
             Picture(file, kind.CAPTION, sheet.png(), kind.draw(report, is_narrow=True).png())
             for file, kind in zip(FILES, _KINDS.values(), strict=True)

@@ -3,10 +3,13 @@
 import io
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import accumulate
 from typing import Any
 
+import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -20,6 +23,7 @@ from vrcli.report.wording import printable, shortened
 INK, FAINT = "#222222", "#666666"
 SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,
+    "svg.hashsalt": "vrmc",
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
@@ -51,6 +55,15 @@ _TITLE_LINE = 0.2
 _CHARACTERS_PER_INCH = 13
 # A longer description is a paragraph, and the study's name serves as the title.
 _LONGEST_TITLE = 400
+
+
+@contextmanager
+def own_style() -> Iterator[None]:
+    """Sets the user's Matplotlib settings aside: they could send labels through TeX, or darken the sheet."""
+    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    with matplotlib.rc_context(defaults | SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
 
 
 def style_of(report: Report, estimator: str) -> dict[str, Any]:
