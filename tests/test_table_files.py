@@ -35,6 +35,14 @@ def read(tmp_path, data):
         "0.5 0.02\t# the short end\n1250 -3.5%  ## the long end\n",
         '"rate #1",r\n0.5,0.02,# checked 1\n1250,"-0.035" # "so"\n',
         "  t     r\n  0.5   0.02\n1250   -0.035\n",
+        "0,5 0,02\n1250 -0,035\n",
+        "0.5,\t0.02\n1250,\t-0.035\n",
+        "0,5;0,02;checked, twice\n1250;-0,035;ok\n",
+        "Zero rates as of 2024\n0.5 0.02 the short end\n1250 -0.035\n",
+        't,"rate\nper year"\n0.5,0.02,"see\nthe note"\n1250,-0.035,"open\n',
+        'Spot,$000\n$0.50,$0.02\n"$1,250.00",-$0.035\n',
+        "0,50 €;0,02 €\n1.250,00 €;-0,035 €\n",
+        "0.5,0.02\n1 250,-0.035\n",
     ],
 )
 def test_a_curve_is_read_as_spreadsheets_save_it(tmp_path, data):
@@ -57,6 +65,19 @@ def test_a_grid_has_its_arguments_down_the_side_and_along_the_top(tmp_path, corn
         ("0.25;0,5\n2;1.750\n", "f.csv:2: '1.750' could have a decimal mark"),
         ("#N/A,1\n1,2\n", "f.csv:1: '#N/A' is not a number"),
         ("t,S,vol\n0,90,0.3\n0,110,0.2\n", "f.csv:2: the first row of numbers has 3 cells"),
+        ("t v\n1 100,5\n2 110,5\n3 120,5\n", "f.csv:2: the cells of '1 100,5' could be parted by a comma or"),
+        ("1,5 100\n2,5 200\n", "f.csv:1: the cells of '1,5 100' could be parted"),
+        ("1 100,500\n2 110,250\n", "f.csv:1: '100,500' could have a decimal mark"),
+        ('0,0.1\n1,0.2,"see\n2,0.3,ok\n', "f.csv:2: a quote is not closed on this line, .* on line 3"),
+        ('1,0.2,"see\n2,0.3,5"\n3,0.4\n', "f.csv:1: a quote is not closed"),
+        ('"Rates\n"1","0.2"\n"2","0.3"\n', "f.csv:1: a quote is not closed"),
+        ('0,1\n1,"2\n5"\n', r"f.csv:2: '2\s5' is not a number"),
+        ('sep="\n0,1\n', "f.csv:1: a quote cannot be the delimiter"),
+        ("t,r\n1,25bp\n2,30bp\n", "f.csv:2: '25bp' is not a number"),
+        ("6M,25bp\n1,0.003\n2,0.004\n", "f.csv:1: '6M' is not a number"),
+        ('1,"($1,000.50)"\n', "f.csv:1: '.*1,000.50.' is not a number"),
+        ("t,r\n2027-06-30,1\n2027-12-31,2\n", "f.csv:2: '2027-06-30' is a calendar date"),
+        ("30.06.2027;1\n31.12.2027;2\n", "f.csv:1: '30.06.2027' is a calendar date"),
         ("t,r\n", "no rows of numbers"),
         (b"PK\x03\x04", "Save the sheet as CSV"),
         pytest.param("0,1\n" * 50_001, "limit of 50,000 values", id="too large"),
@@ -65,6 +86,18 @@ def test_a_grid_has_its_arguments_down_the_side_and_along_the_top(tmp_path, corn
 def test_a_bad_file_is_refused_at_its_line(tmp_path, data, message):
     with pytest.raises(ConfigError, match=message):
         read(tmp_path, data)
+
+
+@pytest.mark.parametrize(
+    ("data", "points"),
+    [
+        ("1 100,5\n1 200,6\n", [1100, 1200]),
+        ("sep=,\n1 100,5\n2 100,6\n", [1100, 2100]),
+        ("1.000, 5\n2.000, 6\n", [1, 2]),
+    ],
+)
+def test_a_space_is_no_delimiter_where_that_gives_no_table(tmp_path, data, points):
+    assert read(tmp_path, data) == {"points": points, "values": [5, 6]}
 
 
 def test_the_data_is_part_of_a_study_and_of_its_copy(tmp_path):

@@ -11,7 +11,7 @@ from typing import Any
 from vrcli.config import spreadsheet
 from vrcli.config.decoding import decode, read_bytes, tidy
 from vrcli.config.document import Document
-from vrcli.config.spreadsheet import Row, is_number
+from vrcli.config.spreadsheet import Row, TwoReadings, is_number
 from vrcli.errors import ConfigError, at
 from vrcli.problem.tables import require_small_table
 from vrcli.symbolic import spelling
@@ -45,7 +45,7 @@ def read_table_file(path: Path) -> dict[str, Any]:
             raise ConfigError("this is a workbook, not a text file", "Save the sheet as CSV.")
         # Only titles can have letters, so a wrong guess at the encoding does no harm.
         text, _ = decode(data)
-        return _table(*spreadsheet.read_rows(tidy(text, kind="A table is a text file, such as CSV.")))
+        return _only_reading(tidy(text, kind="A table is a text file, such as CSV."))
     except ConfigError as error:
         error.location = f"{path}:{error.line}" if error.line else str(path)
         raise
@@ -64,11 +64,35 @@ def _require_file(path: Path) -> None:
     raise ConfigError(f"there is no file {path}", close or "Its path is relative to the config.")
 
 
+def _only_reading(text: str) -> dict[str, Any]:
+    """Returns the table that one delimiter gives. If none does, the error is that of the likeliest."""
+    lines, delimiters = spreadsheet.lines_and_delimiters(text)
+    found, errors = None, []
+    for delimiter in delimiters:
+        try:
+            rows = spreadsheet.read_rows(lines, delimiter)
+            table = _table(rows, delimiter)
+        except TwoReadings:
+            raise
+        except ConfigError as error:
+            errors.append(error)
+            continue
+        if delimiter not in ", ":
+            return table
+        if found not in (None, table):
+            line = rows[0].line
+            cause = f"the cells of '{lines[line - 1].strip()[:40]}' could be parted by a comma or by a space"
+            raise TwoReadings(cause, "Put semicolons or tabs between the cells.", line=line)
+        found = table
+    if found is None:
+        raise errors[0]
+    return found
+
+
 def _table(rows: list[Row], delimiter: str) -> dict[str, Any]:
-    start = next((k for k, row in enumerate(rows) if not _is_heading(row, delimiter)), None)
-    if start is None:
+    if not rows:
         raise ConfigError("the file has no rows of numbers", _LAYOUTS)
-    first, *others = rows = rows[start:]
+    first, *others = rows
     mark = spreadsheet.decimal_mark(rows, delimiter)
 
     def numbers(cells: list[str], line: int) -> list[float]:
@@ -92,14 +116,6 @@ def _table(rows: list[Row], delimiter: str) -> dict[str, Any]:
     across = numbers(first.cells[1:], first.line)
     _require_distinct((point, first.line) for point in across)
     return {"points": [points, across], "values": [row[1:] for row in grid]}
-
-
-def _is_heading(row: Row, delimiter: str) -> bool:
-    """Returns whether the row is a title or column names. A row of numbers with a typo is neither."""
-    words = [cell for cell in row.cells if cell and not is_number(cell)]
-    if delimiter == " " and len(words) > 1:
-        return True
-    return bool(words) and not any(map(is_number, row.cells))
 
 
 def _cells(count: int) -> str:

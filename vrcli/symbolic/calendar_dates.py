@@ -9,6 +9,11 @@ TIMES_ARE_NUMBERS = "Times are numbers: give the time from the start, such as 0.
 _YEAR = "(?:19|20|21)[0-9]{2}|9999"
 _MONTH_NAME = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _DAY = "[0-3]?[0-9](?:st|nd|rd|th)?"
+# These are days in a month, hours in a day and round numbers: 1/12/30 is a day in years, and 1/12/27 a date.
+_USUAL_IN_ARITHMETIC = (20, 21, 22, 24, 25, 30, 32, 40, 48)
+# A month with no leading zero, as in 12/2027, is believed only alone, and in a year that is no round number.
+_ODD_YEAR = "(?!2048)20[2-9][1-9]"
+_MONTH_ALONE = re.compile(rf"{_ODD_YEAR}-1[0-2]|(?:[1-9]|1[0-2])/{_ODD_YEAR}")
 _START, _END = r"(?<![\w.])(?<![0-9.]e[-+])", r"(?=T[0-9]|(?!\w|\.[0-9]))"
 # The search looks ahead, so that the match 1-2027-06 cannot hide a date that overlaps it.
 _THREE_NUMBERS = re.compile(
@@ -30,7 +35,7 @@ def refuse_calendar_date(text: str, line: int = 0) -> None:
                 arithmetic = f" {match[3].strip()} ".join(str(int(match[k])) for k in (2, 4, 5))
                 fix += f" If it is arithmetic, write {arithmetic}."
             raise ConfigError(f"'{match[1]}' is a calendar date", fix, line=line)
-    if other := _OTHER_FORMS.search(text):
+    if other := _OTHER_FORMS.search(text) or _MONTH_ALONE.fullmatch(text):
         raise ConfigError(f"'{other[0]}' is a calendar date", TIMES_ARE_NUMBERS, line=line)
 
 
@@ -52,5 +57,5 @@ def _is_date(match: re.Match[str]) -> bool:
         return False
     if is_year_first or re.fullmatch(_YEAR, third):
         return True
-    # A year of two digits is believed only from 20 to 49, and beside a day that cannot be a month.
-    return mark != "-" and day > 12 and 20 <= int(third) <= 49
+    is_short_year, is_clearly_a_day = 20 <= int(third) <= 49, mark != "-" and day > 12
+    return is_short_year and (is_clearly_a_day or int(third) not in _USUAL_IN_ARITHMETIC)
