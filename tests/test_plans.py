@@ -126,6 +126,48 @@ def test_a_second_plan_takes_over_where_the_scheme_does_not_hold():
     assert plan.run().outputs == before.outputs and is_near(before, laplace(1))
 
 
+HESTON = config(
+    ["dS = r*S dt + sqrt(v)*S dW1", "dv = kappa*(0.04 - v) dt + xi*sqrt(v) dW2"],
+    {"S": 100, "v": 0.04},
+    "max(S - 100, 0)",
+    {"r": 0.03, "kappa": 1, "xi": 0.3, "rho": -0.3},
+    correlation="rho",
+    discount="r",
+)
+WILD, CALM = {"xi": 1.2, "kappa": 0.5, "T": 15, "rho": 0}, {"kappa": 20, "xi": 0.1}
+CALM_PRICE = 9.4138  # by Lewis's Fourier integral
+
+
+def test_an_answer_does_not_depend_on_earlier_runs(monkeypatch):
+    warnings.filterwarnings("ignore", "the plan")
+    calls = [WILD, CALM, {"xi": 0.5}, {"xi": 0.51}, {}]
+    first, second = planned(HESTON, 0.1), planned(HESTON, 0.1)
+    forward = [first.run(values) for values in calls]
+    monkeypatch.setattr("vrcli.interface.plan._MOST_SECOND_PLANS", 1)
+    repr(second)
+    backward = [second.run(dict(reversed(values.items()))) for values in reversed(calls)]
+    for one, other in zip(forward, reversed(backward), strict=True):
+        assert (one.outputs, one.settings, one.warnings) == (other.outputs, other.settings, other.warnings)
+    assert is_near(forward[1], CALM_PRICE) and forward[1].outputs["value"].rmse < 0.1
+
+
+def test_controls_that_were_fitted_far_away_are_fitted_again():
+    moved = {f"parameters.{name}": WILD[name] for name in ("xi", "kappa", "rho")} | {"sde.horizon": 15}
+    plan = vrcli.load(HESTON, set=moved).plan(0.1, workers=1, quiet=True)
+    with pytest.warns(RuntimeWarning, match="control variates"):
+        answer = plan.run(CALM | {"T": 1, "rho": -0.3})
+    assert is_near(answer, CALM_PRICE) and answer.outputs["value"].rmse < 0.1
+
+
+def test_a_pulse_that_the_plans_grids_all_step_over_is_not_missed():
+    """The mean is the integral of exp(−(x − 5)²) from 0 to X(1), whatever the speed of X."""
+    equations, pulse = ["dX = w*(2 + tanh(X)) dt", "dY = dW"], "w*(2 + tanh(X))*Y*exp(-(X - 5)^2)"
+    source = config(equations, {"X": 0, "Y": 1}, 0, {"w": 0.5}, source=pulse)
+    with pytest.warns(RuntimeWarning, match="contradicts"):
+        answer = planned(source, 0.01).run({"w": 200})
+    assert is_near(answer, math.sqrt(math.pi))
+
+
 def test_a_second_plan_takes_over_where_a_sign_behind_the_smoothing_turns():
     """By parity, the call on an average less the put is the forward, which is 0 here."""
     source = CALL | {"parameters": CALL["parameters"] | {"w": 1}, "payoff": "max(w*(average(S, 4) - K), 0)"}

@@ -26,10 +26,14 @@ from vrcli.simulation.grid import TimeGrid, moved_times, resolving_times
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.tally import Tally
 from vrcli.simulation.workers import Workers
+from vrcli.smoothing.kinds import FOURIER_CONTROLS
 
 # An RMSE of more than this many times ε is reported. A plan aims just under ε, and an error from 32
 # scramblings is uncertain by 13%, so chance alone does not reach this.
 _REPORTED_EXCESS = 1.5
+# Waves that were fitted to a payoff are wild beyond the paths of the fit: a Heston call came out as −17 ± 14.
+# At this many times ε, a new fit is worth the step that it makes in the answer.
+_EXCESS_OF_A_STALE_FIT = 5
 
 
 @runtime_checkable
@@ -55,6 +59,8 @@ class Plan:
     def __post_init__(self) -> None:
         if not all(isinstance(tally.sampler, Rebindable) for tally in self._tallies):
             raise ConfigError("this method's sampler cannot be moved to other values", "Plan with `auto`.")
+        # Printing a plan does this too, and no answer may depend on whether it was printed.
+        self.context.outputs.revise(means_of(self.sample.terms))
 
     @property
     def problem(self) -> Problem:
@@ -65,6 +71,11 @@ class Plan:
         """The operations that the samples of one run take."""
         return sum(tally.cost for tally in self._tallies)
 
+    @property
+    def can_miss_something(self) -> bool:
+        """Whether it has chosen a grid or a change of measure, which suits only values like its own."""
+        return self.sample.evidence is not None or "rare_event" in self.sample.settings
+
     def run(self, problem: Problem | None = None, workers: Workers | None = None) -> Estimate:
         """Returns the plan's estimate for its own problem, or for one from `problem.with_values`.
 
@@ -73,6 +84,9 @@ class Plan:
         problem = problem or self.problem
         self._require_fit(problem)
         result = self._estimate(problem, workers, {})
+        has_waves = any(FOURIER_CONTROLS in each.smoothing for each in self._dynamics)
+        if has_waves and self.shortfall(result, _EXCESS_OF_A_STALE_FIT):
+            raise UnfitPlan("its control variates were fitted to other paths")
         return self.derivatives.added_to(result, problem, workers) if self.derivatives else result
 
     def _estimate(
@@ -97,7 +111,7 @@ class Plan:
         warnings = tuple(dict.fromkeys((*sample.warnings, *problem.timeline.warnings)))
         return replace(sample, terms=terms, bias=bias, warnings=warnings).estimate(run)
 
-    def shortfall(self, answer: Estimate) -> str | None:
+    def shortfall(self, answer: Estimate, excess: float = _REPORTED_EXCESS) -> str | None:
         """Returns a warning if an answer of this plan has errors well above the accuracy that was planned."""
         values, errors = np.array(
             [(each.estimate, self._rmse(answer, name)) for name, each in answer.outputs.items()]
@@ -106,9 +120,7 @@ class Plan:
         tolerances = context.tolerances
         if context.relative is not None:
             tolerances = context.relative * np.fmax(abs(values), context.outputs.floors)
-        if not (
-            missed := errors > _REPORTED_EXCESS * np.maximum(tolerances, self._errors_beyond_epsilon)
-        ).any():
+        if not (missed := errors > excess * np.maximum(tolerances, self._errors_beyond_epsilon)).any():
             return None
         worst = int(
             np.argmax(np.where(missed, errors / np.maximum(tolerances, np.finfo(float).tiny ** 0.5), 0))

@@ -1,7 +1,7 @@
 """This module checks the values that a user gives to a plan, and moves the plan's problem to them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,30 @@ import numpy as np
 from vrcli.errors import ConfigError, at
 from vrcli.kernels import Array
 from vrcli.problem import Problem
+from vrcli.problem.inputs import value_of
 from vrcli.symbolic.calendar_dates import refuse_calendar_date
 from vrcli.symbolic.functions import Symbol
 from vrcli.symbolic.syntax import normalise
 
+Changes = dict[str | Symbol, Any]
+"""Changes hold a number for each name or symbol, and an array for a whole table."""
 
-def problem_at(problem: Problem, values: Mapping[str, Any]) -> Problem:
-    """Returns the problem at these values. A whole list, indexed state or table may be given at once."""
+# Values are rounded to a power of this factor times the model's own. An error changes about in proportion to
+# a value, so a plan made 10% away stays within the 1.5ε at which it warns.
+_ROUNDING_FACTOR = 1.2
+# Where the model's own value is 0, smaller values than this are rounded to it.
+_NEAR_ZERO = 1e-3
+# A value is far if it is this many times larger or smaller than the model's own. A grid with 8 steps to a
+# period of some motion then has fewer than 3, and may soon step over it.
+_FAR = 3
+
+
+def read_changes(problem: Problem, values: Mapping[str, Any]) -> Changes:
+    """Returns the checked values. A whole list, indexed state or table may be given at once."""
     if not hasattr(values, "items"):
         raise ConfigError("a plan takes a mapping from names to values", 'For example, {"sigma": 0.3}.')
-    changes: dict[str | Symbol, Any] = {}
-    whole: dict[str | Symbol, Any] = {}
+    changes: Changes = {}
+    whole: Changes = {}
     families = _families(problem)
     for key, given in values.items():
         name = normalise(str(key)).replace(" ", "").removesuffix("(0)")
@@ -31,11 +44,48 @@ def problem_at(problem: Problem, values: Mapping[str, Any]) -> Problem:
             whole |= zip(members, _numbers(name, given, (len(members),)).tolist(), strict=True)
         else:
             changes[name] = float(_numbers(name, given, ()))
-    moved = problem.with_values(whole | changes)
+    return whole | changes
+
+
+def problem_at(problem: Problem, changes: Changes) -> Problem:
+    moved = problem.with_values(changes)
     if moved.horizon != problem.horizon and (problem.dates or problem.is_open_ended):
         fix = "Load the problem again with the new value."
         raise ConfigError("these values move the horizon of a problem with dates, or with no end", fix)
     return moved.with_own_boundaries()
+
+
+def rounded(problem: Problem, changes: Changes) -> Changes:
+    """Returns the nearest changes on a lattice that has the problem's own values, without those values."""
+    nearest = {}
+    for name, value in changes.items():
+        own = _own_value(problem, name)
+        unit = np.where(own == 0, 1.0, np.abs(own))
+        with np.errstate(divide="ignore"):
+            powers = np.rint(np.log(np.abs(value) / unit) / np.log(_ROUNDING_FACTOR))
+        is_zero = (own == 0) & (np.abs(value) < _NEAR_ZERO)
+        point = np.where(is_zero, 0.0, np.sign(value) * unit * _ROUNDING_FACTOR**powers)
+        if not np.array_equal(point, own):
+            nearest[name] = point if point.ndim else float(point)
+    return nearest
+
+
+def is_far(problem: Problem, changes: Changes) -> bool:
+    """Returns whether some value has left the scale of the problem's own. From 0, that is above 1/3."""
+    for name, value in changes.items():
+        own = _own_value(problem, name)
+        ratio = value / np.where(own == 0, 1.0, own)
+        if np.where(own == 0, abs(ratio) > 1 / _FAR, (ratio < 1 / _FAR) | (ratio > _FAR)).any():
+            return True
+    return False
+
+
+def _own_value(problem: Problem, name: str | Symbol) -> Array | float:
+    return problem.tables[name].values if name in problem.tables else value_of(str(name), problem)
+
+
+def key_of(changes: Changes) -> Hashable:
+    return frozenset((name, np.asarray(value).tobytes()) for name, value in changes.items())
 
 
 @functools.lru_cache(maxsize=64)
