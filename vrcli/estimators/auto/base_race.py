@@ -12,6 +12,7 @@ import numpy as np
 from vrcli.adaptation.race import Entrant, Race
 from vrcli.estimators.auto import explanation
 from vrcli.estimators.auto.control_variate import fitted_control_variate
+from vrcli.estimators.auto.forecast import LONGEST_PILOTED_RUN
 from vrcli.estimators.auto.pilot import Pilot
 from vrcli.estimators.run import Run
 from vrcli.simulation.rotation import gradient_rotation, probing_paths, rotated_coordinates
@@ -88,6 +89,7 @@ class BaseRace:
         """The counted operations that the next trial may take."""
         base, corrections = math.sqrt(self._race.forecast(self.best)), self._corrections_root_cost
         saving = (base + corrections) ** 2 - corrections**2 if base < math.inf else 0.0
+        saving = min(saving, LONGEST_PILOTED_RUN)
         spent = sum(entrant.tally.cost for entrant in self._race.entrants)
         return min(_TRIAL_SHARE * saving, _RACE_SHARE * saving - spent)
 

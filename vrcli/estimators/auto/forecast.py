@@ -31,6 +31,12 @@ _SLOWEST_RATE, _FASTEST_RATE = -0.5, 1.0
 # numbers are shared. The antithetic twin makes it about twice the cost.
 _COUPLED_COST, _ANTITHETIC_COST = 1.3, 2.0
 
+LONGEST_PILOTED_RUN = 2e11
+"""Pilots and races spend shares of a run's forecast cost, and take it to be this many operations at most.
+
+They then end within a few seconds whatever ε is.
+"""
+
 
 @dataclass(frozen=True)
 class Forecast:

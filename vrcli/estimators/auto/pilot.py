@@ -15,7 +15,7 @@ from vrcli.adaptation.growth import extend
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
 from vrcli.adaptation.pilots import pilot_chain, require_no_explosion
 from vrcli.errors import RunError
-from vrcli.estimators.auto.forecast import Forecast, forecasts
+from vrcli.estimators.auto.forecast import LONGEST_PILOTED_RUN, Forecast, forecasts
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sampler import VALUE
@@ -150,7 +150,7 @@ def advance_pilots(pilots: Sequence[Pilot], share: float) -> list[Pilot]:
         weighted_costs = [
             pilot.next_cost / max(cheapest / pilot.forecast.cost, _LEAST_ALLOWANCE) for pilot in running
         ]
-        if min(weighted_costs) > share * cheapest:
+        if min(weighted_costs) > share * min(cheapest, LONGEST_PILOTED_RUN):
             return running
         pilot = running[weighted_costs.index(min(weighted_costs))]
         try:
