@@ -1,4 +1,6 @@
 import pickle
+import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import discretise
 from vrcli.symbolic.algebra import derivative, evaluate
 from vrcli.symbolic.pointwise import Point
+from vrcli.symbolic.tables import Table
 
 X, Y = sp.symbols("X Y")
 KINDS = ("step", "linear", "cubic")
@@ -119,6 +122,23 @@ def test_derivatives_in_an_argument_and_in_an_entry_match_differences(kind):
     by_data = np.random.default_rng(3).normal(size=len(table.data))
     first = table.symbol.coefficients_at
     assert table.gradient(by_data)[1, 2] == pytest.approx(by_data[first:] @ table.unit("f[2,3]").data[first:])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("shape", [(1,), (2,), (3,), (5, 4), (1, 6), (4000,)])
+def test_the_gradient_is_the_transpose_of_interpolation_in_little_memory(kind, shape):
+    random = np.random.default_rng(1)
+    points = tuple(random.permutation(np.cumsum(random.uniform(0.5, 2, size))) for size in shape)
+    table = Table("f", points, np.zeros(shape), kind)
+    by_data, first = random.normal(size=(len(table.data), 2)), table.symbol.coefficients_at
+    tracemalloc.start()
+    gradient = table.gradient(by_data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 << 20
+    for change in random.normal(size=(3, *shape)):
+        expected = replace(table, values=change).data[first:] @ by_data[first:]
+        assert np.tensordot(gradient, change, len(shape)) == pytest.approx(expected, rel=1e-7)
 
 
 def test_a_changed_entry_reuses_the_kernel_and_a_chain_pickles_with_its_data():

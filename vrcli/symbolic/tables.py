@@ -139,13 +139,32 @@ class Table:
         """
         shape = (*self.coefficients.shape, *by_data.shape[1:])
         result: Any = by_data[self.symbol.coefficients_at :].reshape(shape)
-        for pieces in self._unit_pieces:
-            result = np.tensordot(result, pieces, axes=([0, 1], [0, 1]))
+        for k in range(len(self.points)):
+            result = np.moveaxis(self._transposed_pieces(k, result), 0, -1)
         return np.asarray(result)
 
-    @cached_property
-    def _unit_pieces(self) -> tuple[Array, ...]:
-        return tuple(self._pieces(k, np.eye(len(points))) for k, points in enumerate(self.points))
+    def _transposed_pieces(self, k: int, by_pieces: Array) -> Array:
+        """Applies the transpose of the linear map `_pieces`, at a cost in proportion to the points.
+
+        With widths h, slopes s = Δy/h and second derivatives m, a natural spline's coefficients on cell i are
+        y[i], s[i] − h[i](2m[i] + m[i+1])/6, m[i]/2 and Δm[i]/(6h[i]). The inner m solve the symmetric system
+        h[i−1] m[i−1] + 2(h[i−1] + h[i]) m[i] + h[i] m[i+1] = 6(s[i] − s[i−1]).
+        """
+        order, degree = np.argsort(self.points[k]), self.axes[k].degree
+        by_power = by_pieces.reshape(*by_pieces.shape[:2], -1)
+        x, by_values = self.points[k][order, None], by_power[0]
+        if degree:
+            h = np.diff(x, axis=0)
+            if degree == 1:
+                by_slopes = by_power[1] - by_power[0] * (x[:-1] - x[0])
+            else:
+                by_left = by_power[2] / 2 - h * by_power[1] / 3 - by_power[3] / (6 * h)
+                by_right = by_power[3] / (6 * h) - h * by_power[1] / 6
+                multipliers = _solve_spline_system(h[:, 0], by_left[1:] + by_right[:-1])
+                by_slopes = by_power[1] + 6 * _transposed_diff(multipliers)
+            by_values = _transposed_diff(by_slopes / h)
+            by_values[:-1] += by_power[0]
+        return np.reshape(by_values[np.argsort(order)], (len(order), *by_pieces.shape[2:]))
 
     @cached_property
     def entries(self) -> dict[str, tuple[int, ...]]:
@@ -161,3 +180,16 @@ class Table:
     def unit(self, name: str) -> "Table":
         """Returns the table's derivative in one entry."""
         return replace(self, values=np.zeros_like(self.values)).with_entry(name, 1.0)
+
+
+def _transposed_diff(by_differences: Array) -> Array:
+    return -np.diff(np.pad(by_differences, ((1, 1), (0, 0))), axis=0)
+
+
+def _solve_spline_system(widths: Array, right_sides: Array) -> Array:
+    from scipy.linalg import solve_banded
+
+    if not right_sides.size:
+        return right_sides
+    bands = np.stack([widths[:-1], 2 * (widths[:-1] + widths[1:]), widths[1:]])
+    return np.asarray(solve_banded((1, 1), bands, right_sides, check_finite=False), float)
