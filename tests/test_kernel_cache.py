@@ -3,11 +3,12 @@ import os
 import platform
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
 
-from vrcli.kernels import compile_kernel, filled
+from vrcli.kernels import compile_kernel, filled, native
 from vrcli.symbolic import functions as fn
 
 PROGRAM = """
@@ -25,11 +26,13 @@ on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reaso
 
 
 def run_in(cache, **variables):
-    """Checks the values, and returns the machine code as text."""
+    """Checks the values and the warning about a processor without FMA. Returns the machine code as text."""
     environment = os.environ | {"VRMC_CACHE_DIR": str(cache)} | variables
     done = subprocess.run([sys.executable, "-c", PROGRAM], env=environment, capture_output=True, check=True)
     values, assembly = json.loads(done.stdout)
     np.testing.assert_allclose(values, np.exp(POINTS) * np.sin(POINTS) + np.log(POINTS), rtol=1e-14)
+    is_slow = variables.get("NUMBA_CPU_NAME") == "x86-64"
+    assert done.stderr.count(b"no fused multiply-add") == is_slow
     return assembly
 
 
@@ -62,3 +65,14 @@ def test_a_kernel_carries_and_records_state_at_any_width(width):
     state, path = filled([1.0], width), np.ones((4, 1, width))
     np.testing.assert_allclose(kernel(state, noise, rates, out=state), expected)
     np.testing.assert_allclose(kernel(path[:-1], noise, rates, out=path[1:])[-1], expected)
+
+
+def test_old_machine_code_is_freed_and_its_kernel_still_runs(monkeypatch):
+    monkeypatch.setattr(native, "_KERNELS_IN_AN_ENGINE", 2)
+    x = fn.internal("x")
+    kernels = {factor: compile_kernel((factor * x,), ((x,),)) for factor in range(7001, 7006)}
+    engines = weakref.WeakSet()
+    for factor, kernel in 2 * list(kernels.items()):
+        np.testing.assert_array_equal(kernel(POINTS[None])[0], factor * POINTS)
+        engines.add(native._engine())
+        assert len(engines) == 1 and len(native._loaded) <= 2

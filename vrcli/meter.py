@@ -10,6 +10,9 @@ from typing import ParamSpec, TypeVar, cast
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# Each kind of derivation keeps this many of its latest results. A run needs up to a few dozen kernels.
+_REMEMBERED = 128
+
 
 class _Totals(threading.local):
     cost = 0
@@ -74,4 +77,4 @@ def compiling() -> Iterator[None]:
 
 def derived(function: Callable[P, R]) -> Callable[P, R]:
     """Cache a derivation or a kernel by its arguments, and keep it off the clock."""
-    return cast(Callable[P, R], functools.lru_cache(maxsize=512)(compiling()(function)))
+    return cast(Callable[P, R], functools.lru_cache(maxsize=_REMEMBERED)(compiling()(function)))
