@@ -146,7 +146,7 @@ def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -
     formulas: dict[Symbol, Expr] = {}
     folds: dict[Fold, None] = {}
     random: dict[Symbol, Expr] = {}
-    scope = Scope(names, values, folds=folds, drawn=Drawn.PER_PATH)
+    scope, count = Scope(names, values, folds=folds, drawn=Drawn.PER_PATH), 0
     for key in _in_dependency_order(parameters):
         with at(key):
             if isinstance(parameters[key], TableSpec):
@@ -161,7 +161,7 @@ def read_parameters(parameters: Mapping[str, Any], free: Collection[str] = ()) -
             entries: dict[Symbol, Entry] = {sp.Symbol(name): given}
             if isinstance(given, list):
                 entries = {sp.Symbol(f"{name}[{i}]"): item for i, item in enumerate(given, 1)}
-            if len(values) + len(entries) > limits.NAMES:
+            if (count := count + _counted(key, len(entries))) > limits.NAMES:
                 raise ConfigError(f"the parameters are over the limit of {limits.NAMES:,} values")
             for symbol, entry in entries.items():
                 if (start := as_random(entry, random)) is None:
@@ -208,8 +208,18 @@ def names_in(given: Any) -> Iterator[str]:
         yield from free_names(parse_repeated(given))
 
 
+def _counted(key: str, values: int) -> int:
+    """The horizon is read among the parameters, as T, and does not count towards their limit."""
+    return values - (key == "T")
+
+
 def _in_dependency_order(texts: Mapping[str, Any]) -> list[str]:
-    if sum(len(given) if isinstance(given, list) else 1 for given in texts.values()) > limits.NAMES:
+    written = (
+        _counted(key, len(given) if isinstance(given, list) else 1)
+        for key, given in texts.items()
+        if not isinstance(given, TableSpec)
+    )
+    if sum(written) > limits.NAMES:
         raise ConfigError(f"these are over the limit of {limits.NAMES:,} values")
     current_budget().foresee(
         sum(len(str(given)) for given in texts.values() if not isinstance(given, TableSpec)) // 4

@@ -47,7 +47,8 @@ _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
 def checked(expr: Expr) -> Expr:
     """Refuses an expression that has outgrown the limits, and rounds a number that has outgrown a float."""
     size, depth = extent(expr)
-    if size > limits.EXPRESSION_TERMS or depth > limits.EXPRESSION_DEPTH:
+    # A name or a number alone has depth 1, and is no level of nesting.
+    if size > limits.EXPRESSION_TERMS or depth - 1 > limits.EXPRESSION_DEPTH:
         raise ConfigError(
             f"written out, the expression is over the limit of {limits.EXPRESSION_TERMS:,} terms "
             f"or {limits.EXPRESSION_DEPTH} levels"

@@ -179,9 +179,9 @@ class _Parser:
         return self.chain("product", self.signed, ("*", "/", "%"))
 
     def signed(self) -> Node:
-        self.nesting += 1
         if self.nesting > limits.EXPRESSION_NESTING:
             raise ConfigError(f"the expression's nesting is over the limit of {limits.EXPRESSION_NESTING}")
+        self.nesting += 1
         if mark := self.take("+", "-"):
             node = Node("sum", children=(Node("number", "0"), self.signed()), marks=(mark,))
         else:
