@@ -52,11 +52,11 @@ def bridge_extremum(
     start, end = substitute(watched, before or {}), substitute(watched, after)
     rise = log_ratio(end, start) if is_geometric else end - start
     variance = substitute(variance_of(model, step, watched), before or {})
-    spread = fn.sqrt(rise**2 + 2 * fn.absolute(variance) * duration * exponential)
-    if is_geometric:
-        reached = start * fn.exp((rise + extremum.side * fn.sign(start) * spread) / 2)
-    else:
-        reached = start + (rise + extremum.side * spread) / 2
+    spread = fn.sqrt(fn.absolute(rise) ** 2 + 2 * fn.absolute(variance) * duration * exponential)
+    # Measured from the further end, the extremum cannot round to before it, nor past it if there is no noise.
+    further = (fn.maximum if extremum.side > 0 else fn.minimum)(start, end)
+    beyond = extremum.side * fn.maximum(spread - fn.absolute(rise), ZERO) / 2
+    reached = further * fn.exp(fn.sign(start) * beyond) if is_geometric else further + beyond
     return Reached(reached, is_brownian(model, step, watched))
 
 
