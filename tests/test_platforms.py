@@ -8,6 +8,8 @@ import os
 import platform
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -17,6 +19,7 @@ import pytest
 from study_support import PROBLEM, finished, process, until, vrmc, written
 from support import ROOT
 
+from vrcli import load
 from vrcli.display import progress
 from vrcli.errors import ConfigError, RunError
 from vrcli.execution import resources
@@ -96,6 +99,20 @@ def test_a_lease_is_renewed(tmp_path, no_flock, monkeypatch):
         assert until(lambda: lease.stat().st_mtime > 0)
 
 
+@pytest.fixture
+def container(tmp_path, monkeypatch):
+    """Puts this process in control groups that have these files."""
+
+    def enter(membership, files):
+        for name, text in (files | {"membership": membership}).items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{text}\n")
+        monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+        monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
+
+    return enter
+
+
 @pytest.mark.parametrize(
     ("membership", "files", "expected"),
     [
@@ -107,14 +124,49 @@ def test_a_lease_is_renewed(tmp_path, no_flock, monkeypatch):
         ("3:cpu:/job", {"cpu/job/cpu.cfs_quota_us": "200000", "cpu/job/cpu.cfs_period_us": "100000"}, 2),
     ],
 )
-def test_cpu_quotas_limit_the_workers(tmp_path, monkeypatch, membership, files, expected):
-    for name, text in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
+def test_cpu_quotas_limit_the_workers(container, monkeypatch, membership, files, expected):
+    container(membership, files)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert resources.usable_cores() == expected
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/",
+            {"memory.max": 5_000_000, "memory.current": 4_000_000, "memory.stat": "inactive_file 600000"},
+        ),
+        ("0::/job/step", {"job/memory.max": 1_600_000, "job/step/memory.max": "max"}),
+        ("4:memory:/", {"memory/memory.limit_in_bytes": 2_000_000, "memory/memory.usage_in_bytes": 400_000}),
+    ],
+)
+def test_sample_paths_keep_to_half_of_what_a_container_has_left(container, membership, files):
+    container(membership, files)
+    with pytest.raises(ConfigError, match="at most 1,000 paths"):
+        load(PROBLEM).paths(1001, 99)
+
+
+OVERLAPPING_RUNS = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy
+from threadpoolctl import threadpool_info
+from vrcli.execution.blas import one_blas_thread
+
+first, second, other_thread = one_blas_thread(), one_blas_thread(), ThreadPoolExecutor(1)
+before = threadpool_info()
+first.__enter__()
+other_thread.submit(second.__enter__).result()
+first.__exit__(None, None, None)
+assert all(library["num_threads"] == 1 for library in other_thread.submit(threadpool_info).result())
+other_thread.submit(second.__exit__, None, None, None).result()
+assert threadpool_info() == before
+"""
+
+
+def test_overlapping_runs_hold_the_blas_at_one_thread_until_the_last_ends():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", OVERLAPPING_RUNS], env=environment, check=True)
 
 
 def test_forbidden_executable_memory_is_explained(monkeypatch):

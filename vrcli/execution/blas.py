@@ -1,30 +1,26 @@
 """A run holds the BLAS at one thread, since more would compete with the workers and reorder sums.
 
 Some libraries have a setting for each calling thread, which a run sets and restores for itself. Others have
-one for the process, which must stay at 1 until the last of several overlapping runs ends.
+one for the process. Overlapping runs end in any order, so a thread of its own holds that one from the start
+of the first to the end of the last.
 """
 
 import functools
 import sys
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-
-
-class _Setting(NamedTuple):
-    library: Any
-    threads: int
+from typing import Any
 
 
 @dataclass
 class _Runs:
-    """`before` has the setting of each library, by its file, when a run first met it."""
+    """`held` has the files of the libraries that the `holders` keep at one thread."""
 
     running: int = 0
-    have_overlapped: bool = False
-    before: dict[str, _Setting] = field(default_factory=dict)
+    held: set[str] = field(default_factory=set)
+    holders: ExitStack = field(default_factory=ExitStack)
 
 
 _lock, _runs = threading.Lock(), _Runs()
@@ -34,35 +30,41 @@ _lock, _runs = threading.Lock(), _Runs()
 def one_blas_thread() -> Iterator[None]:
     with _lock:
         controller = _controller(len(sys.modules))
-        for library in controller.lib_controllers:
-            _runs.before.setdefault(library.filepath, _Setting(library, library.num_threads))
-        limit = controller.limit(limits=1)
+        if loaded := {library.filepath for library in controller.lib_controllers} - _runs.held:
+            _runs.holders.enter_context(_held_by_a_thread(controller))
+            _runs.held |= loaded
         _runs.running += 1
     try:
-        yield
+        with controller.limit(limits=1):
+            yield
     finally:
         with _lock:
             _runs.running -= 1
-            limit.restore_original_limits()
-            if _runs.running:
-                _runs.have_overlapped = True
-                _set_for_the_process(setting._replace(threads=1) for setting in _runs.before.values())
-            else:
-                if _runs.have_overlapped:
-                    _set_for_the_process(_runs.before.values())
-                _runs.have_overlapped, _runs.before = False, {}
+            if not _runs.running:
+                _runs.held.clear()
+                _runs.holders.close()
 
 
-def _set_for_the_process(settings: Iterable[_Setting]) -> None:
-    """A new thread does it, so that the libraries with a setting for each thread keep the caller's."""
+@contextmanager
+def _held_by_a_thread(controller: Any) -> Iterator[None]:
+    is_held, is_over = threading.Event(), threading.Event()
 
-    def apply() -> None:
-        for library, threads in settings:
-            library.set_num_threads(threads)
+    def hold() -> None:
+        try:
+            with controller.limit(limits=1):
+                is_held.set()
+                is_over.wait()
+        finally:
+            is_held.set()
 
-    thread = threading.Thread(target=apply)
+    thread = threading.Thread(target=hold, daemon=True)
     thread.start()
-    thread.join()
+    try:
+        is_held.wait()
+        yield
+    finally:
+        is_over.set()
+        thread.join()
 
 
 @functools.lru_cache(maxsize=1)
