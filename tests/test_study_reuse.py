@@ -169,6 +169,22 @@ def test_a_damaged_line_costs_only_its_run(tmp_path):
     assert counts(STUDY, tmp_path) == (1, 5)
 
 
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message", "runs"),
+    [
+        ("runs.jsonl", '"repetition": 1', '"repetition": "1"', "runs.jsonl:.: this line is damaged", 5),
+        ("runs.jsonl", '"estimate": ', '"estimate": NaN, "was": ', "runs.jsonl:1: this line is damaged", 5),
+        ("manifest.json", "{", "{,", "manifest.json is damaged", 6),
+    ],
+)
+def test_damage_to_a_stored_study_is_reported(tmp_path, file, old, new, message, runs):
+    compute(STUDY, tmp_path)
+    path = tmp_path / "growth" / file
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.warns(UserWarning, match=message):
+        assert sum(len(cell.runs) for cell in read_study(path.parent).cells) == runs
+
+
 def test_folders_that_are_not_ours_to_write_are_refused(tmp_path):
     folder = tmp_path / "growth"
     with claim(folder), pytest.raises(ConfigError, match="already writing"):

@@ -69,6 +69,9 @@ def read_study(folder: Path | str) -> StoredStudy:
         except (KeyError, TypeError):
             raise ConfigError(f"the plan in {folder / MANIFEST} is damaged", "Run the study again.") from None
     else:
+        if not manifest and (folder / MANIFEST).exists():
+            cause = f"{folder / MANIFEST} is damaged, so computed references are left out"
+            warnings.warn(f"{cause}. Running the study again rewrites it.", stacklevel=2)
         about = _read_config(folder) | manifest
         cells = _unplanned_cells(records, about)
     name, description = about.get("name") or folder.resolve().name, about.get("description") or ""
@@ -85,7 +88,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         return {}
     if manifest.get("format", FORMAT) != FORMAT:
         raise ConfigError(
-            f"{folder} is in format {manifest['format']}, and this release knows format {FORMAT}",
+            f"{folder} is in format {manifest['format']!r}, and this release knows format {FORMAT}",
             "Upgrade vrcli.",
         )
     return manifest

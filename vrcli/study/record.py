@@ -1,7 +1,9 @@
 """One line of runs.jsonl."""
 
+import contextlib
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -70,23 +72,37 @@ def cell_name(label: str, epsilon: float | None, sweep: Mapping[str, Any]) -> st
 def parse(line: bytes) -> Record | None:
     """None for a torn or damaged line. Fields from a later release are ignored."""
     try:
-        stored = json.loads(line)
+        stored = json.loads(line, parse_constant=lambda _: None)
     except (ValueError, RecursionError):
         return None
     if not isinstance(stored, dict):
         return None
-    given = {name: stored[name] for name, kind in _FIELDS if isinstance(stored.get(name), kind)}
+    given = {name: stored[name] for name, _ in _FIELDS if stored.get(name) is not None}
+    if isinstance(repetition := given.get("repetition"), float) and repetition.is_integer():
+        given["repetition"] = int(repetition)
+    if not all(isinstance(given[name], kind) for name, kind in _FIELDS if name in given):
+        return None
     whole = given.get("status") == "failed" or (given.get("status") == "ok" and "estimate" in given)
     return Record(**given) if whole and "estimator" in given else None
 
 
 def read_records(path: Path) -> list[Record]:
-    """Oldest first; none if there is no such file."""
-    try:
-        with path.open("rb") as lines:
-            return [record for line in lines if (record := parse(line))]
-    except FileNotFoundError:
-        return []
+    """Oldest first; none if there is no such file. A last line with no end may still be being written."""
+    records, damaged = [], []
+    with contextlib.suppress(FileNotFoundError), path.open("rb") as lines:
+        for number, line in enumerate(lines, 1):
+            if record := parse(line):
+                records.append(record)
+            elif line.endswith(b"\n") and line.strip():
+                damaged.append(number)
+    if damaged:
+        others = f", as are {len(damaged) - 1:,} more" if len(damaged) > 1 else ""
+        warnings.warn(
+            f"{path}:{damaged[0]}: this line is damaged and left out{others}. "
+            "Mend or delete it; `vrmc run` repeats any run that is missing.",
+            stacklevel=2,
+        )
+    return records
 
 
 def plain(value: Any) -> Any:
