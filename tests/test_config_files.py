@@ -1,9 +1,10 @@
 """Files as people save and type them: read as the clean one is, or refused with the line and the cause."""
 
 import codecs
+import json
 
 import pytest
-from configs_support import CLEAN, changed, refusal, written
+from configs_support import CLEAN, brownian, changed, refusal, written
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -72,6 +73,11 @@ def test_any_identifier_is_a_name(tmp_path, name):
     )
     problem = load_study(written(tmp_path, text)).cells[0].problem
     assert problem.scope.value(problem.model.discount) == 0.05
+
+
+def test_json_may_escape_a_character_in_two_halves(tmp_path):
+    config = brownian(description="The volatility 𝜎")
+    assert load_study(written(tmp_path, json.dumps(config))).description == config["description"]
 
 
 def test_a_name_that_looks_like_a_number_is_kept_as_written(tmp_path):

@@ -5,7 +5,10 @@ import subprocess
 import sys
 
 import pytest
-from configs_support import CLEAN, changed, written
+from configs_support import CLEAN, brownian, changed, refusal, written
+
+from vrcli import limits
+from vrcli.config import load_study
 
 pytest.importorskip("resource")
 
@@ -67,6 +70,7 @@ TOO_MUCH = {
     "dates": payoff("average(S, 1e9)"),
     "many lists of dates": payoff("sum(average(S, 9000 + i) for i in 1..400)"),
     "repeated dates": payoff("sum(average(S, 10000) for i in 1..9000)"),
+    "chain of events": CLEAN + "events:\n" + "".join(f"  - {{at: {k}/500, pay: {k}}}\n" for k in range(500)),
     "exercise": CLEAN + "exercise: 1e300\n",
     "basis size": with_states(20, "trcv: {basis: {kind: polynomial, degree: 1e6}}"),
     "noise terms": with_states(40, "rcv: {scheme: weak_euler}"),
@@ -94,3 +98,29 @@ def test_each_is_refused_in_a_short_message_that_names_the_limit(messages):
         for case, text in found.items()
         if "limit" not in text.partition(".yaml")[2] or len(text) > 500
     } == {}
+
+
+CURVE = {"f": {"points": [0, 1], "values": [1, 2]}}
+AT_A_LIMIT = {
+    "parameters": (limits.NAMES, lambda n: {"parameters": {"a": [1] * n}, "tables": CURVE}),
+    "unrolled parameters": (limits.NAMES, lambda n: {"parameters": {"a": f"1 for i in 2..{n}", "b": 1}}),
+    "length": (limits.EXPRESSION_LENGTH, lambda n: {"payoff": "X" + " " * (n - 3) + "+1"}),
+    "brackets": (limits.EXPRESSION_NESTING, lambda n: {"payoff": "(" * n + "X" + ")" * n}),
+    "depth": (
+        limits.EXPRESSION_DEPTH,
+        lambda n: {"define": {"a0": "X"} | {f"a{k + 1}": f"sin(a{k})" for k in range(n)}},
+    ),
+    "index range": (limits.INDEX_RANGE, lambda n: {"payoff": f"sum(X for i in 1..{n})"}),
+    "functionals": (limits.DIMENSION, lambda n: {"payoff": f"sum(X(i/1000) for i in 1..{n})"}),
+    "outputs": (limits.OUTPUTS, lambda n: {"payoff": {f"a{k}": "X" for k in range(n)}}),
+    "dates": (limits.DATES, lambda n: {"payoff": f"average(X, {n})"}),
+    "runs": (limits.RUNS, lambda n: {"repetitions": n}),
+    "steps": (limits.STEPS, lambda n: {"estimators": {"smc": {"steps": n, "paths": 10}}}),
+    "epsilon": (1, lambda n: {"epsilon": [1e-100 / n, 1e100]}),
+}
+
+
+@pytest.mark.parametrize(("most", "keys"), AT_A_LIMIT.values(), ids=AT_A_LIMIT)
+def test_a_limit_itself_is_allowed_and_one_more_is_not(most, keys):
+    assert load_study(brownian(**keys(most))).cells
+    assert "limit" in refusal(brownian(**keys(most + 1)))

@@ -2,8 +2,10 @@
 
 import csv
 import math
+import tracemalloc
 from statistics import NormalDist
 
+import matplotlib.style
 import numpy as np
 import pytest
 from study_support import vrmc
@@ -101,3 +103,24 @@ def test_the_command_writes_each_kind_of_file(tmp_path, monkeypatch):
     for bad in (["--out", "p.pdf"], ["--out", "missing/p.png"], ["--count", 10**12]):
         assert vrmc("paths", config, *bad).exit_code == 2
     assert len(list(tmp_path.iterdir())) == 5
+
+
+def test_a_picture_ignores_the_users_matplotlib_settings():
+    paths = vrcli.load(WIENER).paths(10, 4)
+    usual = paths._repr_png_()
+    with matplotlib.style.context(
+        ["dark_background", {"text.usetex": True, "axes.formatter.use_mathtext": True}]
+    ):
+        assert paths._repr_png_() == usual
+        assert matplotlib.rcParams["text.usetex"]
+
+
+def test_a_picture_makes_no_copy_of_the_paths(tmp_path):
+    model = vrcli.load(WIENER)
+    model.paths(10, 4).save(tmp_path / "imports.png")
+    paths = model.paths(20_000, 100)
+    tracemalloc.start()
+    paths.save(tmp_path / "paths.png")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < paths["X"].nbytes / 2

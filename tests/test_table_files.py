@@ -119,3 +119,12 @@ def test_the_data_is_part_of_a_study_and_of_its_copy(tmp_path):
 def test_a_spreadsheets_error_value_is_not_a_comment(tmp_path, cell):
     with pytest.raises(ConfigError, match=f"'{cell}' is not a number"):
         read(tmp_path, f"0,1\n1,{cell}\n2,3\n")
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_warned"), [("0.3,0\n0.1,1\n0.2,2", True), ("0,0.3\n1,0.1\n2,0.2", False)]
+)
+def test_columns_that_look_swapped_are_warned_of(tmp_path, rows, is_warned):
+    (tmp_path / "f.csv").write_text(rows)
+    (tmp_path / "study.yaml").write_text(CONFIG.replace("data/", ""))
+    assert ("second column in order" in str(load_study(tmp_path / "study.yaml").warnings)) == is_warned

@@ -202,7 +202,7 @@ def read_epsilons(given: Any, scope: Scope) -> list[float]:
                         else ""
                     )
                     raise ConfigError(f"ε must be positive, not {epsilon:g}", fix)
-                if not 1e-100 < epsilon < 1e100:
+                if not 1e-100 <= epsilon <= 1e100:
                     raise ConfigError(f"ε must be within the limits of 1e-100 and 1e100, not {epsilon:g}")
                 if epsilon in grid:
                     raise ConfigError(f"ε = {epsilon:g} is listed twice", "Keep one.")

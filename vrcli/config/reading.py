@@ -4,6 +4,7 @@ The tree is built here from the parser's events, and not by PyYAML's composer an
 without bound, keep the last of two equal keys, and read `010` as eight, `no` as false and `1e-3` as text.
 """
 
+import json
 import math
 import re
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ _TAGS = {
     *_TEXT_TAGS,
     *(f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "null", "map", "seq")),
 }
+# JSON escapes a character such as 𝜎 in two halves, which YAML does not allow.
+_SURROGATE_PAIR = re.compile(r"\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2}")
 _CURLY_QUOTED = re.compile("[“„‘](.*)[”“’]")
 
 
@@ -44,9 +47,14 @@ def read_yaml(text: str) -> Item:
     try:
         return _read(text)
     except ConfigError:
-        if (quoted := quote_comprehensions(text)) == text:
+        if (quoted := quote_comprehensions(_SURROGATE_PAIR.sub(_one_escape, text))) == text:
             raise
     return _read(quoted)
+
+
+def _one_escape(pair: re.Match[str]) -> str:
+    character = json.loads(f'"{pair[0]}"')
+    return f"\\U{ord(character):08x}"
 
 
 def _read(text: str) -> Item:

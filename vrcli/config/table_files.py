@@ -34,6 +34,18 @@ def include_table_files(document: Document) -> None:
             if table.get("points") is not None or table.get("values") is not None:
                 raise ConfigError("the table has both a file and numbers of its own", "Keep one.")
             table |= read_table_file(folder / table.pop("file"))
+        if _looks_swapped(table["points"], table["values"]):
+            document.warnings.append(
+                f"the file of the table {name} has its second column in order, and not its first; "
+                "the first is read as the points, whatever the headings say"
+            )
+
+
+def _looks_swapped(points: list[Any], values: list[Any]) -> bool:
+    def is_in_order(column: list[float]) -> bool:
+        return sorted(set(column)) in (column, column[::-1])
+
+    return not isinstance(points[0], list) and is_in_order(values) and not is_in_order(points)
 
 
 def read_table_file(path: Path) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """This module shows random draws as a user writes them, and not as functions of Gaussian variables."""
 
-import functools
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,13 +23,14 @@ class WrittenDraws(NamedTuple):
 
 def written_draws(exprs: Sequence[Expr], drawn: Drawn) -> WrittenDraws:
     written, whole = WrittenDraws({}, []), sp.Tuple(*exprs)
+    uses = _uses(whole)
     for z in draws_in(whole, drawn=drawn):
         for name, arguments in _STANDARD.items():
             sign, formula = DISTRIBUTIONS[name].quantile(z, *arguments).as_coeff_Mul()
-            if formula in nodes(whole):
+            if formula in uses:
                 break
         call = f"{name}({', '.join(map(str, arguments))})"
-        if _uses(z, whole) > 1:
+        if uses[z] > 1:
             label = f"draw_{len(written.notes) + 1}"
             written.notes.append(f"{label} = {call}")
             written.forms[formula] = sign * sp.Symbol(label)
@@ -39,6 +40,10 @@ def written_draws(exprs: Sequence[Expr], drawn: Drawn) -> WrittenDraws:
     return written
 
 
-@functools.lru_cache(maxsize=1 << 14)
-def _uses(z: Expr, expr: Expr) -> int:
-    return 1 if expr == z else sum(_uses(z, arg) for arg in expr.args)
+def _uses(whole: Expr) -> Counter[Expr]:
+    """Returns how often each subexpression stands in the expression written out as a tree."""
+    uses = Counter([whole])
+    for node in reversed(list(nodes(whole))):
+        for arg in node.args:
+            uses[arg] += uses[node]
+    return uses
