@@ -238,11 +238,13 @@ def test_refusals_say_why(scheme, equation, start, reason):
         (["dX = (0.5 - t) dt + sqrt(X) dW1", "dY = X dt + sqrt(Y) dW2"], ""),
         (["dX = sqrt(1 + X) dW1", "dY = sqrt(abs(Y)) dW2"], ""),
         (["dX = sqrt(X) dW1 + dW2", "dY = Y dW2"], ""),
+        (["dX = (0.1 - tanh(X)) dt + sqrt(X) dW1", "dY = log(Y) dt + sqrt(Y) dW2"], "X"),
+        (["dX = -X*log(X) dt + (X*(2 - X))^0.75 dW1", "dY = (1/Y + sin(Y)) dt + sqrt(Y) dW2"], "X"),
     ],
 )
 def test_the_equations_say_which_states_stay_nonnegative(equations, expected):
     model = sde(equations, {"X": 1, "Y": 1}, "X").model
-    assert "".join(map(str, model.implied_nonnegative)) == expected
+    assert "".join(map(str, model.kept_nonnegative)) == expected
 
 
 def test_euler_truncates_an_implied_state_as_it_does_a_listed_one():

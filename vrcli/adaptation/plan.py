@@ -176,7 +176,7 @@ class Plan:
         return dict.fromkeys(condition for each in self._dynamics for condition in each.step.conditions)
 
     def _require_fit(self, problem: Problem) -> None:
-        if problem.model.implied_nonnegative != self.problem.model.implied_nonnegative:
+        if problem.model.edges != self.problem.model.edges:
             raise UnfitPlan("the equations keep other states nonnegative")
         if problem.model is not self.problem.model:
             raise ValueError("a plan runs only on the model that it was made for")

@@ -74,6 +74,6 @@ def _through_initial_values(dynamics: Dynamics, inputs: tuple[Symbol, ...]) -> t
     recursion = adjoint_recursion(dynamics, dynamics.value, inputs)
     starts = dict(zip(dynamics.state, dynamics.initial, strict=True))
     cotangents = [(recursion.adjoint_of(x), starts.get(x, x)) for x in recursion.variables]
-    gradient = vector_jacobian_product(cotangents, inputs, nonnegative=dynamics.model.kept_nonnegative)
+    gradient = vector_jacobian_product(cotangents, inputs, nonnegative=dynamics.model.bounded_states)
     # A derivative can be finite where the value is not, as that of log is below zero.
     return tuple(derivative + fn.unless_finite(PATH_VALUE) for derivative in gradient)

@@ -97,7 +97,7 @@ def _pullback(
     found = nodes(*(expr for _, expr in cotangents)) if tables else ()
     entries = [node for node in found if isinstance(node, fn.table_entry) and node.args[0] in tables]
     adjoints = vector_jacobian_product(
-        cotangents, [*inputs, *entries], nonnegative=dynamics.model.kept_nonnegative
+        cotangents, [*inputs, *entries], nonnegative=dynamics.model.bounded_states
     )
     positions: dict[Expr, int] = {}
     fetches = []

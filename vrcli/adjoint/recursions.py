@@ -56,7 +56,7 @@ def adjoint_recursion(dynamics: Dynamics, value: Expr, inputs: tuple[Symbol, ...
     contributes, so the difference between two times is the share of the steps between them.
     """
     _require_continuous_step(dynamics)
-    nonnegative, states = dynamics.model.kept_nonnegative, dependent_states(dynamics, inputs)
+    nonnegative, states = dynamics.model.bounded_states, dependent_states(dynamics, inputs)
     constants = tuple(x for x in inputs if x not in states)
     variables = (*states, *constants)
     symbols = internals("adjoint", len(variables))
@@ -73,7 +73,7 @@ def adjoint_recursion(dynamics: Dynamics, value: Expr, inputs: tuple[Symbol, ...
 def with_variations(dynamics: Dynamics, wrt: Symbol) -> tuple[Dynamics, dict[Symbol, Symbol]]:
     """Returns the dynamics that also carry δx = ∂x/∂wrt(0), and the symbol δx of each state that has one."""
     _require_continuous_step(dynamics)
-    nonnegative = dynamics.model.kept_nonnegative
+    nonnegative = dynamics.model.bounded_states
     rows = [dynamics.state.index(x) for x in dependent_states(dynamics, [wrt])]
     variations = {dynamics.state[row]: internal("variation", row) for row in rows}
     starts = jacobian_vector_product([dynamics.initial[k] for k in rows], {wrt: ONE}, nonnegative=nonnegative)

@@ -18,11 +18,11 @@ from vrcli.interface.paths import Paths, members_named
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream
 from vrcli.problem import Problem
+from vrcli.problem.edges import guarded
 from vrcli.problem.names import bare_name
 from vrcli.problem.path_state import STOPPED
 from vrcli.simulation.grid import SAME_TIME, merged, resolving_times
-from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, has_functional, substitute
+from vrcli.symbolic.algebra import depends, has_functional, substitute_all
 from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import TIME, Expr
 from vrcli.symbolic.syntax import normalise
@@ -111,8 +111,8 @@ def _variables(problem: Problem, request: Request, names: Sequence[str] | None) 
         }
         if not known:
             raise ConfigError("no variable is named", "Leave the names out to have every one.")
-    floors = {x: fn.maximum(x, fn.ZERO) for x in model.kept_nonnegative}
-    return {name: substitute(expr, floors) for name, expr in known.items()}
+    inside = guarded(known.values(), model.edges)
+    return dict(zip(known, substitute_all(inside, model.truncations), strict=True))
 
 
 def _cut_at(request: Request, open_ended: Problem, end: float) -> Problem:

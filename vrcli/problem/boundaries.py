@@ -1,103 +1,133 @@
-"""Some equations keep a state at or above zero by themselves, and have no meaning below it."""
+"""Some equations keep a state on one side of a level by themselves, and have no meaning beyond it."""
 
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
+from vrcli.errors import ConfigError
 from vrcli.meter import derived
+from vrcli.problem.edges import Edge, radicands, simple_zeros
 from vrcli.problem.model import HORIZON, TIME, Model
-from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, evaluate, nodes, simplified, variables
+from vrcli.problem.random_starts import extremes
+from vrcli.symbolic.algebra import depends, derivative, evaluate, simplified, substitute, variables
 from vrcli.symbolic.functions import PERIOD_TIME, ZERO, Expr, Symbol
-from vrcli.symbolic.powers import powers, squared
+from vrcli.symbolic.powers import lowest_power, powers
+from vrcli.symbolic.scope import Scope
 
 # A factor that varies in time has its sign tested at this many equally spaced times.
 _TESTED_TIMES = 65
 
-# A plan asks for the boundaries at every run, so the algebra is done once.
-_powers, _squared = derived(powers), derived(squared)
+Numbers = Mapping[Symbol, float]
 
 
-def with_boundaries(model: Model, values: dict[Symbol, float], initial: tuple[float, ...]) -> Model:
-    """Returns the model with the states marked that stay nonnegative although the user did not say so.
+def with_boundaries(model: Model, scope: Scope, initial: Sequence[float]) -> Model:
+    """Returns the model with the edges that its equations imply at these values.
 
-    Such a state starts at or above zero and stands under a root. At zero its noise vanishes as a
-    fractional power, and its drift is at least zero, given that the other such states are.
+    Such an edge is the nearest level, on either side of the start, at which something under a root changes
+    sign. There the state's noise vanishes as a fractional power, and its drift does not point outwards, given
+    that the other states keep to their edges.
     """
-    rooted = _rooted_states(model)
-    found = {
-        x: i
-        for i, x in enumerate(model.states)
-        if x in rooted
-        and x not in model.nonnegative
-        and initial[i] >= 0
-        and _noise_has_root(model, i, values)
-    }
-    while failed := [
-        x for x, i in found.items() if not _points_inwards(model, i, values, {*found, *model.nonnegative})
-    ]:
-        found = {x: i for x, i in found.items() if x not in failed}
-    if tuple(found) == model.implied_nonnegative:
-        return model
-    return replace(model, implied_nonnegative=tuple(found))
+    values, random = scope.values, dict(model.random_starts)
+    found: list[Edge] = []
+    for x, start in zip(model.states, initial, strict=True):
+        if not (slopes := _zeros_under_roots(model).get(x)):
+            continue
+        for edge in nearest_edges(x, slopes, extremes(random[x], scope) if x in random else [start], values):
+            is_listed = x in model.nonnegative and edge.side < 0 and _value(edge.level, values) <= 0
+            # A start on a level could take it for a floor or for a ceiling.
+            faces_away = edge.side * _value(slopes[edge.level], values) > 0 or replace(edge, side=-1) in found
+            if not (is_listed or faces_away) and _noise_has_root(model, edge, values):
+                found.append(edge)
+    while True:
+        nonnegative = {*model.nonnegative, *(edge.state for edge in found if edge.is_zero_floor)}
+        kept = [edge for edge in found if _points_inwards(model, edge, values, nonnegative)]
+        if kept == found:
+            return model if tuple(found) == model.edges else replace(model, edges=tuple(found))
+        found = kept
+
+
+def nearest_edges(
+    x: Symbol, levels: Iterable[Expr], starts: Sequence[float], values: Numbers
+) -> Iterator[Edge]:
+    """Yields the nearest of the levels below all the starts, and the nearest above. A start may be on one."""
+    by_value = {_value(level, values): level for level in levels}
+    if below := [value for value in by_value if value <= min(starts)]:
+        yield Edge(x, by_value[max(below)], -1)
+    if above := [value for value in by_value if value >= max(starts)]:
+        yield Edge(x, by_value[min(above)], 1)
+
+
+def over_time(expr: Expr, values: Numbers) -> list[float]:
+    """Returns the expression's values at times all over the horizon, or its one value if it is constant."""
+    times = np.linspace(0, values[HORIZON], _TESTED_TIMES if depends(expr, [TIME, PERIOD_TIME]) else 1)
+    return [_value(expr, {**values, TIME: t, PERIOD_TIME: t}) for t in times.tolist()]
+
+
+# A plan asks for the boundaries at every run, so the algebra is done once.
+@derived
+def _zeros_under_roots(model: Model) -> dict[Symbol, dict[Expr, Expr]]:
+    """Returns for each state the levels at which a radicand changes sign, each with the radicand's slope."""
+    zeros: dict[Symbol, dict[Expr, Expr]] = {}
+    for radicand in radicands(*model.coefficients):
+        for x in variables(radicand).intersection(model.states):
+            for level in simple_zeros(radicand, x):
+                zeros.setdefault(x, {})[level] = substitute(derivative(radicand, x), {x: level})
+    return zeros
 
 
 @derived
-def _rooted_states(model: Model) -> frozenset[Symbol]:
-    """Returns the states below whose zero a coefficient has no value.
+def noise_powers(model: Model, edge: Edge) -> list[Expr]:
+    """Returns the lowest power of the distance from the edge in each term of the state's noise."""
+    row = model.diffusion[model.states.index(edge.state)]
+    return [lowest_power(edge.measured(entry), edge.state) for entry in row if entry != 0]
 
-    An exponent that is still a parameter counts as fractional, so that the model holds on both sides of 1.
-    """
-    roots = [node for node in nodes(*model.coefficients) if isinstance(node, fn.sqrt | fn.power)]
-    return frozenset(
-        x
-        for root in roots
-        if isinstance(root, fn.sqrt) or not root.args[1].is_Integer
-        for x in variables(root.args[0]).intersection(model.states)
-        if _changes_sign_with(root.args[0], x)
+
+@derived
+def inward_drift(model: Model, edge: Edge) -> Expr:
+    """Returns the drift of the distance from the edge, for which the state's symbol stands."""
+    return edge.measured(-edge.side * model.drift[model.states.index(edge.state)])
+
+
+def _noise_has_root(model: Model, edge: Edge, values: Numbers) -> bool:
+    """Every term of the noise must vanish at the edge, and not all as the first power."""
+    exponents = noise_powers(model, edge)
+    return all(_value(p, values) > 0 for p in exponents) and any(p != 1 for p in exponents)
+
+
+def _points_inwards(model: Model, edge: Edge, values: Numbers, nonnegative: set[Symbol]) -> bool:
+    if (inflow := _inflow(model, edge)) is None:
+        return False
+    lowest, terms = inflow
+    return _value(lowest, values) >= 0 and all(
+        (rest == 1 or all(each.as_base_exp()[0] in nonnegative for each in sp.Mul.make_args(rest)))
+        and all(value >= 0 for value in over_time(factor, values))
+        for factor, rest in terms
     )
 
 
-def _noise_has_root(model: Model, state: int, values: dict[Symbol, float]) -> bool:
-    """The variance must be a sum of positive powers of the state, and not merely the square."""
-    exponents: list[Expr] = []
-    for entry in model.diffusion[state]:
-        if (terms := _powers(_squared(entry), model.states[state])) is None:
-            return False
-        exponents += terms
-    return all(_value(p, values) > 0 for p in exponents) and any(p != 2 for p in exponents)
-
-
-def _changes_sign_with(expr: Expr, x: Symbol) -> bool:
-    """The lowest power of x in the expression must be the first."""
-    terms = powers(expr, x)
-    is_guarded = any(isinstance(node, fn.KINKS) for node in nodes(expr))
-    return bool(terms and not is_guarded and all(p.is_Integer for p in terms) and min(terms) == 1)
-
-
-def _points_inwards(model: Model, state: int, values: dict[Symbol, float], nonnegative: set[Symbol]) -> bool:
-    terms = _powers(model.drift[state], model.states[state])
-    if terms is None or not all(_value(p, values) >= 0 for p in terms):
-        return False
-    if (inflow := terms.get(ZERO)) is None:
-        return True
-    for factor, rest in _separated(inflow, model.states):
-        if rest != 1 and not all(each.as_base_exp()[0] in nonnegative for each in sp.Mul.make_args(rest)):
-            return False
-        times = np.linspace(0, values[HORIZON], _TESTED_TIMES if depends(factor, [TIME, PERIOD_TIME]) else 1)
-        if not all(_value(factor, values | {TIME: t, PERIOD_TIME: t}) >= 0 for t in times.tolist()):
-            return False
-    return True
-
-
 @derived
-def _separated(expr: Expr, states: tuple[Symbol, ...]) -> list[tuple[Expr, Expr]]:
-    """Returns each term of the expression as a factor that is free of the states, and the rest."""
-    parts = sp.Add.make_args(simplified(expr)) if depends(expr, states) else [expr]
-    return [part.as_independent(*states, as_Add=False) for part in parts]
+def _inflow(model: Model, edge: Edge) -> tuple[Expr, list[tuple[Expr, Expr]]] | None:
+    """Returns the lowest power of the distance in the drift, and the terms of the drift at the edge.
+
+    Each term is given as a factor that is free of the states, and the rest.
+    """
+    x, drift = edge.state, inward_drift(model, edge)
+    if (lowest := lowest_power(drift, x)).is_negative:
+        return None
+    if (terms := powers(drift, x)) is not None:
+        inflow = terms.get(ZERO, ZERO)
+    else:
+        staying = (term for term in sp.Add.make_args(drift) if not lowest_power(term, x).is_positive)
+        try:
+            inflow = substitute(sp.Add(*staying), {x: ZERO})
+        except ConfigError:
+            return None
+    parts = sp.Add.make_args(simplified(inflow)) if depends(inflow, model.states) else [inflow]
+    return lowest, [part.as_independent(*model.states, as_Add=False) for part in parts if part != 0]
 
 
-def _value(expr: Expr, values: dict[Symbol, float]) -> float:
+def _value(expr: Expr, values: Numbers) -> float:
     """The value is NaN if it varies with anything else."""
     return evaluate(expr, values) if variables(expr) <= values.keys() else np.nan

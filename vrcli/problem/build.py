@@ -133,12 +133,13 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
         require_an_end(model, exercise)
 
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
-    model = with_boundaries(model, values, tuple(lowest[x] for x in model.states))
+    starts = tuple(scope.value(initial[x]) for x in model.states)
+    model = with_boundaries(model, replace(scope, values=values), starts)
     formulas = constants.formulas | {x: entry for x, entry in initial.items() if is_derived(entry)}
     return Problem(
         replace(model, parameters=tuple(sorted(values, key=str))),
         replace(scope, values=values, folds=None),
-        initial=tuple(scope.value(initial[x]) for x in model.states),
+        initial=starts,
         horizon=horizon,
         exercise=exercise,
         driver_names=coefficients.drivers,

@@ -1,10 +1,12 @@
 """A model is a problem's algebra: its equations, path state and outputs, with parameters as symbols."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import sympy as sp
 
+from vrcli.problem.edges import Edge
 from vrcli.problem.outputs import Centre, Expectation, Output
 from vrcli.problem.path_state import Event, PathState, Wall
 from vrcli.symbolic import functions as fn
@@ -21,8 +23,8 @@ class Model:
 
     Parameters are symbols here, so a sweep over them derives and compiles once. The coefficients are as the
     user wrote them, and each scheme treats the `nonnegative` states in its own way. Every other expression
-    already sees such a state as max(x, 0). The equations themselves keep the `implied_nonnegative` states at
-    or above zero. `random_starts` has the initial values that are drawn for each path.
+    already sees such a state as max(x, 0). The equations themselves keep some states inside `edges`, of
+    which a state's floor comes first. `random_starts` has the initial values that are drawn for each path.
     """
 
     states: tuple[Symbol, ...]
@@ -39,7 +41,7 @@ class Model:
     expectations: tuple[Expectation, ...] = ()
     outputs: tuple[Output, ...] = ()
     centres: tuple[Centre, ...] = ()
-    implied_nonnegative: tuple[Symbol, ...] = ()
+    edges: tuple[Edge, ...] = ()
     walls: tuple[Wall, ...] = ()
     random_starts: tuple[tuple[Symbol, Expr], ...] = ()
 
@@ -147,7 +149,24 @@ class Model:
     @property
     def kept_nonnegative(self) -> tuple[Symbol, ...]:
         """The states that are nonnegative, whether the user says so or the equations do."""
-        return (*self.nonnegative, *self.implied_nonnegative)
+        return (*self.nonnegative, *(edge.state for edge in self.edges if edge.is_zero_floor))
+
+    @property
+    def bounded_states(self) -> tuple[Symbol, ...]:
+        """The states that are listed as nonnegative or have an edge."""
+        return tuple(dict.fromkeys((*self.nonnegative, *(edge.state for edge in self.edges))))
+
+    def inside_edges(self, state: Symbol, value: Expr) -> Expr:
+        """Returns the nearest value of the state that its edges allow."""
+        for edge in self.edges:
+            if edge.state == state:
+                value = edge.clipped(value)
+        return value
+
+    @property
+    def truncations(self) -> dict[Symbol, Expr]:
+        """The replacement of each bounded state by the nearest value on its domain."""
+        return {x: self.inside_edges(x, self.floors.get(x, x)) for x in self.bounded_states}
 
     @property
     def floors(self) -> dict[Symbol, Expr]:
@@ -163,11 +182,12 @@ class Model:
             return self
         # A floor that is there already stays single.
         floors = self.floors | {floored: floored for floored in self.floors.values()}
-        return replace(
-            self,
-            drift=substitute_all(self.drift, floors),
-            diffusion=tuple(substitute_all(row, floors) for row in self.diffusion),
-        )
+        return self.with_coefficients(lambda row: substitute_all(row, floors))
+
+    def with_coefficients(self, rewritten: Callable[[tuple[Expr, ...]], Iterable[Expr]]) -> "Model":
+        """Returns the model with the drift and each row of the diffusion rewritten."""
+        diffusion = tuple(tuple(rewritten(row)) for row in self.diffusion)
+        return replace(self, drift=tuple(rewritten(self.drift)), diffusion=diffusion)
 
     @property
     def has_extrema(self) -> bool:

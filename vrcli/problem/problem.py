@@ -78,13 +78,8 @@ class Problem:
         return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
 
     def with_own_boundaries(self) -> "Problem":
-        """Returns the problem after `with_values`, with a new model if other states now stay nonnegative."""
-        random = dict(self.model.random_starts)
-        lowest = tuple(
-            extremes(random[x], self.scope)[0] if x in random else value
-            for x, value in zip(self.model.states, self.initial, strict=True)
-        )
-        model = with_boundaries(self.model, dict(self.scope.values), lowest)
+        """Returns the problem after `with_values`, with a new model if its states now have other edges."""
+        model = with_boundaries(self.model, self.scope, self.initial)
         return self if model is self.model else replace(self, model=model)
 
     def slopes(self, name: str | Symbol) -> dict[Symbol, float]:

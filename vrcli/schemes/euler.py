@@ -3,11 +3,11 @@
 With y = ±1 it is the weak Euler scheme (Belomestny, Häfner, Nagapetyan and Urusov, eq. 3.2).
 """
 
-from dataclasses import replace
-
 from vrcli.problem import Model
+from vrcli.problem.edges import guarded
 from vrcli.schemes.base import ROOT_STEP, STEP, Scheme, Step, dot, increments
 from vrcli.schemes.laws import GAUSSIAN, SIGN, Law
+from vrcli.symbolic.algebra import substitute_all
 
 
 def euler_step(model: Model, law: Law) -> Step:
@@ -18,9 +18,10 @@ def euler_step(model: Model, law: Law) -> Step:
 
 
 def fully_truncated(model: Model) -> Model:
-    """Returns the model whose coefficients see max(x, 0) for each state listed or implied as nonnegative."""
-    floored = replace(model, nonnegative=model.kept_nonnegative).with_coefficients_floored()
-    return replace(floored, nonnegative=model.nonnegative)
+    """Returns the model whose coefficients see each state at the nearest point of its domain."""
+    # A truncation that is there already stays single.
+    inside = model.truncations | {value: value for value in model.truncations.values()}
+    return model.with_coefficients(lambda row: substitute_all(guarded(row, model.edges), inside))
 
 
 EULER = Scheme(

@@ -15,6 +15,7 @@ import sympy as sp
 
 from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
+from vrcli.problem.edges import guarded
 from vrcli.schemes import factors as rules
 from vrcli.schemes.absorption import Absorption, Immigration
 from vrcli.schemes.assets import Factors, asset_move, loadings_on_motions
@@ -24,6 +25,7 @@ from vrcli.schemes.laws import GAUSSIAN, RESIDUAL, Law
 from vrcli.schemes.moves import ROUNDING, Equation, Move
 from vrcli.schemes.roles import Asset, roles_of, with_factors_first
 from vrcli.schemes.roots import between_roots
+from vrcli.schemes.shifting import from_edges, in_own_states
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, derivative, variables
 from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol
@@ -40,6 +42,14 @@ class RootLaw(Enum):
 
 def moment_matching_step(model: Model, law: Law, root_law: RootLaw) -> Step:
     """Returns the step."""
+    return in_own_states(model, _step_from_zero(from_edges(model), law, root_law))
+
+
+def _prepared(model: Model) -> Model:
+    return with_factors_first(model).with_coefficients(lambda row: guarded(row, model.edges))
+
+
+def _step_from_zero(model: Model, law: Law, root_law: RootLaw) -> Step:
     may_reach_zero, is_chi_squared = root_law != RootLaw.SQUARED_GAUSSIAN, root_law == RootLaw.CHI_SQUARED
     roles, (noise, driven) = roles_of(model), increments(model, law)
     assets = [asset for asset in roles.assets if may_reach_zero or asset.exponent == 1]
@@ -195,7 +205,7 @@ QUADRATIC_EXPONENTIAL = Scheme(
     GAUSSIAN,
     1,
     functools.partial(moment_matching_step, root_law=RootLaw.QUADRATIC_EXPONENTIAL),
-    prepare=with_factors_first,
+    prepare=_prepared,
     has_regular_bias=False,
 )
 NONCENTRAL_CHI_SQUARED = Scheme(
@@ -204,7 +214,7 @@ NONCENTRAL_CHI_SQUARED = Scheme(
     GAUSSIAN,
     1,
     functools.partial(moment_matching_step, root_law=RootLaw.CHI_SQUARED),
-    prepare=with_factors_first,
+    prepare=_prepared,
     has_regular_bias=False,
 )
 SQUARED_GAUSSIAN = Scheme(
@@ -213,5 +223,5 @@ SQUARED_GAUSSIAN = Scheme(
     GAUSSIAN,
     2,
     functools.partial(moment_matching_step, root_law=RootLaw.SQUARED_GAUSSIAN),
-    prepare=with_factors_first,
+    prepare=_prepared,
 )

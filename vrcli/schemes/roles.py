@@ -11,6 +11,7 @@ import sympy as sp
 from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
 from vrcli.schemes.moves import variance_of, without_rounding
+from vrcli.schemes.shifting import from_edges
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, extent, variables
 from vrcli.symbolic.functions import ONE, PERIOD_TIME, TINY, ZERO, Expr, Symbol
@@ -96,7 +97,7 @@ def with_factors_first(model: Model) -> Model:
     What is left of an asset's noise is then independent of the factors. The new factor is a formula in the
     correlations, so it holds for any values of them.
     """
-    roles = roles_of(model)
+    roles = roles_of(from_edges(model))
     if not roles.factors or not any(c != 0 for asset in roles.assets for c in asset.loadings):
         return model
     for i in roles.factors:

@@ -142,17 +142,17 @@ def _explicit(problem: Problem) -> Iterator[Candidate]:
     model = problem.model
     noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
     if model.has_smooth_coefficients:
-        suits_the_drift = model.kept_nonnegative or has_exact_drift_flow(model)
+        suits_the_drift = model.bounded_states or has_exact_drift_flow(model)
         has_exact_flows = suits_the_drift and has_exact_noise_flows(model)
         if has_exact_flows and fitting_step(problem, SPLITTING):
             yield Candidate(SPLITTING, "Each noise has an exact flow, so a splitting stays on the domain.")
-        if not model.kept_nonnegative:
+        if not model.bounded_states:
             yield Candidate(GAUSSIAN_TAYLOR2, "The coefficients are smooth, so the Taylor step has order 2.")
             if depends(noise, model.states) and not has_exact_flows and fitting_step(problem, SPLITTING):
                 yield Candidate(
                     SPLITTING, "The noise depends smoothly on the state, and a splitting follows it."
                 )
-    elif model.has_continuous_coefficients and not model.kept_nonnegative:
+    elif model.has_continuous_coefficients and not model.bounded_states:
         if not depends(noise, model.states) or contains(noise, (fn.sqrt, fn.power), model.states):
             return
         if fitting_step(problem, RUNGE_KUTTA):

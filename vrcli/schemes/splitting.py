@@ -100,11 +100,11 @@ def _commute(first: Field, second: Field) -> bool:
 
 
 def _refuse_boundaries(model: Model) -> None:
-    """A flow cannot pass through zero, so a nonnegative state must not get there."""
-    for x in model.kept_nonnegative:
+    """A flow cannot pass through an edge, so a state must not get there."""
+    for x in model.bounded_states:
         i = model.states.index(x)
         if any(depends(simplified(entry / x), [x]) for entry in model.diffusion[i]):
-            cause = f"splitting does not apply: the noise of the nonnegative {x} is not proportional to it"
+            cause = f"splitting does not apply: the noise of the bounded {x} is not proportional to it"
             raise ConfigError(cause, "Use squared_gaussian or quadratic_exponential.")
 
 

@@ -148,8 +148,8 @@ class Crossings:
         if x in self.motion.step.logarithmic:
             half = moment.values[x] / 2
             value = fn.where(fn.less(value * half, half**2), half, value)
-        elif x in self.model.implied_nonnegative:
-            value = fn.maximum(value, ZERO)
+        else:
+            value = self.model.inside_edges(x, value)
         return moment.inside_domain(x, value)
 
     def _continued(self, rest: Span, before: Moment, unchanged: Moment) -> Span:
@@ -178,6 +178,5 @@ class Crossings:
                 end[x] *= fn.exp(log_ratio(unchanged.values[x], before.values[x]) + correction)
             else:
                 end[x] += unchanged.values[x] - before.values[x] + correction
-                if x in model.kept_nonnegative:
-                    end[x] = fn.maximum(end[x], ZERO)
+                end[x] = substitute(model.truncations.get(x, x), {x: end[x]})
         return self.motion.completed(rest, reflected=changed)

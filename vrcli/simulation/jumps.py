@@ -43,8 +43,8 @@ def fire_jumps(start: Moment, end: Moment) -> Jumps:
     """Makes each event that has a rate act on the step's end, where its symbol is 1."""
     model = end.model
     events = [event for event in model.events if event.rate is not None]
-    floors = {x: fn.maximum(x, ZERO) for x in model.implied_nonnegative}
-    rates = substitute_all((event.rate for event in events), floors)
+    inside = {edge.state: model.inside_edges(edge.state, edge.state) for edge in model.edges}
+    rates = substitute_all((event.rate for event in events), inside)
     if not depends(sp.Tuple(*rates), model.moving):
         at_end, order = (), math.inf
     elif contains(sp.Tuple(*rates), fn.DISCONTINUITIES, model.moving):

@@ -130,20 +130,15 @@ class Moment:
     def act(self, event: Event, firing: Expr, given: dict[Symbol, Expr] | None = None) -> None:
         """Pays, assigns and stops where `firing` is 1, and tests nothing."""
         values, model, given = self.values, self.model, self._draws(event) | (given or {})
-        before = values | {x: fn.maximum(values[x], ZERO) for x in model.implied_nonnegative} | given
+        before = values | {x: model.inside_edges(x, values[x]) for x in model.bounded_states} | given
         paid, *news = substitute_all(
             (self.accounts.discount * event.pay, *(value for _, value in event.assignments)), before
         )
         if event.pay != 0:
             values[ACCRUED] = chosen(firing, values[ACCRUED] + paid, values[ACCRUED])
         for state, new in zip(event.targets, news, strict=True):
-            if state in model.implied_nonnegative and not event.stops:
-                self.fail(
-                    chosen(firing, fn.less(new, ZERO), ZERO),
-                    event,
-                    f"the event sets {state} below zero, where its equation has no meaning",
-                    f"Write max(…, 0), or list {state} in sde.nonnegative.",
-                )
+            for edge in (edge for edge in model.edges if edge.state == state and not event.stops):
+                self.fail(chosen(firing, fn.less(edge.distance(new), ZERO), ZERO), event, *edge.set_beyond)
             values[state] = chosen(firing, self.inside_domain(state, new), values[state])
         if event.stops:
             values[STOP_TIME] = chosen(firing, before[TIME], values[STOP_TIME])

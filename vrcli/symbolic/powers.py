@@ -1,5 +1,7 @@
 """Many coefficients are sums of powers of a state. This module finds the exponents and their factors."""
 
+import functools
+
 import sympy as sp
 
 from vrcli.symbolic import functions as fn
@@ -37,6 +39,27 @@ def monomial(expr: Expr, x: Symbol) -> tuple[Expr, Expr] | None:
     """Returns p and c if the expression is c·x^p for x > 0."""
     found = powers(expr, x)
     return next(iter(found.items())) if found and len(found) == 1 else None
+
+
+def lowest_power(expr: Expr, x: Symbol) -> Expr:
+    """Returns the p for which the expression is of the order of x^p as x falls to 0.
+
+    Any function but a power counts as being of order 1 there, as a logarithm nearly is.
+    """
+    if not depends(expr, [x]):
+        return ZERO
+    if terms := powers(expr, x):
+        return functools.reduce(fn.minimum, terms)
+    if isinstance(expr, fn.sqrt):
+        return lowest_power(expr.args[0], x) / 2
+    if (expr.is_Pow or isinstance(expr, fn.power)) and not depends(expr.args[1], [x]):
+        return lowest_power(expr.args[0], x) * expr.args[1]
+    if isinstance(expr, fn.absolute) or (isinstance(expr, fn.maximum) and ZERO in expr.args):
+        return lowest_power(sp.Add(*expr.args), x)
+    orders = [lowest_power(arg, x) for arg in expr.args]
+    if expr.is_Add:
+        return functools.reduce(fn.minimum, orders)
+    return sp.Add(*orders) if expr.is_Mul else ZERO
 
 
 def raised(base: Expr, exponent: Expr) -> Expr:
