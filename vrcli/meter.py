@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import ParamSpec, TypeVar, cast
 
+from vrcli.errors import ConfigError
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -77,4 +79,18 @@ def compiling() -> Iterator[None]:
 
 def derived(function: Callable[P, R]) -> Callable[P, R]:
     """Cache a derivation or a kernel by its arguments, and keep it off the clock."""
-    return cast(Callable[P, R], functools.lru_cache(maxsize=_REMEMBERED)(compiling()(function)))
+    return cast(
+        Callable[P, R], functools.lru_cache(maxsize=_REMEMBERED)(compiling()(_nesting_limited()(function)))
+    )
+
+
+@contextmanager
+def _nesting_limited() -> Iterator[None]:
+    """What a user writes is of limited depth, but each event wraps the formulas of the events before it."""
+    try:
+        yield
+    except RecursionError:
+        raise ConfigError(
+            "with all its events, a step is over the limit of nesting",
+            "Join like events into one: {at: 'dates[i] for i in 1..n', pay: 'amounts[i]'}.",
+        ) from None

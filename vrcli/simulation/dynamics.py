@@ -169,12 +169,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     is_dated = all(event.schedule is not None for event in model.events)
     if is_dated and (step.weak_order or scheme.weak_order) == math.inf:
         composer.integrate_exactly()
-    try:
-        composer.compose()
-    except RecursionError:
-        cause = "so many events change one state, or pay, that a step is over the limit of nesting"
-        fix = "Join like events into one: {at: 'dates[i] for i in 1..n', pay: 'amounts[i]'}."
-        raise ConfigError(cause, fix, ("events",)) from None
+    composer.compose()
     step = composer.step
     accounts, initial, after = composer.accounts, composer.initial.values, composer.after.values
 
