@@ -62,7 +62,7 @@ def test_runs_on_other_random_numbers_are_not_reused(tmp_path):
 
 def test_other_code_reuses_nothing(tmp_path, monkeypatch):
     compute(STUDY, tmp_path)
-    monkeypatch.setattr(plan, "method_version", lambda _: "another release")
+    monkeypatch.setattr(plan, "method_version", lambda *_: "another release")
     assert counts(STUDY, tmp_path) == (6, 0)
 
 
