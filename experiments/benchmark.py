@@ -14,6 +14,7 @@ SECTIONS = {
     "heston": "Heston calls against peers",
     "coverage": "Errors and coverage over many seeds",
     "generated": "Errors and coverage on random instances",
+    "differential": "Random configs against an independent simulator",
     "events": "Events, jumps and tables",
     "sensitivities": "Derivatives and plans",
     "strip": "A strip of strikes",
@@ -43,7 +44,10 @@ def arguments():
     options.add_argument("--limit", type=float, help="CPU seconds after which one run is stopped")
     options.add_argument("--each", type=int, default=1, help="instances of each family, in `generated`")
     options.add_argument("--release", action="store_true", help="in `hard`, also time release 0.1.0")
-    return parsed(options, partial=["case"])
+    options.add_argument("--draws", help="in `differential`, these seeds and not the held-out ones: 0-99,120")
+    options.add_argument("--method", default="auto", help="the method, in `differential`")
+    options.add_argument("--processes", type=int, choices=(1, 2), default=1, help="in `differential`")
+    return parsed(options, partial=["case", "draws"])
 
 
 def main():
@@ -53,7 +57,7 @@ def main():
     # Imported here, because it reads the cores that it may use.
     from bench import harness
 
-    if (missing := harness.missing_peers()) and not options.tiny:
+    if (missing := harness.missing_peers()) and not options.tiny and options.only != ["differential"]:
         return f"Missing: {', '.join(missing)}. Install the peers with: pip install -e '.[bench]'"
     wrong = []
     for section in options.only or SECTIONS:

@@ -56,14 +56,14 @@ def _on_fixed_paths(cell):
     return run
 
 
-class _Late(BaseException):
+class Late(BaseException):
     """The run has used its CPU time. No `except Exception` in an estimator must catch this."""
 
 
 @contextlib.contextmanager
-def _cpu_limit(seconds):
+def cpu_limit(seconds):
     def stop(*_):
-        raise _Late
+        raise Late
 
     signal.signal(signal.SIGPROF, stop)
     signal.setitimer(signal.ITIMER_PROF, seconds)
@@ -88,12 +88,12 @@ def _sample_costs():
 
 def _solve(source, seed, limit, method):
     try:
-        with _cpu_limit(limit), _sample_costs() as costs:
+        with cpu_limit(limit), _sample_costs() as costs:
             cell = load_request(source | {"seed": seed}, source["epsilon"], method)
             wall, cpu = time.perf_counter(), time.process_time()
             result = answer(cell, _workers(), Watcher())
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    except _Late:
+    except Late:
         return runs.Run(failure=f"no answer in {limit:g} s")
     except (ConfigError, RunError) as error:
         return runs.Run(failure=" ".join(str(error).split())[:120], is_refused=isinstance(error, ConfigError))

@@ -1,0 +1,206 @@
+"""Random configs over the whole language, in hard regimes on purpose, each an ordinary and well-posed problem.
+
+Seeds from 0 to 999 are for finding faults. Those from `HELD_OUT` up are only for the published figures.
+"""
+
+import math
+from typing import NamedTuple
+
+from scipy import special
+
+from differential import dynamics, dynkin, events, outputs
+from differential.draft import Draft, State, rounded
+
+HELD_OUT = 10_000
+
+
+class Problem(NamedTuple):
+    """`route` says where the reference comes from: "simulation", "grid", or "formula", which gives `exact`.
+
+    ε is to be `tightness` times the outputs' spread, if the reference is precise enough.
+    """
+
+    config: dict
+    tags: tuple
+    route: str
+    tightness: float
+    exact: float | None = None
+
+
+def _apply(draft, weights):
+    part = draft.weighted(weights)
+    draft.tags.add(part.__name__.replace("_", " "))
+    part(draft)
+
+
+def _states(draft, weights, count):
+    while (room := count - len(draft.states)) > 0:
+        _apply(draft, {part: w for part, w in weights.items() if room > 1 or part not in dynamics.IN_TWOS})
+    if count > 1 and draft.chance(0.5):
+        dynamics.couple(draft)
+    if draft.chance(0.7):
+        dynamics.correlate(draft)
+
+
+def _perhaps(draft, chances):
+    for part, probability in chances.items():
+        if draft.chance(probability):
+            part(draft)
+
+
+def _events(draft, weights, counts):
+    for _ in range(draft.pick(*counts)):
+        _apply(draft, weights)
+
+
+def _problem(draft, route, tightness, exact=None):
+    tags = draft.tags | {f"by {route}", f"{len(draft.states)}-state"}
+    return Problem(draft.config(), tuple(sorted(tags)), route, tightness, exact)
+
+
+def general(draft):
+    _states(draft, dynamics.SINGLES | dynamics.PAIRS | dynamics.OTHERS, draft.pick(1, 1, 1, 2, 2, 2, 3, 3, 4))
+    if draft.chance(0.08) and all(state.floor is None or "sqrt" not in state.noise for state in draft.noisy):
+        if not draft.tags & {"elastic", "sabr"}:
+            draft.sde["calculus"] = "stratonovich"
+            draft.tags.add("stratonovich")
+    _perhaps(draft, {dynamics.wall: 0.17, dynamics.random_start: 0.15, dynamics.random_parameter: 0.08})
+    _events(draft, events.EVENTS, (0, 0, 1, 1, 1, 1, 2, 2, 3))
+    _perhaps(draft, {outputs.discount: 0.25, outputs.source: 0.25})
+    outputs.payoffs(draft, 3)
+    _perhaps(draft, {outputs.statistics: 0.2})
+    return _problem(draft, "simulation", 0.004)
+
+
+def no_final_time(draft):
+    _states(
+        draft, {dynamics.brownian: 2, dynamics.geometric: 1, dynamics.steep_noise: 0.5}, draft.pick(1, 1, 2)
+    )
+    if draft.tables or any(
+        "t" in f"{state.drift}{state.noise}".replace("tanh", "") for state in draft.states
+    ):
+        return no_final_time(Draft(draft.random.random()))
+    state = draft.states[0]
+    low, high = (state.level(side * draft.uniform(0.5, 1.3), 0) for side in (-1, 1))
+    draft.events.append({"when": f"{state.name} <= {low} or {state.name} >= {high}", "stop": True})
+    if draft.chance(0.4):
+        draft.events.append({"rate": rounded(1 / draft.horizon), "pay": 1} | draft.pick({}, {"stop": True}))
+    last = draft.states[-1]
+    draft.keys["payoff"] = {"time": f"t/{draft.horizon}", "place": f"tanh{last.scaled(0)}"}
+    if draft.chance(0.3):
+        draft.keys["discount"] = rounded(0.5 / draft.horizon)
+    draft.sde["horizon"] = "inf"
+    draft.tags.add("no final time")
+    return _problem(draft, "simulation", 0.004)
+
+
+def _one_state(draft):
+    draft.is_for_grid = True
+    _states(draft, dynamics.SINGLES, 1)
+    _perhaps(draft, {dynamics.wall: 0.15})
+    _events(draft, events.FOR_A_GRID, (0, 0, 1, 1, 2))
+    _perhaps(draft, {outputs.discount: 0.3, outputs.source: 0.35})
+
+
+def one_state(draft):
+    _one_state(draft)
+    outputs.payoffs(draft, 1)
+    return _problem(draft, "grid", draft.size(0.001, 0.003))
+
+
+def short_dated_digital(draft):
+    draft.horizon, draft.is_for_grid = draft.pick(0.02, 0.1, 0.25), True
+    kinds = (
+        dynamics.local_volatility,
+        dynamics.proportion,
+        dynamics.square_root,
+        dynamics.elastic,
+        dynamics.geometric,
+    )
+    _states(draft, dict(zip(kinds, (3, 3, 1, 1, 0.5), strict=True)), 1)
+    [state], side = draft.states, draft.sign()
+    draft.keys["payoff"] = (
+        f"{state.name} {'>' if side > 0 else '<'} {state.level(side * draft.uniform(0.5, 2))}"
+    )
+    draft.tags.add("short-dated digital")
+    return _problem(draft, "grid", draft.size(0.0003, 0.003))
+
+
+def _exercise_dates(draft):
+    draft.keys["exercise"] = draft.pick(2, 3, 4, 6, [*draft.dates(3), draft.horizon])
+    draft.tags.add("exercise")
+
+
+def bermudan(draft):
+    _one_state(draft)
+    [state] = draft.states
+    scaled = state.scaled()
+    payoff = draft.pick(f"max(-{scaled}, 0)", f"max({scaled} - 0.2, 0)", f"abs{scaled}", scaled)
+    draft.keys["payoff"] = "(1 - stopped)*" * draft.can_stop + payoff
+    _exercise_dates(draft)
+    return _problem(draft, "grid", draft.size(0.004, 0.015))
+
+
+def _manufactured(draft, counts):
+    _states(draft, dynamics.SINGLES | dynamics.PAIRS | {dynamics.phase: 3}, draft.pick(*counts))
+    moving = (events.dated_kick, events.jumps, events.barrier, events.regimes, events.reset, events.switch)
+    _events(draft, dict.fromkeys(moving, 1), (0, 0, 1, 1, 2))
+    _perhaps(draft, {outputs.discount: 0.3})
+    draft.tags.add("manufactured")
+
+
+def manufactured(draft):
+    _manufactured(draft, (1, 2, 2, 2, 3, 4))
+    _perhaps(draft, {dynamics.random_parameter: 0.1})
+    value = dynkin.manufacture(draft)
+    return _problem(draft, "formula", draft.size(0.001, 0.003), value)
+
+
+def manufactured_bermudan(draft):
+    """Early exercise pays a penalty on top of a manufactured problem, so that waiting is as good as anything."""
+    _manufactured(draft, (2, 2, 3))
+    value = dynkin.manufacture(draft)
+    penalty = f"(1 - t/T)*max({draft.pick(*draft.states).scaled()} + 1, 0)"
+    draft.keys["payoff"] = f"known - {'(1 - stopped)*' * draft.can_stop}{penalty}"
+    _exercise_dates(draft)
+    return _problem(draft, "formula", draft.size(0.01, 0.03), value)
+
+
+def touching_a_root(draft):
+    """Under dx = (a − kx) dt + s√x dW, x reaches 0 by T with the chance Q(1 − 2a/s², 2kx₀/(s²(exp(kT) − 1)))."""
+    horizon, unit = draft.horizon, draft.pick(0.04, 1)
+    s, k = rounded(math.sqrt(unit / horizon) * draft.uniform(1, 3)), rounded(draft.size(0.1, 5) / horizon)
+    a = rounded(
+        draft.pick(0, draft.uniform(0.1, 0.95), draft.uniform(0.6, 0.95), draft.uniform(1.02, 1.5))
+        * s
+        * s
+        / 2
+    )
+    edge, side = draft.pick((0, 1), (0, 1), (-rounded(unit / 2), 1), (rounded(2 * unit), -1))
+    x = f"(X - {edge})" if side > 0 else f"({edge} - X)"
+    x = x if edge else "X"
+    drift = f"{a} - {k}*{x}" if side > 0 else f"{k}*{x} - {a}"
+    draft.add(State("X", rounded(edge + side * unit, 6), drift, f"{s}*sqrt({x})", None, unit))
+    reached = f"{'<=' if side > 0 else '>='} {edge}"
+    if draft.chance(0.6):
+        draft.events.append({"when": f"X {reached}", "stop": True})
+        draft.keys["payoff"] = "stopped"
+    else:
+        draft.keys["payoff"] = f"running_{'min' if side > 0 else 'max'}(X) {reached}"
+        draft.tags.add("extremum")
+    order = 1 - 2 * a / s**2
+    chance = special.gammaincc(order, 2 * k * unit / (s * s * math.expm1(k * horizon))) if order > 0 else 0
+    draft.tags.add("touching a root")
+    return _problem(draft, "formula", draft.size(0.003, 0.02), float(chance))
+
+
+_FAMILIES = {
+    **{general: 65, no_final_time: 2},
+    **{one_state: 11, short_dated_digital: 4, manufactured: 10, touching_a_root: 2},
+    **{bermudan: 4.5, manufactured_bermudan: 1.5},
+}
+
+
+def problem(seed):
+    draft = Draft(seed)
+    return draft.weighted(_FAMILIES)(draft)
