@@ -28,11 +28,12 @@ _PUBLISHED = f"{generator.HELD_OUT}-{generator.HELD_OUT + 1039}"
 _FAILURES = ("refused", "crashed", "timed out")
 
 _NOTE = """\
-`{method}` on seeds {seeds} of `tests/differential/generator.py`, stopped after {limit:g} CPU seconds. ε is at \
-least 4 times the uncertainty of the reference, and errors include that uncertainty. A problem is wrong if an \
-output is over 4 ε off. A warning is false if every output is within 2 ε and covered. "Covered" adds the \
-reference's own 95% error to the interval in quadrature, which says little of an interval that is far narrower. \
-So coverage is also given with nothing added, where the uncertainty is under a tenth of the half-width."""
+`{method}` on seeds {seeds} of `tests/differential/generator.py`, stopped after {limit:g} CPU seconds. ε \
+is at least 4 times the uncertainty of the reference, and errors include that uncertainty. A problem is \
+wrong if an output is over 4 ε off. A warning is false if every output is within 2 ε and covered. \
+"Covered" adds the reference's own 95% error to the interval in quadrature, which says little of an \
+interval that is far narrower. So coverage is also given with nothing added, where the uncertainty is \
+under a tenth of the half-width."""
 
 
 def runner():

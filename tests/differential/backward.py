@@ -2,7 +2,7 @@
 
 The differences are central, on nodes that thin out beyond the range of a pilot's paths. A time step is
 implicit Euler's, extrapolated from two halves: it has order 2 and damps the edge of a digital. Whatever jumps
-in the state is averaged over each cell. The uncertainty comes from three grids, each twice as fine as the last.
+in the state is averaged over each cell. The uncertainty comes from the last three of ever finer grids.
 """
 
 import functools
@@ -26,7 +26,7 @@ _REACH = 10
 # The points at which a cell is averaged, for what is computed once and for what is computed often.
 # The counts are primes, so that the grids do not all round an edge alike.
 _MANY_POINTS, _FEW_POINTS = 251, 31
-# Grids are added until the uncertainty is this share of the output's scale, and above the second there is none.
+# The uncertainty is refined to the first share of the scale. Above the second there is no reference.
 _AIM, _TOO_LARGE = 1e-4, 0.02
 
 

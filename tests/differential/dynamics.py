@@ -315,7 +315,8 @@ def couple(draft):
     if pushed := [state for state in later if state.is_free]:
         state = draft.pick(*pushed)
         felt = f"cos({first.name})" if first.is_angle else f"tanh{first.scaled()}"
-        state.drift += f" + {draft.constant('c', draft.sign() * draft.uniform(0.5, 2) * state.width / draft.horizon)}*{felt}"
+        push = draft.sign() * draft.uniform(0.5, 2) * state.width / draft.horizon
+        state.drift += f" + {draft.constant('c', push)}*{felt}"
         draft.tags.add("coupled")
 
 

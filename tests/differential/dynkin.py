@@ -1,8 +1,8 @@
 """Manufactured problems, whose value is exact by Dynkin's formula.
 
-For any smooth u, let the payoff be u, the source cu − ∂u/∂t − Lu with c the discount and L the generator of the
-diffusion, and let each event pay u before it less u after it. Then the value is u at the start. An event at a
-rate may instead have its mean effect taken out of the source, which also tests how often it fires.
+For any smooth u, let the payoff be u, the source cu − ∂u/∂t − Lu with c the discount and L the generator of
+the diffusion, and let each event pay u before it less u after it. Then the value is u at the start. An event
+at a rate may instead have its mean effect taken out of the source, which also tests how often it fires.
 """
 
 import itertools
@@ -68,7 +68,8 @@ def _generated(draft, factors):
             yield f"({state.noise})^2/2*{_product(factors, [2 * order for order in once])}"
     for first, second in itertools.combinations([factor.state for factor in factors], 2):
         if first.noise and second.noise:
-            yield f"({_correlation(draft, first, second)})*({first.noise})*({second.noise})*{_product(factors, [1, 1])}"
+            covariance = f"({_correlation(draft, first, second)})*({first.noise})*({second.noise})"
+            yield f"{covariance}*{_product(factors, [1, 1])}"
 
 
 def manufacture(draft):

@@ -1,4 +1,4 @@
-"""Random configs over the whole language, in hard regimes on purpose, each an ordinary and well-posed problem.
+"""Random configs over the whole language, in hard regimes on purpose, each an ordinary, well-posed problem.
 
 Seeds from 0 to 999 are for finding faults. Those from `HELD_OUT` up are only for the published figures.
 """
@@ -60,10 +60,10 @@ def _problem(draft, route, tightness, exact=None):
 
 def general(draft):
     _states(draft, dynamics.SINGLES | dynamics.PAIRS | dynamics.OTHERS, draft.pick(1, 1, 1, 2, 2, 2, 3, 3, 4))
-    if draft.chance(0.08) and all(state.floor is None or "sqrt" not in state.noise for state in draft.noisy):
-        if not draft.tags & {"elastic", "sabr"}:
-            draft.sde["calculus"] = "stratonovich"
-            draft.tags.add("stratonovich")
+    # At a root, Stratonovich's correction to the drift would change what the boundary is.
+    if draft.chance(0.1) and not any("sqrt" in state.noise or "^" in state.noise for state in draft.noisy):
+        draft.sde["calculus"] = "stratonovich"
+        draft.tags.add("stratonovich")
     _perhaps(draft, {dynamics.wall: 0.17, dynamics.random_start: 0.15, dynamics.random_parameter: 0.08})
     _events(draft, events.EVENTS, (0, 0, 1, 1, 1, 1, 2, 2, 3))
     _perhaps(draft, {outputs.discount: 0.25, outputs.source: 0.25})
@@ -157,7 +157,7 @@ def manufactured(draft):
 
 
 def manufactured_bermudan(draft):
-    """Early exercise pays a penalty on top of a manufactured problem, so that waiting is as good as anything."""
+    """Early exercise of a manufactured problem costs a penalty, so nothing is better than waiting."""
     _manufactured(draft, (2, 2, 3))
     value = dynkin.manufacture(draft)
     penalty = f"(1 - t/T)*max({draft.pick(*draft.states).scaled()} + 1, 0)"
@@ -167,7 +167,7 @@ def manufactured_bermudan(draft):
 
 
 def touching_a_root(draft):
-    """Under dx = (a − kx) dt + s√x dW, x reaches 0 by T with the chance Q(1 − 2a/s², 2kx₀/(s²(exp(kT) − 1)))."""
+    """dx = (a − kx) dt + s√x dW reaches 0 by T with the chance Q(1 − 2a/s², 2kx₀/(s²(exp(kT) − 1)))."""
     horizon, unit = draft.horizon, draft.pick(0.04, 1)
     s, k = rounded(math.sqrt(unit / horizon) * draft.uniform(1, 3)), rounded(draft.size(0.1, 5) / horizon)
     a = rounded(

@@ -31,7 +31,7 @@ class Event(NamedTuple):
 
 
 class Model:
-    """This is a problem as trees. `noise[state]` has a coefficient for each of `motions` independent motions."""
+    """This is a problem as trees. `noise[state]` has a coefficient for each independent motion."""
 
     def __init__(self, config):
         sde, scope = config["sde"], Scope(config)

@@ -1,4 +1,4 @@
-"""The generator's payoffs, sources, discounts and statistics. They are of about size 1, since all share one ε."""
+"""The generator's payoffs, sources, discounts and statistics. All share one ε, so each is of size 1."""
 
 from differential.draft import rounded
 from differential.dynamics import in_time
@@ -6,7 +6,7 @@ from differential.events import band, comparison
 
 
 def of_a_state(draft, state, u=1.0, quantity=None):
-    """Returns a function of the state, or of a quantity that is like the state at the share u of the horizon."""
+    """Returns a function of the state, or of a quantity like the state at the share u of the horizon."""
     kind = draft.weighted({"linear": 2, "square": 1.5, "option": 3, "digital": 2, "smooth": 1})
     scaled, quantity = state.scaled(u, quantity), quantity or state.name
     draft.tags.add(kind)

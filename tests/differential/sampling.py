@@ -24,7 +24,7 @@ _PILOT_PATHS, _FEWEST_PATHS, _MOST_PATHS = 256, 1024, 32768
 _MOST_ROUGHNESS = 0.3
 # The operations on all paths that one sample may take: about half a second. No clock is read.
 _WORK = 1.2e9
-# A bias above the first share of the spread calls for finer grids, and above the second there is no reference.
+# A bias above the first share of the spread calls for finer grids. Above the second there is no reference.
 _NOTICEABLE, _TOO_LARGE = 0.015, 0.1
 
 

@@ -17,7 +17,7 @@ from differential.trees import compiled, jumps_with, node, operations, parts, su
 
 _MOST_CUTS = 100
 _MOST_ROUNDS = 20
-# A crossing is placed this far beyond its boundary, as a share of the step, so that the condition holds there.
+# A crossing is placed this far beyond its boundary, as a share of the step, so that its condition holds.
 _DEPTH = 1e-7
 
 

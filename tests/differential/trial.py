@@ -38,7 +38,7 @@ class Output(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """`failure` is empty if there is an answer, and otherwise a kind of failure, with the cause in `messages`."""
+    """`messages` are the warnings, or the cause if there is a `failure`."""
 
     epsilon: float
     outputs: tuple = ()
