@@ -3,10 +3,13 @@ import math
 import numpy as np
 import pytest
 from scipy.special import ndtr
-from support import reference, sde, shipped, solve
+from support import ROOT, reference, sde, shipped, solve
 
+import vrcli
+from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.multilevel import MultilevelSum
 from vrcli.errors import RunError
+from vrcli.meter import Meter
 
 SEEDS = 20
 HARD = {
@@ -119,3 +122,21 @@ def test_the_users_choices_are_kept():
 def test_it_counts_far_less_arithmetic_than_smc():
     costs = [solve(m, shipped("shifted_5d"), 0.03, scheme="gaussian_taylor2").cost for m in ("auto", "smc")]
     assert costs[0] < costs[1] / 20
+
+
+@pytest.mark.parametrize("name", ["heston", "basket"])
+def test_an_epsilon_out_of_reach_is_forecast_after_bounded_pilots(name, monkeypatch):
+    class Forecast(Exception):
+        pass
+
+    def report(_, remaining_cost=None, so_far=None, is_rough=False):
+        assert meter.cost < 2 * longest
+        if so_far and remaining_cost > 10 * longest:
+            raise Forecast
+
+    longest, meter = 2e10, Meter()
+    for module in ("pilot", "base_race"):
+        monkeypatch.setattr(f"vrcli.estimators.auto.{module}.LONGEST_PILOTED_RUN", longest)
+    monkeypatch.setattr(RunContext, "report", report)
+    with pytest.raises(Forecast):
+        vrcli.estimate(ROOT / "configs" / f"{name}.yaml", 1e-11, workers=1, quiet=True)

@@ -178,6 +178,13 @@ def test_ctrl_c_before_any_answer_invents_none(tmp_path, monkeypatch):
     assert (result.exit_code, set(found), found["estimate"]) == (130, KEYS, None)
 
 
+def test_a_rough_forecast_is_given_once_and_only_for_a_very_long_run(capsys):
+    display = progress.Display("title", quiet=False, advice="Wait.")
+    for seconds in (100, 7200, 72_000):
+        display.progress("note", seconds, is_rough=True)
+    assert re.findall(r"forecast: (\S+ \S+)", capsys.readouterr().err) == ["2.0 hours"]
+
+
 def test_the_forecast_forgets_a_slow_start(monkeypatch):
     clock = [0.0]
     monkeypatch.setattr(forecast, "time", type("Clock", (), {"perf_counter": lambda: clock[0]}))

@@ -212,6 +212,7 @@ class BiasController(Generic[H]):
         while True:
             self.add_level()
             resolve(self.run, Term(self.tallies[-1], CORRECTION), _CORRECTION_PRECISION, resolution)
+            self.run.report(self.run.cost_alone(self.tallies[-1], FINE), is_rough=True)
             if not self.can_judge(self.finest_measured):
                 continue
             if chosen := self._sufficient_level(share * self.run.tolerances):

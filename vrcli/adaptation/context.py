@@ -42,10 +42,11 @@ _SMALLEST_TOLERANCE = 1e-120
 
 @dataclass(frozen=True)
 class Progress:
-    """This is the counted cost that remains, if it is known to a factor of 3, and any answer so far."""
+    """This is any answer so far, and the counted cost that remains, to a factor of 3 unless it `is_rough`."""
 
     remaining_cost: float | None
     so_far: Estimate | None = None
+    is_rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,8 @@ class RunContext:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def report(self, remaining_cost: float | None = None, so_far: Estimate | None = None) -> None:
+    def report(
+        self, remaining_cost: float | None = None, so_far: Estimate | None = None, is_rough: bool = False
+    ) -> None:
         if self.observer:
-            self.observer(Progress(remaining_cost, so_far))
+            self.observer(Progress(remaining_cost, so_far, is_rough))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrcli.adaptation.allocation import optimal_paths
-from vrcli.adaptation.context import RunContext
+from vrcli.adaptation.context import Progress, RunContext
 from vrcli.adaptation.estimate import Estimate
 from vrcli.kernels import Array
 from vrcli.meter import Meter
@@ -53,7 +53,7 @@ def extend(
     tally: Tally,
     paths: float,
     so_far: Callable[[], Estimate] | None = None,
-    remaining_cost: Callable[[], float | None] | None = None,
+    remaining: Callable[[], Progress] | None = None,
 ) -> Tally:
     """Grows a tally to that many paths, on every worker and with reports of progress.
 
@@ -68,9 +68,8 @@ def extend(
         if so_far is None:
             run.report()
         else:
-            run.report(
-                remaining_cost() if remaining_cost else (paths - tally.paths) * tally.cost_per_path, so_far()
-            )
+            left = remaining() if remaining else Progress((paths - tally.paths) * tally.cost_per_path)
+            run.report(left.remaining_cost, so_far(), left.is_rough)
 
     return tally.extend(paths, run.workers, report if run.observer else None)
 
@@ -82,12 +81,13 @@ def grow(
     so_far: Callable[[], Estimate] | None = None,
     variances: Callable[[], Array] | None = None,
     largest_growth: float = _LARGEST_GROWTH,
-    final_share: float | None = 1.0,
+    final_share: float = 1.0,
+    lacks_terms: bool = False,
 ) -> None:
     """Samples until the sum of the terms has a standard error of at most `target()` in every output.
 
     Each round serves the output that is furthest from its target. `variances` may replace `variances_of`.
-    Progress is forecast for a standard error of `final_share` times the target, or not at all for None.
+    Progress is forecast for an error of `final_share` times the target, roughly if the sum `lacks_terms`.
     """
     tallies = [term.tally for term in terms]
     costs = np.array([tally.cost_per_path for tally in tallies])
@@ -105,19 +105,21 @@ def grow(
         if any(tally.sampling.is_low_discrepancy for tally in tallies):
             growth = _one_at_a_time(tallies, wanted / paths, largest_growth)
 
-        def remaining_cost(wanted: Array = wanted, worst: int = worst) -> float | None:
-            return _remaining_cost(run, terms, wanted / final_share**2, worst) if final_share else None
+        def remaining(wanted: Array = wanted, worst: int = worst) -> Progress:
+            return _remaining(run, terms, wanted / final_share**2, worst, lacks_terms)
 
         for tally, factor in zip(tallies, growth, strict=True):
             if factor > 1:
                 tally.remember()
-                extend(run, tally, math.ceil(factor * tally.paths), so_far, remaining_cost)
+                extend(run, tally, math.ceil(factor * tally.paths), so_far, remaining)
 
 
-def _remaining_cost(run: RunContext, terms: Sequence[Term], wanted: Array, output: int) -> float | None:
+def _remaining(
+    run: RunContext, terms: Sequence[Term], wanted: Array, output: int, is_rough: bool
+) -> Progress:
     """Returns the cost of the paths that the square-root law still asks for.
 
-    It is None if most of that cost is for Sobol points, which may need far fewer.
+    It is also rough if most of that cost is for Sobol points, which may need far fewer.
     """
     missing = np.maximum(wanted - [term.tally.paths for term in terms], 0) * [
         term.tally.cost_per_path for term in terms
@@ -128,7 +130,7 @@ def _remaining_cost(run: RunContext, terms: Sequence[Term], wanted: Array, outpu
         beats_the_law = _CLEAR_GAIN * mean.variance[output] < mean.sample_variance[output]
         if term.tally.sampling.is_low_discrepancy and beats_the_law and paths > _NEAR * term.tally.paths:
             in_doubt += cost
-    return float(missing.sum()) if in_doubt <= missing.sum() / 2 else None
+    return Progress(float(missing.sum()), is_rough=is_rough or bool(in_doubt > missing.sum() / 2))
 
 
 def _one_at_a_time(tallies: Sequence[Tally], shortfalls: Array, largest_growth: float) -> Array:

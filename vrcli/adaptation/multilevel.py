@@ -158,9 +158,14 @@ class MultilevelSum:
 
         model = self.controller.weak_error(self.finest, self.depth)
         levels_to_come = model.refinements_until(BIAS_SHARE * self.run.tolerances).max()
-        final_share = 1 / slack if levels_to_come <= _FEW_LEVELS else None
         grow(
-            self.run, terms, target, so_far, variances=lambda: self._variances(terms), final_share=final_share
+            self.run,
+            terms,
+            target,
+            so_far,
+            variances=lambda: self._variances(terms),
+            final_share=1 / slack,
+            lacks_terms=bool(levels_to_come > _FEW_LEVELS),
         )
 
     def sample(self) -> Sample:

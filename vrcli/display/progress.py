@@ -11,6 +11,8 @@ from vrcli.display.watcher import Watcher
 
 # A wait that is forecast to be longer than this is announced.
 _LONG_SECONDS = 30.0
+# A rough forecast is often ten or twenty times too long, so it is announced only above this.
+_ROUGHLY_LONG_SECONDS = 600.0
 # With Python's own start before it, the first line comes within two seconds of the command.
 _FIRST_LINE_SECONDS = 1.5
 _FEWEST_SECONDS_BETWEEN_LINES = 10.0
@@ -60,6 +62,7 @@ class Display(Watcher):
         self._ended = threading.Event()
         self._timer: threading.Thread | None = None
         self._next_announcement = _LONG_SECONDS
+        self._has_announced = False
         self._bar: Any = None
 
     def __enter__(self) -> Self:
@@ -104,17 +107,28 @@ class Display(Watcher):
             elapsed = time.monotonic() - self._start
             pause = min(max(elapsed / 2, _FEWEST_SECONDS_BETWEEN_LINES), _MOST_SECONDS_BETWEEN_LINES)
 
-    def progress(self, note: str, remaining: float | None) -> None:
+    def progress(self, note: str, remaining: float | None, is_rough: bool = False) -> None:
         if self._quiet:
             return
+        if is_rough:
+            self._announce_roughly(remaining)
+            remaining = None
         elapsed = time.monotonic() - self._start
         self._latest = state = _State(note, remaining, time.monotonic())
         if self._advice and remaining is not None and remaining > self._next_announcement:
             output.note(f"Forecast: this will take about {roughly(remaining)}. {self._advice}")
-            self._next_announcement = 3 * (elapsed + remaining)
+            self._next_announcement, self._has_announced = 3 * (elapsed + remaining), True
         if self._bar:
             total = None if remaining is None else elapsed + remaining + 0.1
             self._bar.update(self._task, completed=elapsed, total=total, state=state)
+
+    def _announce_roughly(self, remaining: float | None) -> None:
+        if self._advice and not self._has_announced and remaining and remaining > _ROUGHLY_LONG_SECONDS:
+            output.note(
+                f"Rough forecast: {roughly(remaining)} by the square-root law, which Sobol points may beat "
+                f"by far, and finer grids may add to. {self._advice}"
+            )
+            self._has_announced = True
 
     def warn(self, message: str) -> None:
         output.warn(message)

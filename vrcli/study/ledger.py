@@ -55,7 +55,8 @@ class Ledger:
         forecast, start = Forecast(), time.perf_counter()
 
         def observe(progress: Progress) -> None:
-            if (remaining := forecast.remaining(progress.remaining_cost)) is not None:
+            remaining = forecast.remaining(progress.remaining_cost)
+            if remaining is not None and not progress.is_rough:
                 self.tell(job, remaining, time.perf_counter() - start + remaining)
 
         return observe

@@ -51,10 +51,10 @@ def answer(
     def observe(progress: Progress) -> None:
         nonlocal so_far
         so_far = progress.so_far or so_far
-        remaining = forecast.remaining(progress.remaining_cost)
-        watcher.progress(
-            _note(so_far), remaining if deadline is None else max(deadline - time.monotonic(), 0)
-        )
+        if deadline is None:
+            watcher.progress(_note(so_far), forecast.remaining(progress.remaining_cost), progress.is_rough)
+        else:
+            watcher.progress(_note(so_far), max(deadline - time.monotonic(), 0))
 
     run = replace(run_of(cell, executor), observer=observe)
     if deadline is None:
@@ -87,7 +87,9 @@ def plan(cell: Cell, executor: Executor | None, watcher: Watcher) -> Plan:
     forecast = Forecast()
 
     def observe(progress: Progress) -> None:
-        watcher.progress(_note(progress.so_far), forecast.remaining(progress.remaining_cost))
+        watcher.progress(
+            _note(progress.so_far), forecast.remaining(progress.remaining_cost), progress.is_rough
+        )
 
     with locating(cell):
         made = estimator.plan_with_derivatives(replace(run_of(cell, executor), observer=observe))

@@ -116,7 +116,7 @@ class TimeLimited:
         def observe(progress: Progress) -> None:
             if progress.so_far and not self.has_met_epsilon:
                 self._consider(replace(progress.so_far, warnings=(*warnings, *progress.so_far.warnings)))
-            self.run.report(progress.remaining_cost, self.best)
+            self.run.report(progress.remaining_cost, self.best, progress.is_rough)
 
         relative = None if run.relative is None else slack * run.relative
         epsilon = slack * (run.epsilon or 0.0)

@@ -59,8 +59,14 @@ class BaseRace:
             if leader.is_low_discrepancy and self._sobol_gains_little():
                 self._enter(SAMPLINGS["antithetic"])
         self._race.lengthen(self._affords, fewest=1)
+        self._report()
         self._try_control_variate([required] if required else [self.best.tally.sampling, SAMPLINGS["random"]])
         self._race.lengthen(self._affords, fewest=2)
+        self._report()
+
+    def _report(self) -> None:
+        if (base := self._race.forecast(self.best)) < math.inf:
+            self.run.report((math.sqrt(base) + self._corrections_root_cost) ** 2, is_rough=True)
 
     def moved(self, required: Sampling | None) -> "BaseRace":
         """Returns the race on the pilot's new base. A control variate that has lost is not fitted again."""
