@@ -39,7 +39,7 @@ class Coarsening:
     directions: Array
 
     def variables_in(self, tile: Array) -> int:
-        return int(tile.shape[1]) // _intervals(self.partition)
+        return int(tile.shape[1]) // intervals_in(self.partition)
 
 
 def summed(tile: Array, how: Coarsening) -> Array:
@@ -50,13 +50,13 @@ def summed(tile: Array, how: Coarsening) -> Array:
 def first_of_each(tile: Array, how: Coarsening) -> Array:
     """Returns the variables of each step's first interval."""
     firsts = tuple((Piece(pieces[0].interval, 1.0),) for pieces in how.partition)
-    return _weighted_sums(firsts, how.variables_in(tile), _intervals(how.partition))(tile)
+    return _weighted_sums(firsts, how.variables_in(tile), intervals_in(how.partition))(tile)
 
 
 def last_of_each(tile: Array, how: Coarsening) -> Array:
     """Returns the variables of each step's last interval."""
     lasts = tuple((Piece(pieces[-1].interval, 1.0),) for pieces in how.partition)
-    return _weighted_sums(lasts, how.variables_in(tile), _intervals(how.partition))(tile)
+    return _weighted_sums(lasts, how.variables_in(tile), intervals_in(how.partition))(tile)
 
 
 def with_same_maximum(tile: Array, how: Coarsening) -> Array:
@@ -71,7 +71,7 @@ def with_same_maximum(tile: Array, how: Coarsening) -> Array:
     return kernel(how.increments, tile, how.directions.ravel())
 
 
-def _intervals(partition: Partition) -> int:
+def intervals_in(partition: Partition) -> int:
     return partition[-1][-1].interval + 1
 
 
@@ -84,7 +84,7 @@ def _weighted_sums(partition: Partition, count: int, intervals: int | None = Non
                 total = muladd(fine[piece.interval * count + row], math.sqrt(piece.share), total)
             yield total
 
-    return trace_kernel(body, [(intervals or _intervals(partition)) * count])
+    return trace_kernel(body, [(intervals or intervals_in(partition)) * count])
 
 
 @derived
@@ -109,5 +109,5 @@ def _merged_maximum(partition: Partition, motions: int, are_shared: tuple[bool, 
                 highest = select(top > highest, top, highest)
             yield abs(2.0 * highest * (highest - level))
 
-    intervals = _intervals(partition)
+    intervals = intervals_in(partition)
     return trace_kernel(body, [intervals * motions, intervals * count], [count * motions])

@@ -3,19 +3,22 @@
 Only the increments between the points of the union of the grids are drawn, and each chain sums its own.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from vrcli.kernels import Array, empty
 from vrcli.kernels.products import product
 from vrcli.problem import Problem
-from vrcli.schemes.coarsening import Coarsening, Partition, Piece
+from vrcli.schemes.coarsening import Coarsening, Partition, Piece, intervals_in
 from vrcli.schemes.laws import GAUSSIAN
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.sampler import VALUE, Group, Layout, keep_cached
@@ -24,19 +27,61 @@ from vrcli.symbolic.algebra import evaluate
 
 # What is left of a unit vector, after those before it are projected out, is rounding error below this.
 _DEPENDENT = 1e-6
+# A step that spans more steps of another chain than this gets its noise from that chain's, one prime factor
+# at a time. The kernel that adds up intervals is unrolled, and would otherwise take long to compile.
+_LONGEST_MERGE = 16
 
 
-def union_grid(refinements: Sequence[int]) -> list[Fraction]:
+@functools.lru_cache(maxsize=256)
+def union_grid(refinements: tuple[int, ...]) -> list[Fraction]:
     """Returns the points of [0, 1] that some uniform grid with one of these numbers of steps has."""
     return sorted({Fraction(k, steps) for steps in refinements for k in range(steps + 1)})
 
 
-def _partition(points: Sequence[Fraction], steps: int) -> Partition:
-    """Returns the intervals between the points that make up each of that many equal steps of [0, 1]."""
+@functools.lru_cache(maxsize=256)
+def _partition(refinements: tuple[int, ...], steps: int) -> Partition:
+    """Returns the intervals of the union grid that make up each of that many equal steps of [0, 1]."""
     by_step: list[list[Piece]] = [[] for _ in range(steps)]
-    for interval, (start, end) in enumerate(itertools.pairwise(points)):
+    for interval, (start, end) in enumerate(itertools.pairwise(union_grid(refinements))):
         by_step[int(start * steps)].append(Piece(interval, share=float((end - start) * steps)))
     return tuple(map(tuple, by_step))
+
+
+def _prime_factors(number: int) -> Iterator[int]:
+    """Yields them from the largest down, with repeats."""
+    for prime, power in sorted(sp.factorint(number).items(), reverse=True):
+        yield from [int(prime)] * power
+
+
+class _Pattern(NamedTuple):
+    """The union of the grids repeats `shares`, the relative lengths of its intervals, in each common step.
+
+    `merges` has, for each chain, the partitions that lead in turn from those intervals to its own steps.
+    """
+
+    common_steps: int
+    shares: Array
+    merges: tuple[tuple[Partition, ...], ...]
+
+
+@functools.lru_cache(maxsize=256)
+def _pattern(steps: tuple[int, ...]) -> _Pattern:
+    """Returns the pattern of chains with these numbers of steps."""
+    sources = [
+        min((other for other in steps if other % own == 0 and other > _LONGEST_MERGE * own), default=own)
+        for own in steps
+    ]
+    common_steps, periods = math.gcd(*steps), math.gcd(*sources)
+    refinements = tuple(sorted({source // periods for source in sources}))
+    shares = np.diff(np.array(union_grid(refinements), float))
+    merges = []
+    for own, source in zip(steps, sources, strict=True):
+        stages = [_partition((prime,), 1) for prime in _prime_factors(source // own)]
+        if source // periods < len(shares):
+            stages.insert(0, _partition(refinements, source // periods))
+        merges.append(tuple(stages))
+    repeats = periods // common_steps
+    return _Pattern(common_steps, np.tile(shares / repeats, repeats), tuple(merges))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +97,6 @@ class Coupled:
 
     def at(self, problem: Problem) -> "Coupled":
         moved = replace(self, chains=tuple(chain.at(problem) for chain in self.chains))
-        keep_cached(self, moved, "_common_steps", "_points", "_partitions")
         if moved.chains[0].times is self.chains[0].times:
             keep_cached(self, moved, "layout")
         if not self.chains[0].dynamics.bridged:
@@ -60,25 +104,16 @@ class Coupled:
         return moved
 
     @cached_property
-    def _common_steps(self) -> int:
-        """The number of steps of the common grid. The union has the same pattern inside each of them."""
-        return math.gcd(*(chain.steps for chain in self.chains))
-
-    @cached_property
-    def _points(self) -> list[Fraction]:
-        return union_grid([chain.steps // self._common_steps for chain in self.chains])
-
-    @cached_property
-    def _partitions(self) -> list[Partition]:
-        return [_partition(self._points, chain.steps // self._common_steps) for chain in self.chains]
+    def _pattern(self) -> _Pattern:
+        return _pattern(tuple(chain.steps for chain in self.chains))
 
     @cached_property
     def layout(self) -> Layout:
         chain = self.chains[0]
         increments, *others = chain.layout.groups
-        refinement = chain.steps // self._common_steps
+        refinement = chain.steps // self._pattern.common_steps
         common = np.diff(chain.times[::refinement])[: math.ceil(len(chain.layout.durations) / refinement)]
-        durations = np.outer(common, np.diff(np.array(self._points, float))).ravel()
+        durations = np.outer(common, self._pattern.shares).ravel()
         return Layout((Group(GAUSSIAN, increments.variables), *others), durations)
 
     @property
@@ -117,16 +152,14 @@ class Coupled:
 
     def noise_for(self, number: int, noise: Sequence[Array]) -> list[Array]:
         """Returns the noise of the chain with this number, from the noise of the union of the grids."""
-        chain, width = self.chains[number], noise[0].shape[-1]
-        own = list(noise)
-        if len(self._partitions[number]) != len(self._points) - 1:
-            common = len(noise[0]) // (len(self._points) - 1)
-            steps = common * len(self._partitions[number])
-            by_step = [group for group in self.layout.groups if not group.law.is_per_path]
-            patterns = [tile.reshape(common, -1, width) for tile in noise[: len(by_step)]]
-            how = Coarsening(self._partitions[number], increments=patterns[0], directions=self.directions)
+        chain, own, width = self.chains[number], list(noise), noise[0].shape[-1]
+        by_step = [group for group in self.layout.groups if not group.law.is_per_path]
+        for partition in self._pattern.merges[number]:
+            repeats = len(own[0]) // intervals_in(partition)
+            patterns = [tile.reshape(repeats, -1, width) for tile in own[: len(by_step)]]
+            how = Coarsening(partition, increments=patterns[0], directions=self.directions)
             own[: len(by_step)] = [
-                group.law.coarsened(tile, how).reshape(steps, group.variables, width)
+                group.law.coarsened(tile, how).reshape(repeats * len(partition), group.variables, width)
                 for group, tile in zip(by_step, patterns, strict=True)
             ]
         increments, *others = own
@@ -149,8 +182,8 @@ class Coupled:
             chain.take_steps(chain.start(seeds.shape[-1], noise), self.noise_for(number, rest))
             for number, chain in enumerate(self.chains)
         ]
-        intervals = len(self._points) - 1
-        survivors = Survivors(self.chains, states, self.layout, self._common_steps, intervals, self.noise_for)
+        common_steps, intervals = self._pattern.common_steps, len(self._pattern.shares)
+        survivors = Survivors(self.chains, states, self.layout, common_steps, intervals, self.noise_for)
         survivors.finish(seeds, taken=len(noise[0]) // intervals)
         return self.combined([chain.value(state) for chain, state in zip(self.chains, states, strict=True)])
 
