@@ -120,7 +120,7 @@ def test_the_users_choices_are_kept():
 
 
 def test_it_counts_far_less_arithmetic_than_smc():
-    costs = [solve(m, shipped("shifted_5d"), 0.03, scheme="gaussian_taylor2").cost for m in ("auto", "smc")]
+    costs = [solve(m, shipped("shifted_5d"), 0.02, scheme="gaussian_taylor2").cost for m in ("auto", "smc")]
     assert costs[0] < costs[1] / 20
 
 

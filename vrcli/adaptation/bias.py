@@ -11,12 +11,15 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from vrcli.adaptation.confirmation import Claim, bias_beyond
 from vrcli.adaptation.context import BIAS_SHARE, RunContext
 from vrcli.adaptation.growth import Term, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
+from vrcli.adaptation.straddling import CorrectionTally
 from vrcli.adaptation.weak_error import Corrections, WeakError, assumed_order, fit_weak_error
 from vrcli.kernels import Array
 from vrcli.simulation.dynamics import Dynamics
+from vrcli.simulation.grid import reaches
 from vrcli.simulation.sampling import Sampling
 from vrcli.simulation.tally import Tally
 from vrcli.smoothing.kinds import FOURIER_CONTROLS
@@ -130,20 +133,27 @@ class BiasController(Generic[H]):
 
     def measure(self, level: int, sampling: Sampling) -> Tally:
         """Returns the first sample of a level's correction."""
-        tally = self.run.tally(self.hierarchy.correction(level), sampling, "level", level)
-        return extend(self.run, tally, self.first_paths)
+        run, hierarchy = self.run, self.hierarchy
+        has_jump = np.array(hierarchy.dynamics.values_jump) & (hierarchy.orders < math.inf)
+        sampler, stream = hierarchy.correction(level), run.stream.child("level", level)
+        tally = CorrectionTally(sampler, sampling, stream, run.outputs.pairs, has_jump)
+        return extend(run, tally, self.first_paths)
 
     def add_level(self) -> None:
         self.tallies.append(self.measure(self.finest_measured + 1, self.sampling))
 
+    def is_trusted(self, level: int) -> bool:
+        """Returns whether the level is fine enough for a small correction to mean a small bias."""
+        return reaches(self.hierarchy.resolution(level), self.run.trusted_steps)
+
     def can_judge(self, level: int) -> bool:
         """Returns whether the corrections up to a level can tell its bias."""
-        return self.is_exact or (level >= FEWEST_CORRECTIONS and self.hierarchy.is_trusted(level))
+        return self.is_exact or (level >= FEWEST_CORRECTIONS and self.is_trusted(level))
 
     def corrections(self, level: int | None = None) -> Corrections:
         """Returns the measured corrections up to a level, or all of them."""
         tallies = self.tallies[:level]
-        untrusted = sum(not self.hierarchy.is_trusted(k) for k in range(1, len(tallies) + 1))
+        untrusted = sum(not self.is_trusted(k) for k in range(1, len(tallies) + 1))
         return _corrections(self.run, tallies, self.hierarchy.refinement, untrusted)
 
     def evidence(self, level: float, depth: int = 0) -> BiasEvidence | None:
@@ -152,7 +162,7 @@ class BiasController(Generic[H]):
             return None
         last = min(max(math.ceil(level), FEWEST_CORRECTIONS), self.finest_measured)
         skipped = max(last - FEWEST_CORRECTIONS - depth, 0)
-        untrusted = sum(not self.hierarchy.is_trusted(k) for k in range(skipped + 1, last + 1))
+        untrusted = sum(not self.is_trusted(k) for k in range(skipped + 1, last + 1))
         tallies = tuple(self.tallies[skipped:last])
         return BiasEvidence(tallies, self.orders, self.hierarchy.refinement, untrusted, depth, level - last)
 
@@ -173,6 +183,25 @@ class BiasController(Generic[H]):
             return bias
         last = self._irregular_last(level)
         return np.maximum(bias, np.where(last.is_resolved, last.bias, 0.0))
+
+    def hidden_bias(self, level: int, bias: Array, other_cost: float = 0.0, depth: int = 0) -> Array:
+        """Returns what a far finer grid shows of a level's bias beyond this one, and notes any doubt.
+
+        `other_cost` is what the run has spent beside the corrections.
+        """
+        if self.is_exact:
+            return np.zeros(len(self.orders))
+        measured = min(level, self.finest_measured)
+        last = self.tallies[measured - 1]
+        claim = Claim(
+            level,
+            np.where(self.orders == math.inf, math.inf, bias),
+            last_correction=last,
+            cost_per_step=last.cost_per_path / self.hierarchy.steps(measured),
+            cost=other_cost + sum(tally.cost for tally in self.tallies),
+            extrapolated_order=self.hierarchy.dynamics.weak_order if depth else None,
+        )
+        return bias_beyond(self.run, self.hierarchy, claim)
 
     def resolve_irregular(self, level: int) -> bool:
         """Doubles the sample of a level's correction if its bias must be read from it, and says if it did."""
@@ -218,7 +247,11 @@ class BiasController(Generic[H]):
             if chosen := self._sufficient_level(share * self.run.tolerances):
                 for message in self.warnings():
                     self.run.warn(message)
-                return chosen
+                level = max(math.ceil(chosen.level), self.finest_measured)
+                model = self.weak_error(self.finest_measured)
+                claimed = model.bias / model.factor ** (level - self.finest_measured)
+                hidden = self.hidden_bias(level, credible_bias(self.run, self.hierarchy.dynamics, claimed))
+                return ChosenLevel(chosen.level, chosen.bias + hidden)
 
     def _sufficient_level(self, target: Array) -> ChosenLevel | None:
         """Returns the level that the corrections so far show to suffice, or None if they cannot tell yet."""
@@ -228,7 +261,7 @@ class BiasController(Generic[H]):
                 corrections.errors[level:], axis=0
             )
             bias = np.where(self.orders == math.inf, 0.0, measured + model.bias)
-            if self.hierarchy.is_trusted(level) and (bias <= target).all():
+            if self.is_trusted(level) and (bias <= target).all():
                 return ChosenLevel(level, bias)
         further = model.refinements_until(target)
         is_as_in_theory = model.factor > self.hierarchy.refinement ** (_AS_IN_THEORY * self.orders)
@@ -236,7 +269,7 @@ class BiasController(Generic[H]):
         is_in_reach = corrections.have_settled(self.orders) & (is_as_in_theory | is_near)
         if not ((further <= 0) | is_in_reach).all():
             return None
-        furthest_back = _FURTHEST_BACK if self.hierarchy.is_trusted(self.finest_measured - 1) else 0.0
+        furthest_back = _FURTHEST_BACK if self.is_trusted(self.finest_measured - 1) else 0.0
         beyond = max(float(further.max()), -furthest_back)
         return ChosenLevel(self.finest_measured + beyond, model.bias / model.factor**beyond)
 

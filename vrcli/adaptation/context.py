@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -36,6 +36,9 @@ FEWEST_PATHS = 2048
 They give a Gaussian variance to 3%, and each scrambling 64 points.
 """
 
+TRUSTED_STEPS = 8
+"""A grid is first trusted if no step is longer than T/TRUSTED_STEPS. Coarser ones agree too easily."""
+
 # A relative ε has no scale while every sample is 0. This stands in for it, and its square is still a float.
 _SMALLEST_TOLERANCE = 1e-120
 
@@ -47,6 +50,13 @@ class Progress:
     remaining_cost: float | None
     so_far: Estimate | None = None
     is_rough: bool = False
+
+
+class Doubt(NamedTuple):
+    """This says why a grid as fine as that many equal steps does not resolve the problem."""
+
+    steps: float
+    cause: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +79,10 @@ class RunContext:
     relative: float | None = None
     outputs: Outputs = None  # type: ignore[assignment]
     fitted: dict[str, Any] = field(default_factory=dict)
-    """Every phase of a run leaves here what the derivatives must reuse: a `policy`, or a `tilt`."""
+    """Every phase of a run leaves here what derivatives must reuse: `policy`, `tilt` or `trusted_steps`."""
+    trusted_steps: float = TRUSTED_STEPS
+    """Only on a grid as fine as this many equal steps does a small correction mean a small bias."""
+    doubts: list[Doubt] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.outputs is None or self.outputs.problem is not self.problem:

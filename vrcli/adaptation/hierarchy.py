@@ -1,5 +1,7 @@
 """A hierarchy is a sequence of ever finer discretisations of one problem, numbered by level from 0."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -18,9 +20,6 @@ from vrcli.simulation.sampler import Sampler
 
 CORRECTION, FINE = "correction", "fine"
 
-TRUSTED_STEPS = 8
-"""A grid is trusted if no step is longer than T/TRUSTED_STEPS. Coarser grids can agree by accident."""
-
 Combination = Mapping[int, float]
 """The weights of the grids that an estimator combines, by the factor by which each refines the first."""
 
@@ -32,14 +31,24 @@ class Hierarchy(Protocol):
     def refinement(self) -> int: ...
 
     @property
+    def dynamics(self) -> Dynamics: ...
+
+    @property
     def orders(self) -> Array:
         """The weak order that theory gives each of the problem's expectations."""
 
     def correction(self, level: int) -> Sampler:
         """Returns a sampler of the level's value P_l as FINE, and of P_l − P_(l−1) as CORRECTION."""
 
-    def is_trusted(self, level: int) -> bool:
-        """Returns whether the level is fine enough for a small correction to mean a small bias."""
+    def coupled(self, level: int, quantities: Mapping[str, Combination]) -> Sampler:
+        """Returns a sampler of each named combination of refinements of the level, on one Brownian path."""
+
+    def chain(self, level: int) -> Chain: ...
+
+    def steps(self, level: int) -> int: ...
+
+    def resolution(self, level: int) -> float:
+        """Returns the horizon over the longest step of the level's finest grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,32 +91,50 @@ class GridHierarchy:
         return self._wrapped(self.chain(level))
 
     def correction(self, level: int) -> Sampler:
-        fine = {self.refinement * factor: weight for factor, weight in self.combination.items()}
-        change = fine | {
-            factor: fine.get(factor, 0.0) - weight for factor, weight in self.combination.items()
-        }
-        coupled = coupled_grids(
-            self.problem, self.dynamics, self.grid(level - 1), {CORRECTION: change, FINE: fine}
-        )
+        coupled = self._coupled(level - 1, correction_quantities(self.refinement))
         return self._wrapped(AntitheticCoupling(coupled) if self.antithetic else coupled)
+
+    def coupled(self, level: int, quantities: Mapping[str, Combination]) -> Sampler:
+        return self._wrapped(self._coupled(level, quantities))
+
+    def _coupled(self, level: int, quantities: Mapping[str, Combination]) -> Coupled:
+        by_grid = {name: _composed(each, self.combination) for name, each in quantities.items()}
+        return coupled_grids(self.problem, self.dynamics, self.grid(level), by_grid)
 
     def _wrapped(self, sampler: Sampler) -> Sampler:
         return self.wrapper(sampler) if self.wrapper else sampler
 
-    def is_trusted(self, level: int) -> bool:
-        finest_factor = self.refinement**level * max(self.combination)
-        return self.coarsest.is_as_fine_as(TRUSTED_STEPS / finest_factor)
+    def resolution(self, level: int) -> float:
+        return float(self.coarsest.resolution * self.refinement**level * max(self.combination))
+
+
+def correction_quantities(refinement: int) -> dict[str, Combination]:
+    """Returns the combinations of a level and its refinement that a correction samples."""
+    return {CORRECTION: {refinement: 1.0, 1: -1.0}, FINE: {refinement: 1.0}}
+
+
+def _composed(outer: Combination, inner: Combination) -> Combination:
+    """Returns an outer combination of levels in terms of grids, where a level is the inner combination."""
+    weights: dict[int, float] = defaultdict(float)
+    for (first, one), (second, other) in itertools.product(outer.items(), inner.items()):
+        weights[first * second] += one * other
+    return weights
 
 
 def coupled_grids(
     problem: Problem, dynamics: Dynamics, grid: TimeGrid, quantities: Mapping[str, Combination]
 ) -> Coupled:
     """Returns a sampler of each named combination of refinements of the grid, on one Brownian path."""
-    factors = sorted(set().union(*quantities.values()))
+    factors, weights = weights_by_factor(quantities)
     require_reachable(grid.steps * factors[-1])
     chains = tuple(Chain(problem, dynamics, grid.refined(factor).times) for factor in factors)
-    weights = np.array([[row.get(factor, 0.0) for factor in factors] for row in quantities.values()])
     return Coupled(chains, weights, tuple(quantities))
+
+
+def weights_by_factor(quantities: Mapping[str, Combination]) -> tuple[list[int], Array]:
+    """Returns the factors that the combinations use, in order, and their weights by (quantity, factor)."""
+    factors = sorted(set().union(*quantities.values()))
+    return factors, np.array([[row.get(factor, 0.0) for factor in factors] for row in quantities.values()])
 
 
 def require_reachable(steps: float) -> None:

@@ -48,6 +48,7 @@ class MultilevelSum:
     def __init__(self, controller: BiasController[GridHierarchy]) -> None:
         self.controller, self.run, self.hierarchy = controller, controller.run, controller.hierarchy
         self.first = self.finest = self.depth = 0
+        self._hidden_bias: Array | float = 0.0
 
     def start_at(self, level: int, sampling: Sampling, sampler: Sampler | None = None) -> None:
         """Takes a fresh base sample on that level, of its own chain or of a sampler with the same mean."""
@@ -88,7 +89,10 @@ class MultilevelSum:
 
     @property
     def bias(self) -> Array:
-        return credible_bias(self.run, self.hierarchy.dynamics, self.controller.bias(self.finest, self.depth))
+        return self._estimated_bias(self.depth) + self._hidden_bias
+
+    def _estimated_bias(self, depth: int) -> Array:
+        return credible_bias(self.run, self.hierarchy.dynamics, self.controller.bias(self.finest, depth))
 
     def _excess_bias(self, depth: int) -> float:
         """Returns the largest ratio of an output's bias to its share of ε."""
@@ -141,6 +145,12 @@ class MultilevelSum:
                     break
                 if best_depth() == self.depth:
                     add_level()
+        # Two grids cancel one term of the bias, so that is as far as the check can follow.
+        depth = min(self.depth, 1)
+        bias = self._estimated_bias(depth)
+        self._hidden_bias = self.controller.hidden_bias(self.finest, bias, self.base.cost, depth)
+        if self._hidden_bias.any() and not self.run.doubts:
+            self._sample_to(1)
         return self.sample()
 
     def _sample_to(self, slack: float) -> None:

@@ -1,8 +1,7 @@
 """The first pilot runs find the coarsest grid on which a scheme is stable, and how large a sample must be."""
 
-import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,11 +9,12 @@ import numpy as np
 
 from vrcli.adaptation.bias import least_bias
 from vrcli.adaptation.context import FEWEST_PATHS, RunContext
-from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS
+from vrcli.adaptation.hierarchy import CORRECTION, FINE
 from vrcli.adaptation.jump_counts import paths_to_see_jumps
 from vrcli.adaptation.lifetimes import resolving_steps, with_lifetime
 from vrcli.adaptation.noiseless_motion import functions_of_noiseless_states, resolving_pulses
 from vrcli.adaptation.relaxation import resolving_relaxation
+from vrcli.adaptation.retries import retrying_on_finer_grids
 from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter, derived
@@ -27,7 +27,6 @@ from vrcli.simulation.tally import Tally
 from vrcli.simulation.undefined_sets import require_defined_sets
 from vrcli.symbolic.algebra import depends, evaluate, variables
 
-Result = TypeVar("Result")
 Context = TypeVar("Context", bound=RunContext)
 
 # Stability is judged against a grid of at least this many steps.
@@ -47,8 +46,6 @@ _EFFECTIVE_PATHS = 20
 _BARELY_SEEN = 5
 # The search for them ends after these counted operations: about 0.03 s, or 0.4 s for an event not yet seen.
 _TAIL_BUDGET, _RARE_EVENT_BUDGET = 3e8, 4e9
-# A grid on which rare paths explode is halved this many times before the run gives up.
-_RETRIES = 4
 # The size of the samples has settled once halving the step shrinks it by less than this factor. It loosens a
 # relative ε only if it is ten times too large, so a rough figure will do.
 _SETTLED_SCALE = 1.5
@@ -121,7 +118,7 @@ def _probe_jumps(run: RunContext, dynamics: Dynamics, coarsest: TimeGrid) -> Non
 
 def pilot_chain(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> Chain:
     """Returns the chain on a stable grid, refined if need be until its values are like the true ones."""
-    while not (dynamics.is_exact or grid.is_as_fine_as(TRUSTED_STEPS)):
+    while not (dynamics.is_exact or grid.is_as_fine_as(run.trusted_steps)):
         grid = grid.refined(2)
     return Chain(run.problem, dynamics, grid.times)
 
@@ -162,11 +159,6 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
                 break
     paths = max(paths, paths_to_see_jumps(run, chain, _EFFECTIVE_PATHS, _RARE_EVENT_BUDGET))
     return max(1 << (paths - 1).bit_length(), FEWEST_PATHS)
-
-
-def first_sample_size_retrying(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> int:
-    """Returns the size of a first sample, measured on a finer grid if paths go wrong on this one."""
-    return retrying_on_finer_grids(lambda factor: first_sample_size(run, dynamics, grid.refined(factor)))
 
 
 def with_scales(run: Context, dynamics: Dynamics) -> Context:
@@ -216,14 +208,6 @@ def _pilot_values(chain: Chain, run: RunContext) -> Array:
     by_date = require_finite(np.concatenate(parts, axis=-1))
     best: Array = by_date[np.argmax(by_date[:, 0].mean(axis=-1))]
     return best
-
-
-def retrying_on_finer_grids(attempt: Callable[[int], Result]) -> Result:
-    """Returns attempt(refinement), doubling the refinement from 1 each time that rare paths explode."""
-    for retry in range(_RETRIES):
-        with contextlib.suppress(NonFiniteError):
-            return attempt(2**retry)
-    return attempt(2**_RETRIES)
 
 
 def require_no_explosion(

@@ -161,15 +161,17 @@ def _observed_order(
     The ratio is raised by one standard error, and by three where the order would be below ½, since noise that
     suggests such an order would cost many levels. A later correction that is lost in its noise still shows
     that the fall has been at least as fast as to |c| plus two standard errors. An output with fewer than two
-    usable corrections gets the order `unseen`.
+    usable corrections gets the order `unseen`. Corrections that rise and then fall count from their peak.
     """
     sizes, errors = abs(corrections.means), corrections.errors
     from_the_end = np.cumsum(usable[::-1], axis=0)[::-1]
     if not (is_observed := from_the_end[0] >= 2).any():
         return unseen
     # For each output, argmax finds the one level at which its mask first holds.
-    first = np.argmax(usable & (from_the_end <= _FITTED), axis=0)
+    is_fitted = usable & (from_the_end <= _FITTED)
     last = np.argmax(usable & (from_the_end == 1), axis=0)
+    peak = np.argmax(np.where(is_fitted, sizes, -1.0), axis=0)
+    first = np.where(peak < last, peak, np.argmax(is_fitted, axis=0))
     outputs, levels = np.arange(sizes.shape[1]), np.arange(len(sizes))[:, None]
     large, small = sizes[first, outputs], sizes[last, outputs]
     with np.errstate(all="ignore"):
@@ -178,7 +180,8 @@ def _observed_order(
         fastest = (np.log(large / small) + _SIGNIFICANT * relative_error) / (last - first)
         fall = np.maximum(fall, np.minimum(fastest, SLOWEST_ORDER * math.log(corrections.refinement)))
         bounds = sizes + 2 * errors
-        later = np.where((levels > last) & (bounds > 0), np.log(large / bounds) / (levels - first), -math.inf)
+        since_peak = np.log(sizes[peak, outputs] / bounds) / (levels - peak)
+        later = np.where((levels > last) & (bounds > 0), since_peak, -math.inf)
         order = np.maximum(fall, later.max(axis=0)) / math.log(corrections.refinement)
     return np.where(is_observed, np.minimum(np.maximum(order, _LOWEST_FITTED_ORDER), highest), unseen)
 

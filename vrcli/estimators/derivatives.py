@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from vrcli.adaptation.estimate import Estimate
-from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import stable_grid
+from vrcli.adaptation.retries import retrying_on_finer_grids
 from vrcli.errors import ConfigError, NonFiniteError
 from vrcli.estimators.run import Run
 from vrcli.meter import Meter
@@ -95,7 +96,8 @@ def _plain(run: Run, result: Estimate, steps: int | None) -> Discretisation:
     scheme = SCHEMES.get(result.settings.get("scheme", ""), run.dynamics.scheme)
     dynamics = _smoothed(problem, discretise(problem.model, _off_the_lattice(problem, scheme), True), result)
     grid = stable_grid(run, dynamics)
-    while not dynamics.is_exact and _BELOW_THE_BASE * grid.steps < result.settings.get("coarsest_steps", 0):
+    fewest = max(result.settings.get("coarsest_steps", 0), run.fitted.get("trusted_steps", 0))
+    while not dynamics.is_exact and _BELOW_THE_BASE * grid.steps < fewest:
         grid = grid.refined(2)
     return Discretisation(dynamics, grid)
 

@@ -4,10 +4,11 @@ from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from vrcli.adaptation.bias import BiasController, credible_bias
+from vrcli.adaptation.bias import BiasController, ChosenLevel, credible_bias
 from vrcli.adaptation.context import BIAS_SHARE, FEWEST_PATHS
 from vrcli.adaptation.hierarchy import GridHierarchy
-from vrcli.adaptation.pilots import first_sample_size_retrying, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import first_sample_size, stable_grid
+from vrcli.adaptation.retries import retrying_on_finer_grids, until_confirmed
 from vrcli.adaptation.sample import Sample, average
 from vrcli.estimators.base import Planning, SamplingName, sizes_left_out
 from vrcli.estimators.run import Run
@@ -76,20 +77,24 @@ class SingleGrid(Planning):
                 run, dynamics, TimeGrid.of(problem, self.steps or 1), known_bias, FEWEST_PATHS
             )
         stable = stable_grid(run, dynamics)
-        fewest = first_sample_size_retrying(run, dynamics, stable)
         if self.steps:
+            fewest = retrying_on_finer_grids(lambda k: first_sample_size(run, dynamics, stable.refined(k)))
             return self._on_grid(run, dynamics, TimeGrid.of(problem, self.steps), known_bias, fewest)
 
         def attempt(refinement: int) -> Sample:
             hierarchy = self.hierarchy(problem, stable.refined(refinement))
             if dynamics.smoothing:
                 hierarchy = replace(hierarchy, dynamics=dynamics)
-            controller = BiasController(run.phase("bias"), hierarchy, Sobol(), fewest)
-            chosen = controller.choose_level(self.bias_share(problem))
-            sample = self._on_grid(
-                run, dynamics, hierarchy.grid(chosen.level), credible_bias(run, dynamics, chosen.bias), fewest
-            )
-            return replace(sample, evidence=controller.evidence(chosen.level))
+
+            def choose(run: Run) -> tuple[BiasController[GridHierarchy], ChosenLevel]:
+                fewest = first_sample_size(run, dynamics, hierarchy.coarsest)
+                controller = BiasController(run.phase("bias"), hierarchy, Sobol(), fewest)
+                return controller, controller.choose_level(self.bias_share(problem))
+
+            controller, (level, bias) = until_confirmed(run, choose)
+            bias = credible_bias(run, dynamics, bias)
+            sample = self._on_grid(run, dynamics, hierarchy.grid(level), bias, controller.first_paths)
+            return replace(sample, evidence=controller.evidence(level))
 
         return retrying_on_finer_grids(attempt)
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
-from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import stable_grid
+from vrcli.adaptation.retries import retrying_on_finer_grids
 from vrcli.errors import ConfigError
 from vrcli.kernels import Array
 from vrcli.kernels.streams import Stream

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from vrcli.adaptation.context import TRUSTED_STEPS
 from vrcli.adaptation.estimate import OutputEstimate
-from vrcli.adaptation.hierarchy import TRUSTED_STEPS
 from vrcli.adaptation.weak_error import Corrections, fit_weak_error
 from vrcli.kernels import LANES, Array
 from vrcli.sensitivities.chain_rule import ChainRule

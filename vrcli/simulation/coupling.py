@@ -152,7 +152,12 @@ class Coupled:
 
     def noise_for(self, number: int, noise: Sequence[Array]) -> list[Array]:
         """Returns the noise of the chain with this number, from the noise of the union of the grids."""
-        chain, own, width = self.chains[number], list(noise), noise[0].shape[-1]
+        increments, *others = self.gaussian_noise_for(number, noise)
+        return [self.chains[number].dynamics.scheme.law.from_gaussian(increments), *others]
+
+    def gaussian_noise_for(self, number: int, noise: Sequence[Array]) -> list[Array]:
+        """Returns that noise before its increments are given the scheme's law."""
+        own, width = list(noise), noise[0].shape[-1]
         by_step = [group for group in self.layout.groups if not group.law.is_per_path]
         for partition in self._pattern.merges[number]:
             repeats = len(own[0]) // intervals_in(partition)
@@ -162,8 +167,7 @@ class Coupled:
                 group.law.coarsened(tile, how).reshape(repeats * len(partition), group.variables, width)
                 for group, tile in zip(by_step, patterns, strict=True)
             ]
-        increments, *others = own
-        return [chain.dynamics.scheme.law.from_gaussian(increments), *others]
+        return own
 
     def combined(self, values: Sequence[Array]) -> Array:
         """Returns the quantities, from a tile of values for each chain."""

@@ -114,10 +114,16 @@ class Dynamics:
         """Whether the extrema are sampled between the steps, or replaced by survival weights."""
         return bool(self.bridged) or "survival" in self.smoothing
 
-    @cached_property
+    @property
     def has_jump(self) -> bool:
         """Whether some value is a discontinuous function of the path, after any smoothing."""
-        return self._is_left(self.model.rewards, fn.DISCONTINUITIES)
+        return any(self.values_jump)
+
+    @cached_property
+    def values_jump(self) -> tuple[bool, ...]:
+        """Whether each value is one."""
+        rewards = (sp.Tuple(*self.model.rewards_of(each)) for each in self.model.expectations)
+        return tuple(self._is_left(each, fn.DISCONTINUITIES) for each in rewards)
 
     def is_smooth(self, row: int) -> bool:
         """Returns whether a value has no threshold, or only ones that are integrated out in closed form."""

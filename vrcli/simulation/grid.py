@@ -61,9 +61,14 @@ class TimeGrid:
     def longest_step(self) -> float:
         return float((np.diff(self.nodes) / self.counts).max())
 
+    @property
+    def resolution(self) -> float:
+        """The number of the longest steps that would fill the horizon."""
+        return float(self.nodes[-1]) / self.longest_step
+
     def is_as_fine_as(self, steps: float) -> bool:
         """Returns whether no step is longer than those of a uniform grid with that many."""
-        return bool(self.nodes[-1] / self.longest_step >= steps * (1 - _WHOLE))
+        return reaches(self.resolution, steps)
 
     @cached_property
     def times(self) -> Array:
@@ -71,6 +76,11 @@ class TimeGrid:
         taken = np.arange(self.steps) - (np.cumsum(self.counts) - self.counts)[period]
         lengths = np.diff(self.nodes) / self.counts
         return np.append(self.nodes[period] + taken * lengths[period], self.nodes[-1])
+
+
+def reaches(resolution: float, steps: float) -> bool:
+    """Returns whether a grid's resolution is at least that many steps, but for rounding."""
+    return resolution >= steps * (1 - _WHOLE)
 
 
 def mandatory_times(problem: Problem) -> Array:

@@ -22,6 +22,8 @@ class SampleMean:
     `weights` combines the rows linearly, and `pairs` names the rows whose covariance that needs. With one
     group, errors come from the spread of the samples. With several, which are scramblings of Sobol points,
     they come from the spread of the groups' means. `earlier` is then the sample at its last smaller size.
+
+    `unseen_squares` are added to each row's sum of squares, for outcomes too rare to have been sampled.
     """
 
     sums: PowerSums
@@ -30,6 +32,7 @@ class SampleMean:
     pairs: Pairs = ()
     weights: Array | None = None
     earlier: PowerSums | None = None
+    unseen_squares: Array | None = None
 
     def _combined(self, by_row: Array) -> Array:
         return by_row if self.weights is None else self.weights @ by_row
@@ -53,6 +56,17 @@ class SampleMean:
     @cached_property
     def sample_variance(self) -> Array:
         """The variance of single samples, however they were placed."""
+        return self._seen_variance + self._unseen_variance
+
+    @cached_property
+    def _unseen_variance(self) -> Array | float:
+        if self.unseen_squares is None:
+            return 0.0
+        squares = self.unseen_squares if self.weights is None else self.weights**2 @ self.unseen_squares
+        return squares / self.sums.samples
+
+    @property
+    def _seen_variance(self) -> Array:
         if self.weights is None:
             return self._row_variance
         variance = self.weights**2 @ self._row_variance
@@ -94,7 +108,8 @@ class SampleMean:
             stderr = np.maximum(
                 stderr, self._group_stderr(self.earlier) * (self.earlier.count / self.sums.count)
             )
-        return np.where(stderr > _ROUNDING * spread, stderr, spread / math.sqrt(self.sums.samples))
+        with_unseen = np.sqrt(stderr**2 + self._unseen_variance / self.sums.samples)
+        return np.where(stderr > _ROUNDING * spread, with_unseen, spread / math.sqrt(self.sums.samples))
 
     @property
     def variance(self) -> Array:

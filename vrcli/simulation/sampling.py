@@ -50,6 +50,11 @@ class Sampling:
     def paths_per_sample(self) -> int:
         return 2 if self.antithetic else 1
 
+    @property
+    def independent(self) -> "Sampling":
+        """The sampling without Sobol points or antithetic pairs."""
+        return Sampling() if self.is_low_discrepancy or self.antithetic else self
+
     def values(self, sampler: Sampler, stream: Stream, first: int, width: int) -> Array:
         """Returns the sampler's values for `width` samples, from number `first` on."""
         return self._sampled(sampler, sampler.layout.draw(stream, first, width))

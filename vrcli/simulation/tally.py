@@ -77,10 +77,13 @@ class Tally:
 
     def repeated(self, sampler: Sampler, workers: Workers | None = None) -> "Tally":
         """Returns the same sample of another sampler: on the same noise, and grown in the same stages."""
-        tally = Tally(sampler, self.sampling, self.stream, self.pairs)
+        tally = self._empty(sampler)
         if self._earlier and self.sampling.is_low_discrepancy:
             tally.extend(self._earlier.samples * self.sampling.paths_per_sample, workers).remember()
         return tally.extend(self.paths, workers)
+
+    def _empty(self, sampler: Sampler) -> "Tally":
+        return Tally(sampler, self.sampling, self.stream, self.pairs)
 
     def remember(self) -> None:
         """Marks the size from which the sample is about to grow until its error looks small."""
@@ -99,17 +102,19 @@ class Tally:
         """Returns the mean of a quantity, or of every row. `weights` combines the rows linearly."""
         known = self._means.get(quantity)
         if known is None or known.weights is not weights:
-            assert self._sums is not None
-            size = len(self._sums.origin) // len(self._quantities)
-            if quantity is None:
-                rows = slice(0, len(self._sums.origin))
-            else:
-                first = size * self._quantities.index(quantity)
-                rows = slice(first, first + size)
-            pairs = _in_every_quantity(self.pairs, len(self._quantities), size)
-            known = SampleMean(self._sums, self.paths, rows, pairs, weights, self._earlier)
-            self._means[quantity] = known
+            known = self._means[quantity] = self._read(quantity, weights)
         return known
+
+    def _read(self, quantity: str | None, weights: Array | None) -> SampleMean:
+        assert self._sums is not None
+        size = len(self._sums.origin) // len(self._quantities)
+        if quantity is None:
+            rows = slice(0, len(self._sums.origin))
+        else:
+            first = size * self._quantities.index(quantity)
+            rows = slice(first, first + size)
+        pairs = _in_every_quantity(self.pairs, len(self._quantities), size)
+        return SampleMean(self._sums, self.paths, rows, pairs, weights, self._earlier)
 
     @property
     def mean(self) -> Array:

@@ -21,8 +21,9 @@ from dataclasses import replace
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.jump_counts import is_driven_by_many_jumps
 from vrcli.adaptation.multilevel import MultilevelSum, depths_for
-from vrcli.adaptation.pilots import first_sample_size, pilot_chain, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import first_sample_size, pilot_chain, stable_grid
 from vrcli.adaptation.plan import Plan
+from vrcli.adaptation.retries import on_fine_enough_grids
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import RunError
 from vrcli.estimators.auto import explanation
@@ -104,7 +105,7 @@ class Auto(Planning):
         return plan_price(self.prepared(run), self._candidates(run.problem), self._sampling)
 
     def sample(self, run: Run) -> Sample:
-        return retrying_on_finer_grids(lambda refinement: self._attempt(run, refinement))
+        return on_fine_enough_grids(run, self._attempt)
 
     def _attempt(self, run: Run, refinement: int) -> Sample:
         """Returns the sample that meets ε, from grids `refinement` times finer than the first stable ones."""

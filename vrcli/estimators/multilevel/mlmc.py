@@ -9,7 +9,8 @@ from vrcli.adaptation.bias import BiasController
 from vrcli.adaptation.context import FEWEST_PATHS
 from vrcli.adaptation.hierarchy import GridHierarchy
 from vrcli.adaptation.multilevel import MultilevelSum
-from vrcli.adaptation.pilots import first_sample_size_retrying, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import first_sample_size, stable_grid
+from vrcli.adaptation.retries import on_fine_enough_grids
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError, RunError
 from vrcli.estimators.base import Planning, SamplingName
@@ -65,15 +66,24 @@ class Multilevel(Planning):
     def sample(self, run: Run) -> Sample:
         dynamics = self.dynamics(run.problem)
         stable = stable_grid(run, dynamics)
-        paths = first_sample_size_retrying(run, dynamics, stable)
+
+        def attempt(run: Run, refinement: int) -> Sample:
+            coarsest = stable.refined(refinement)
+            paths = self._first_paths(first_sample_size(run, dynamics, coarsest))
+            if self.steps:
+                coarsest = TimeGrid.through(resolving_times(run.problem), self.steps)
+            return self._from_grid(run, coarsest, paths)
+
+        return on_fine_enough_grids(run, attempt)
+
+    def _first_paths(self, needed: int) -> int:
+        paths = needed
         if self.initial_paths:
             # A rare event needs its larger sample whatever was asked for.
-            paths = max(self.initial_paths, paths) if paths > FEWEST_PATHS else self.initial_paths
+            paths = max(self.initial_paths, needed) if needed > FEWEST_PATHS else self.initial_paths
         if SAMPLINGS[self.sampling].is_low_discrepancy:
             paths = 1 << (paths - 1).bit_length()
-        if self.steps:
-            return self._from_grid(run, TimeGrid.through(resolving_times(run.problem), self.steps), paths)
-        return retrying_on_finer_grids(lambda factor: self._from_grid(run, stable.refined(factor), paths))
+        return paths
 
     def _from_grid(self, run: Run, coarsest: TimeGrid, paths: int) -> Sample:
         sampling = SAMPLINGS[self.sampling]

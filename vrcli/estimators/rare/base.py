@@ -3,7 +3,8 @@
 from abc import abstractmethod
 
 from vrcli.adaptation.hierarchy import GridHierarchy
-from vrcli.adaptation.pilots import first_sample_size, retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.pilots import first_sample_size, stable_grid
+from vrcli.adaptation.retries import on_fine_enough_grids
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import ConfigError
 from vrcli.estimators.base import Planning, SchemeName
@@ -52,7 +53,7 @@ class RareEventMethod(Planning):
     def sample(self, run: Run) -> Sample:
         dynamics = self.dynamics(run.problem)
 
-        def attempt(refinement: int) -> Sample:
+        def attempt(run: Run, refinement: int) -> Sample:
             event = rare_event(run, dynamics, refinement)
             if event and (sample := self.sample_event(run, event)):
                 return sample
@@ -62,4 +63,4 @@ class RareEventMethod(Planning):
                 run, hierarchy, self.plain_sampling(), first_sample_size(run, dynamics, grid)
             )
 
-        return retrying_on_finer_grids(attempt)
+        return on_fine_enough_grids(run, attempt)

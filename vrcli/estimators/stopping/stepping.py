@@ -4,7 +4,7 @@ A policy that is nearly optimal on one grid is nearly so on the next, so its val
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,8 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from vrcli.adaptation.bias import BiasController, BiasEvidence
-from vrcli.adaptation.hierarchy import CORRECTION, FINE, TRUSTED_STEPS, require_reachable
-from vrcli.adaptation.pilots import retrying_on_finer_grids, stable_grid
+from vrcli.adaptation.hierarchy import (
+    Combination,
+    correction_quantities,
+    require_reachable,
+    weights_by_factor,
+)
+from vrcli.adaptation.pilots import stable_grid
+from vrcli.adaptation.retries import on_fine_enough_grids
 from vrcli.estimators.run import Run
 from vrcli.estimators.stopping.grid import ExerciseGrid
 from vrcli.estimators.stopping.policy import Policy, Rollout
@@ -21,7 +27,9 @@ from vrcli.estimators.stopping.training import FIRST_PATHS, LOWER_PER_OUTER, fir
 from vrcli.kernels import Array
 from vrcli.problem import Problem
 from vrcli.regression.basis import Basis
+from vrcli.simulation.chain import Chain
 from vrcli.simulation.coupling import Coupled
+from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Layout
 from vrcli.simulation.sampling import Sampling
 
@@ -40,18 +48,18 @@ def with_small_bias(run: Run, grid: ExerciseGrid, share: float) -> ChosenGrid:
         return ChosenGrid(grid, 0.0)
     longest_period = float(np.diff(grid.nodes).max())
     stable = _steps_no_longer_than(stable_grid(run, grid.dynamics).longest_step, longest_period)
-    trusted = _steps_no_longer_than(run.problem.horizon / TRUSTED_STEPS, longest_period)
 
-    def attempt(refinement: int) -> ChosenGrid:
+    def attempt(run: Run, refinement: int) -> ChosenGrid:
+        trusted = _steps_no_longer_than(run.problem.horizon / run.trusted_steps, longest_period)
         coarsest = replace(grid, steps=stable * refinement)
         policy = train(run, replace(grid, steps=max(coarsest.steps, trusted)), Basis(), 2 * FIRST_PATHS)
-        hierarchy = _PolicyHierarchy(policy, coarsest, trusted)
+        hierarchy = _PolicyHierarchy(policy, coarsest)
         paths = LOWER_PER_OUTER * first_outer_paths(run, coarsest)
         controller = BiasController(run, hierarchy, Sampling(), paths)
         level, bias = controller.choose_level(share)
         return ChosenGrid(hierarchy.grid(level), float(bias[0]), controller.evidence(level))
 
-    return retrying_on_finer_grids(attempt)
+    return on_fine_enough_grids(run, attempt)
 
 
 def _steps_no_longer_than(step: float, period: float) -> int:
@@ -64,8 +72,11 @@ class _PolicyHierarchy:
 
     policy: Policy
     coarsest: ExerciseGrid
-    trusted_steps: int
     refinement: int = 2
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.coarsest.dynamics
 
     @property
     def orders(self) -> Array:
@@ -76,28 +87,39 @@ class _PolicyHierarchy:
         require_reachable(steps * self.coarsest.periods)
         return replace(self.coarsest, steps=steps)
 
-    def correction(self, level: int) -> "_Correction":
-        return _Correction(Rollout(self.policy, self.grid(level - 1)), Rollout(self.policy, self.grid(level)))
+    def correction(self, level: int) -> "_CoupledRollouts":
+        return self.coupled(level - 1, correction_quantities(self.refinement))
 
-    def is_trusted(self, level: int) -> bool:
-        return bool(self.coarsest.steps * self.refinement**level >= self.trusted_steps)
+    def coupled(self, level: int, quantities: Mapping[str, Combination]) -> "_CoupledRollouts":
+        grid, (factors, weights) = self.grid(level), weights_by_factor(quantities)
+        require_reachable(self.steps(level) * factors[-1])
+        rollouts = (Rollout(self.policy, replace(grid, steps=grid.steps * factor)) for factor in factors)
+        return _CoupledRollouts(tuple(rollouts), weights, tuple(quantities))
+
+    def chain(self, level: int) -> Chain:
+        return self.grid(level).chain
+
+    def steps(self, level: int) -> int:
+        return self.grid(level).time_grid.steps
+
+    def resolution(self, level: int) -> float:
+        return float(self.coarsest.time_grid.resolution * self.refinement**level)
 
 
 @dataclass(frozen=True, eq=False)
-class _Correction:
-    """This sampler gives what halving every step adds to the policy's cash flow, on one Brownian path."""
+class _CoupledRollouts:
+    """This sampler combines the policy's cash flows on ever finer grids, on one Brownian path."""
 
-    coarse: Rollout
-    fine: Rollout
-    quantities = (CORRECTION, FINE)
+    rollouts: tuple[Rollout, ...]
+    weights: Array
+    quantities: tuple[str, ...]
 
-    def at(self, problem: Problem) -> "_Correction":
-        return _Correction(self.coarse.at(problem), self.fine.at(problem))
+    def at(self, problem: Problem) -> "_CoupledRollouts":
+        return replace(self, rollouts=tuple(rollout.at(problem) for rollout in self.rollouts))
 
     @cached_property
     def _coupled(self) -> Coupled:
-        weights = np.array([[-1.0, 1.0], [0.0, 1.0]])
-        return Coupled((self.coarse.grid.chain, self.fine.grid.chain), weights, self.quantities)
+        return Coupled(tuple(rollout.grid.chain for rollout in self.rollouts), self.weights, self.quantities)
 
     @property
     def layout(self) -> Layout:
@@ -105,8 +127,8 @@ class _Correction:
 
     @property
     def floats_per_path(self) -> int:
-        return self.fine.floats_per_path
+        return self.rollouts[-1].floats_per_path
 
     def __call__(self, noise: Sequence[Array]) -> Array:
-        rollouts = enumerate((self.coarse, self.fine))
+        rollouts = enumerate(self.rollouts)
         return self._coupled.combined([rollout(self._coupled.noise_for(k, noise)) for k, rollout in rollouts])

@@ -1,0 +1,135 @@
+"""Before a bias stands, paths on a far finer grid must fail to contradict it.
+
+Corrections show only what their own grids see. Grids of 1, 2, 4 and 8 steps can all miss a transient, alias
+a rotation or average out a ripple, and so agree on a wrong answer. The finest of them, P_L, is therefore
+coupled to a grid that is finer by an odd factor. The change D = P_far − P_L speaks against the bias if
+
+1. its mean is significantly larger than the bias;
+2. its variance is far larger than that of the last correction, of which it should be a continuation; or
+3. its variance is large enough to matter, and the error of single steps has not begun to fall.
+
+That is a doubt, on which the method starts again (see `retries`). Until then its bias is widened by √E[D²].
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrcli import limits
+from vrcli.adaptation.context import BIAS_SHARE, Doubt, RunContext
+from vrcli.adaptation.growth import extend
+from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
+from vrcli.adaptation.local_error import local_error_stalls
+from vrcli.kernels import LANES, Array
+from vrcli.simulation.sample_mean import SampleMean
+from vrcli.simulation.tally import Tally
+
+SMALLEST_FACTOR = 3
+"""The far grid is finer by only this factor where the fewest paths on a finer one would cost too much."""
+
+# Evidence counts from this many standard errors. Chance gives as much once in 16,000 times.
+_SIGNIFICANT = 4
+# The far grid is finer by the first of these factors that gives it _FAR_STEPS. They share no prime with the
+# refinements in use, and have few primes, since each needs a kernel that adds up its increments.
+_FACTORS, _FAR_STEPS = (7, 11, 49, 77, 121), 700
+# The check may cost this share of the run, which leaves its time under a quarter.
+_SHARE = 0.12
+# A short run still pays for this many paths, if they take no more than these operations, or about 8 ms.
+_USUAL_PATHS, _USUAL_BUDGET = 512, 6e7
+# Errors of order ½ that add up coherently give D 5.8 times a correction's variance. No theory gives more.
+_LARGEST_VARIANCE_RATIO = 8
+# Rounding alone can move a value by this share of itself over the most steps that a grid may have.
+_ROUNDING = limits.STEPS * np.finfo(float).eps
+
+_CHANGE, _RESIDUAL = "change", "residual"
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A method claims this `bias`, by output, for a level of its hierarchy. An infinite one is not checked.
+
+    If it extrapolates from the level before, `extrapolated_order` is the order of the term that it cancels.
+    `last_correction` is the finest that it has measured up to that level, at `cost_per_step` on each path.
+    `cost` is what all its samples have taken.
+    """
+
+    level: int
+    bias: Array
+    last_correction: Tally
+    cost_per_step: float
+    cost: float
+    extrapolated_order: float | None = None
+
+
+def bias_beyond(run: RunContext, hierarchy: Hierarchy, claim: Claim) -> Array:
+    """Returns the bias that a far finer grid shows beyond the claim, by output, and notes any doubt."""
+    factor, paths = _size(hierarchy, claim)
+    if hierarchy.steps(claim.level) * factor > limits.STEPS:
+        return np.zeros(len(claim.bias))
+    far = _far_sample(run, hierarchy, claim, factor, paths)
+    change, residual, value = (run.read(far, name) for name in (_CHANGE, _RESIDUAL, FINE))
+    allowed = BIAS_SHARE * run.tolerances
+    size, margin = abs(residual.mean), _SIGNIFICANT * residual.stderr
+    is_exceeded = size - margin > claim.bias + _ROUNDING * abs(value.mean)
+    # Variances have a say only where the mean is too noisy to settle the matter.
+    is_unsettled = size + margin > np.maximum(allowed, claim.bias)
+    corrections = (run.read(each, CORRECTION).sample_variance for each in (far, claim.last_correction))
+    varies_more = _least_variance(change) > _LARGEST_VARIANCE_RATIO * np.maximum(*corrections)
+    # Noise that a grid averages out moves a mean at second order: by its variance over the value's spread.
+    may_move_mean = change.sample_variance > allowed * np.sqrt(value.sample_variance)
+
+    if (doubted := is_exceeded & (size > allowed)).any():
+        cause = f"a grid {factor} times finer gives another mean"
+    elif (doubted := is_unsettled & varies_more).any():
+        cause = f"paths on a grid {factor} times finer differ far more than the last refinement suggests"
+    elif (doubted := is_unsettled & may_move_mean).any() and local_error_stalls(
+        hierarchy.chain(claim.level), factor, run.stream.child("local error")
+    ):
+        cause = "the noise's coefficient varies within a step"
+    else:
+        return np.where(is_exceeded, size - claim.bias, 0.0)
+    run.doubts.append(Doubt(hierarchy.resolution(claim.level), cause))
+    return np.where(doubted, np.sqrt(change.sample_variance + change.mean**2), 0.0)
+
+
+def _size(hierarchy: Hierarchy, claim: Claim) -> tuple[int, float]:
+    """Returns the factor by which the far grid is finer, and the number of its paths."""
+    steps, cost_per_step = hierarchy.steps(claim.level), claim.cost_per_step
+    fewest = LANES * claim.last_correction.sampling.independent.paths_per_sample
+    budget = max(_SHARE * claim.cost, _USUAL_BUDGET)
+    factor = next((each for each in _FACTORS if each * steps >= _FAR_STEPS), _FACTORS[-1])
+    if fewest * factor * steps * cost_per_step > budget:
+        factor = SMALLEST_FACTOR
+    cost_per_path = factor * steps * cost_per_step
+    usual = min(_USUAL_PATHS, _USUAL_BUDGET / cost_per_path)
+    return factor, max(_SHARE * claim.cost / cost_per_path, usual, fewest)
+
+
+def _far_sample(run: RunContext, hierarchy: Hierarchy, claim: Claim, factor: int, paths: float) -> Tally:
+    """Samples the level before the claim's, that level and the far grid, on one Brownian path."""
+    own, far = hierarchy.refinement, hierarchy.refinement * factor
+    # This share of the last correction is what the cancelled term of the bias adds to D.
+    share = 0.0
+    if order := claim.extrapolated_order:
+        share = (1 - factor**-order) / (own**order - 1)
+    quantities = {
+        _CHANGE: {far: 1.0, own: -1.0},
+        _RESIDUAL: {far: 1.0, own: -1.0 - share, 1: share},
+        CORRECTION: {own: 1.0, 1: -1.0},
+        FINE: {far: 1.0},
+    }
+    sampling = claim.last_correction.sampling.independent
+    tally = run.tally(hierarchy.coupled(claim.level - 1, quantities), sampling, "far", claim.level)
+    return extend(run, tally, paths)
+
+
+def _least_variance(sample: SampleMean) -> Array:
+    """Returns a lower confidence bound of the variance.
+
+    A variance that rests on k = paths/kurtosis paths is as uncertain as a Poisson count of k, whose cube
+    root is nearly Gaussian (Wilson and Hilferty, 1931).
+    """
+    count = np.nan_to_num(sample.sums.samples / sample.kurtosis, nan=1.0, posinf=1.0).clip(min=1.0)
+    share = np.maximum(1 - 1 / (9 * count) - _SIGNIFICANT / (3 * np.sqrt(count)), 0.0) ** 3
+    least: Array = share * sample.sample_variance
+    return least
