@@ -11,7 +11,9 @@ POWERS = ["dX = dW1", "dY = dW2"], {"X": 0, "Y": 0}, "-10 * X^4 * Y^2", 1
 CASES = [(CALL, 100 * math.erf(0.5), 4), (CALL, 100 * math.erf(0.5), 1), (POWERS, -30, 2)]
 
 
-def test_skewed_payoffs_are_covered():
+def test_skewed_payoffs_are_covered(monkeypatch):
+    # Reading the tails changes no interval, and would take most of the time.
+    monkeypatch.setattr("vrcli.adaptation.tail_index._MOST_OUTPUTS", 0)
     covered = []
     for statement, value, epsilon in CASES:
         problem = sde(*statement)

@@ -10,7 +10,7 @@ import numpy as np
 
 from vrcli.adaptation.bias import FEWEST_CORRECTIONS, BiasController, credible_bias
 from vrcli.adaptation.context import BIAS_SHARE
-from vrcli.adaptation.diagnostics import falling_rate, heavy_tail_warnings, level_table
+from vrcli.adaptation.diagnostics import falling_rate, level_table
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.extrapolation import level_weights
 from vrcli.adaptation.growth import Term, extend, grow, means_of
@@ -193,5 +193,5 @@ class MultilevelSum:
             evidence=self.controller.evidence(self.finest, self.depth),
             settings=settings,
             details=level_table(self.run, terms, steps, hierarchy.refinement),
-            warnings=(*self.controller.warnings(), *heavy_tail_warnings(self.run, terms, steps, self.bias)),
+            warnings=tuple(self.controller.warnings()),
         )

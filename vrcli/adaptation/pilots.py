@@ -151,11 +151,6 @@ def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> in
                 break
             is_barely_seen = is_short & (effective < _BARELY_SEEN)
             if meter.cost > (_RARE_EVENT_BUDGET if (is_barely_seen & has_threshold).any() else _TAIL_BUDGET):
-                if (is_barely_seen & (effective > 0)).any():
-                    run.warn(
-                        f"a handful of {paths:,} pilot paths carry nearly all the variance (a rare event or "
-                        "a heavy tail), so the error bar may be too narrow"
-                    )
                 break
     paths = max(paths, paths_to_see_jumps(run, chain, _EFFECTIVE_PATHS, _RARE_EVENT_BUDGET))
     return max(1 << (paths - 1).bit_length(), FEWEST_PATHS)

@@ -13,6 +13,7 @@ from vrcli.adaptation.lifetimes import with_lifetime
 from vrcli.adaptation.pilots import with_scales
 from vrcli.adaptation.plan import Plan
 from vrcli.adaptation.sample import Sample
+from vrcli.adaptation.tail_index import with_tail_warnings
 from vrcli.adaptation.weak_error import SLOWEST_ORDER
 from vrcli.errors import ConfigError, RunError, did_you_mean
 from vrcli.estimators.features import EXERCISE, Feature, require_exercise, require_supported
@@ -190,12 +191,12 @@ class Planning(Estimator):
         """Makes every choice that the options leave open, and samples until ε is met."""
 
     def run(self, run: Run) -> Estimate:
-        return self.sample(run).estimate(run)
+        return with_tail_warnings(run, self.sample(run)).estimate(run)
 
     def plan(self, run: Run) -> Plan:
         """Returns the choices that meet ε, which can then be run without pilots."""
         run = self.prepared(run)
-        sample = self.sample(run)
+        sample = with_tail_warnings(run, self.sample(run))
         settings = {"scheme": self.scheme, **sample.settings}
         sample = replace(sample, settings=settings, warnings=(*run.warnings, *sample.warnings))
         return Plan(run, sample)

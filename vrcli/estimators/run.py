@@ -11,6 +11,7 @@ from vrcli.adaptation.context import BIAS_SHARE, FEWEST_PATHS, STDERR_SHARE, Pro
 from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.growth import Term
 from vrcli.adaptation.sample import Sample, average
+from vrcli.adaptation.tail_index import with_tail_warnings
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import Sampling
@@ -43,7 +44,7 @@ class Run(RunContext):
         ):
             self.warn(message)
         sample = average(self, sampler, sampling, paths=paths, fewest=fewest, **known)
-        return sample.estimate(self), sample.terms[0].tally
+        return with_tail_warnings(self, sample).estimate(self), sample.terms[0].tally
 
     def extend(self, tally: Tally, paths: float, so_far: Callable[[], Estimate]) -> None:
         """Grows a tally to that many paths, on every worker and with reports of progress."""
