@@ -21,17 +21,17 @@ from vrcli.kernels import LANES, Array
 from vrcli.kernels.streams import Stream
 from vrcli.meter import Meter
 from vrcli.problem import Problem
-from vrcli.problem.path_state import STOP_TIME, STOPPED, Wall
+from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Wall
 from vrcli.problem.problem import Lifetime
 from vrcli.schemes.stiffness import steps_for_factors, stiffness
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, resolving_times
 from vrcli.simulation.jump_steps import StepTooLong
-from vrcli.simulation.moment import firings
+from vrcli.simulation.moment import effects, firings
 from vrcli.simulation.survivors import never_stops
 from vrcli.symbolic.algebra import depends, evaluate
-from vrcli.symbolic.functions import PERIOD_TIME
+from vrcli.symbolic.functions import PERIOD_TIME, Symbol
 
 Context = TypeVar("Context", bound=RunContext)
 
@@ -80,10 +80,10 @@ def with_lifetime(run: Context, dynamics: Dynamics) -> Context:
 def _until_all_have_stopped(problem: Problem, dynamics: Dynamics) -> tuple[Problem, Array]:
     """Returns the problem on a finite horizon that the pilot's paths do not outlive, and their ends."""
     if not problem.is_open_ended:
-        return problem, _ends(problem, dynamics, problem.horizon, _FEWEST_STEPS)
+        return problem, pilot_ends(problem, dynamics, problem.horizon, _FEWEST_STEPS)
     meter, steps, stopped = Meter(), float(_FEWEST_STEPS), dynamics.state.index(STOPPED)
     window = replace(problem, is_open_ended=False)
-    ends = _ends(window, dynamics, window.horizon, steps)
+    ends = pilot_ends(window, dynamics, window.horizon, steps)
     while not ends[stopped].all():
         for_drift = max(stiffness(window, window.model.drift), steps_for_rotation(window))
         needed = max(len(resolving_times(window)), for_drift) * _WINDOW_FACTOR
@@ -91,7 +91,7 @@ def _until_all_have_stopped(problem: Problem, dynamics: Dynamics) -> tuple[Probl
             raise never_stops(window.horizon)
         reached, window, steps = window.horizon, window.stretched(_WINDOW_FACTOR), steps * _STEPS_FACTOR
         try:
-            ends = _ends(window, dynamics, window.horizon, steps)
+            ends = pilot_ends(window, dynamics, window.horizon, steps)
         except (NonFiniteError, StepTooLong):
             raise never_stops(reached) from None
     return window, ends
@@ -109,10 +109,12 @@ def _lifetime(problem: Problem, ends: Array, dynamics: Dynamics) -> Lifetime:
             mean, weighted = times.mean(), times @ times / times.sum()
             return Lifetime(*(2.0 ** round(math.log2(time)) for time in (mean, weighted)))
         window = 2 * times.max()
-        ends = _ends(problem, dynamics, window, _FEWEST_STEPS)
+        ends = pilot_ends(problem, dynamics, window, _FEWEST_STEPS)
 
 
-def _ends(problem: Problem, dynamics: Dynamics, window: float, steps: float) -> Array:
+def pilot_ends(
+    problem: Problem, dynamics: Dynamics, window: float, steps: float, paths: int = _PATHS
+) -> Array:
     """Returns the pilot's states at the time `window`, from that many steps or as many as it needs."""
     nodes = resolving_times(problem)
     nodes = np.append(nodes[nodes < window], window)
@@ -121,17 +123,17 @@ def _ends(problem: Problem, dynamics: Dynamics, window: float, steps: float) -> 
     while True:
         chain = Chain(problem, dynamics, TimeGrid.through(nodes, min(steps, _MOST_STEPS)).times)
         try:
-            return require_finite(_run(chain))
+            return require_finite(_run(chain, paths))
         except NonFiniteError:
             if (steps := steps * _WINDOW_FACTOR) > _MOST_STEPS:
                 raise
 
 
-def _run(chain: Chain) -> Array:
+def _run(chain: Chain, paths: int) -> Array:
     dynamics = chain.dynamics
-    state = chain.start(_PATHS, chain.draw(_STREAM, 0, _PATHS, steps=1))
+    state = chain.start(paths, chain.draw(_STREAM, 0, paths, steps=1))
     for first in range(0, chain.steps, _BLOCK):
-        noise = chain.draw(_STREAM.child(first), 0, _PATHS, steps=min(_BLOCK, chain.steps - first))
+        noise = chain.draw(_STREAM.child(first), 0, paths, steps=min(_BLOCK, chain.steps - first))
         chain.take_steps(state, noise[: len(dynamics.noise)], first)
         if not np.isfinite(state).all():
             break
@@ -199,27 +201,33 @@ def _steps_for_wall(problem: Problem, wall: Wall) -> float:
 def _steps_for_firings(problem: Problem, dynamics: Dynamics, steps: float) -> float:
     """Returns the steps from which on the count of firings no longer grows.
 
-    One step finds only a few crossings, so a coarser grid misses some.
+    One step finds only a few crossings, so a coarser grid misses some. A ball that comes to rest has
+    infinitely many, and it is enough that what they pay and change in all no longer grows.
     """
     events = [event for event in problem.model.continuous_events if firings(event) in dynamics.state]
     if not events:
         return steps
-    rows = [dynamics.state.index(firings(event)) for event in events]
 
-    def counts(steps: float) -> Array:
-        return np.asarray(_ends(problem, dynamics, problem.horizon, steps)[rows].sum(axis=1))
+    def totals(steps: float) -> dict[Symbol, float]:
+        ends = pilot_ends(problem, dynamics, problem.horizon, steps)
+        return dict(zip(dynamics.state, ends.sum(axis=1), strict=True))
 
-    finer = counts(steps)
+    def is_growing(event: Event) -> bool:
+        count, sizes = firings(event), [x for x in effects(event) if x in finer]
+        grows = [finer[x] > _SETTLED_GROWTH * coarser[x] for x in (count, *sizes)]
+        return finer[count] > _FEW_FIRINGS and grows[0] and (not sizes or any(grows[1:]))
+
+    finer = totals(steps)
     while True:
-        coarser, finer = finer, counts(4 * steps)
-        if not (is_growing := finer > np.maximum(_SETTLED_GROWTH * coarser, _FEW_FIRINGS)).any():
+        coarser, finer = finer, totals(4 * steps)
+        if not (event := next(filter(is_growing, events), None)):
             return steps
         steps *= 4
         if 4 * steps > _MOST_STEPS:
-            event = int(np.argmax(is_growing))
             raise EventError(
-                f"the event fires without end: {finer[event] / _PATHS:,.0f} times on a path of {steps:,.0f} "
-                "steps, and more often on every finer grid",
-                "Make its `set` move the state well away from the boundary. For a wall, use sde.reflect.",
-                ("events", events[event].number - 1, "when"),
+                f"the event fires without end: {finer[firings(event)] / _PATHS:,.0f} times on a path of "
+                f"{steps:,.0f} steps, and more often on every finer grid",
+                "Make its `set` move the state well away from the boundary, or stop the path once its "
+                "bounces are small. For a wall, use sde.reflect.",
+                ("events", event.number - 1, "when"),
             )

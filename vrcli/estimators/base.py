@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, WithJsonSchema
 
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.estimate import Estimate
+from vrcli.adaptation.lapses import warn_of_missed_firings
 from vrcli.adaptation.lifetimes import with_lifetime
 from vrcli.adaptation.pilots import with_scales
 from vrcli.adaptation.plan import Plan
@@ -134,6 +135,7 @@ class Estimator(Keys):
             run.warn(message)
         dynamics = self.dynamics(run.problem)
         run = with_lifetime(run, dynamics)
+        warn_of_missed_firings(run, dynamics)
         if run.relative is not None or run.outputs.has_statistics:
             run = with_scales(run, dynamics)
         return replace(run, dynamics=dynamics)

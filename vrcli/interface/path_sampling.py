@@ -9,6 +9,7 @@ import numpy as np
 
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
+from vrcli.adaptation.lapses import warn_of_missed_firings
 from vrcli.config.request import Request
 from vrcli.errors import ConfigError
 from vrcli.estimators.auto.candidates import candidates
@@ -76,6 +77,7 @@ def sample_paths(
 
     recorder = _recorder(problem, variables, seen)
     run = RunContext(problem, None, stream.child("pilot"))
+    warn_of_missed_firings(run, recorder.dynamics)
     grid = grid_through(problem, seen, steps) if steps else chosen_grid(run, recorder, count)
     recorded = recorder.sample(grid, stream, count)
     for name, array in zip(variables, recorded, strict=True):

@@ -4,7 +4,7 @@ A condition becomes a tree of `and` and `or` over comparisons with no abs, max o
 c is a ≥ c or b ≥ c. Each comparison that moves in continuous time is a boundary, and the rest is its guard.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import sympy as sp
@@ -13,12 +13,18 @@ from vrcli.errors import ConfigError, at
 from vrcli.problem.model import TIME, Model
 from vrcli.problem.path_state import Boundary, Event
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, substitute, variables
+from vrcli.symbolic.algebra import contains, depends, evaluate, substitute, variables
 from vrcli.symbolic.functions import ONE, ZERO, Expr
 from vrcli.symbolic.scope import Scope
 
 # A sum of n absolute values has 2^n faces. Beyond this many kinks in one sum, it is left as one boundary.
 _MOST_KINKS = 3
+
+WITHOUT_END = (
+    "with `repeat: true` the event fires without end, as noise crosses its boundary infinitely often",
+    "Make its `set` move the state away from the boundary, or write `repeat: false`.",
+)
+"""These are the cause and the fix of that error."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,10 @@ class _Comparison:
 
     excess: Expr
     is_strict: bool
+
+    def at(self, excess: Expr) -> Expr:
+        """Returns 1 if the comparison holds with that excess, and otherwise 0."""
+        return (fn.less if self.is_strict else fn.at_most)(ZERO, excess)
 
 
 @dataclass(frozen=True)
@@ -46,14 +56,40 @@ def with_event_boundaries(model: Model, scope: Scope) -> Model:
 
     def completed(event: Event) -> Event:
         with at("events", event.number - 1, "when"):
-            return replace(event, boundaries=splitter.boundaries(event.condition))
+            boundaries = splitter.boundaries(event.condition, repeats=bool(event.repeat))
+        if event.repeat:
+            _require_an_end(model, scope, event, boundaries)
+            boundaries += tuple(_from_inside(model, boundaries))
+        return replace(event, boundaries=boundaries, without_noise=splitter.without_noise(event.condition))
 
     return replace(model, events=tuple(completed(e) if e.is_continuous else e for e in model.events))
 
 
+def _require_an_end(model: Model, scope: Scope, event: Event, boundaries: Sequence[Boundary]) -> None:
+    """Refuses an event that repeats if all its boundaries are sure to have noise, and nothing leaves them.
+
+    Where that is not sure, a path that meets such a boundary raises the error.
+    """
+    variances = [substitute(model.variance(x.coordinate), {x.coordinate: x.level}) for x in boundaries]
+    is_noisy = variances and all(scope.is_constant(x) and evaluate(x, scope.values) > 0 for x in variances)
+    if is_noisy and not any(x.stops or depends(event.condition, x.targets) for x in model.continuous_events):
+        raise ConfigError(*WITHOUT_END, ("events", event.number - 1, "repeat"))
+
+
+def _from_inside(model: Model, boundaries: Sequence[Boundary]) -> Iterator[Boundary]:
+    """Yields each boundary that has noise across it, as it is seen from where the condition holds.
+
+    A diffusion that reaches it from there makes the condition false and at once true again.
+    """
+    for each in boundaries:
+        if (variance := model.variance(each.coordinate)) != 0:
+            guard = each.guard * fn.less(ZERO, variance)
+            yield replace(each, side=-each.side, is_strict=not each.is_strict, guard=guard)
+
+
 class _Splitter:
     def __init__(self, model: Model, scope: Scope) -> None:
-        self.scope = scope
+        self.model, self.scope = model, scope
         # Inside a step, a running maximum is the larger of its value so far and of what it watches.
         self.extrema = {
             each.symbol: (fn.maximum if each.extremum.side > 0 else fn.minimum)(each.symbol, each.watched)
@@ -62,7 +98,8 @@ class _Splitter:
         }
         self.moving = model.moving - self.extrema.keys()
 
-    def boundaries(self, condition: Expr) -> tuple[Boundary, ...]:
+    def boundaries(self, condition: Expr, repeats: bool) -> tuple[Boundary, ...]:
+        """Returns the boundaries. If the event `repeats`, their guards also ask that it was false before."""
         tree = self._tree(substitute(condition, self.extrema), holds=True)
         moving = [each for each in dict.fromkeys(_comparisons(tree)) if depends(each.excess, self.moving)]
         if any(contains(each.excess, fn.DISCONTINUITIES, self.moving - {TIME}) for each in moving):
@@ -73,7 +110,21 @@ class _Splitter:
         if any(contains(each.excess, (fn.floor,), [TIME]) for each in moving):
             fix = "Switch a state of its own with `at` or `every` events, and test that state here."
             raise ConfigError("a condition that stands alone cannot have a floor or a remainder of t", fix)
-        return tuple(self._boundary(each, guard=_truth(tree, given=each)) for each in moving)
+        return tuple(
+            self._boundary(
+                each, _truth_at(tree, each, True) * (1 - _truth_at(tree, each, False) if repeats else ONE)
+            )
+            for each in moving
+        )
+
+    def without_noise(self, condition: Expr) -> Expr:
+        """Returns the condition, with each comparison that has noise across it taken to hold."""
+        tree = self._tree(substitute(condition, self.extrema), holds=True)
+        variances = {each: self.model.variance(each.excess) for each in _comparisons(tree)}
+        noisy = (
+            x for x, v in variances.items() if not self.scope.is_constant(v) or evaluate(v, self.scope.values)
+        )
+        return _truth(tree, dict.fromkeys(noisy, ONE))
 
     def _tree(self, condition: Expr, holds: bool) -> _Tree:
         """Returns the tree of the condition, or of its negation."""
@@ -141,9 +192,17 @@ def _comparisons(tree: _Tree) -> Iterator[_Comparison]:
             yield from _comparisons(part)
 
 
-def _truth(tree: _Tree, given: _Comparison) -> Expr:
-    """Returns the condition as 0 or 1, where one of its comparisons is known to hold."""
+def _truth_at(tree: _Tree, crossed: _Comparison, is_past: bool) -> Expr:
+    """Returns the condition as 0 or 1, just where one of its comparisons has come to hold, or just before."""
+    # A strict comparison last fails on its boundary, and any other first holds there.
+    excess = fn.number(is_past + crossed.is_strict - 1)
+    excesses = {crossed.excess: excess, -crossed.excess: -excess}
+    return _truth(tree, {x: x.at(excesses[x.excess]) for x in _comparisons(tree) if x.excess in excesses})
+
+
+def _truth(tree: _Tree, known: Mapping[_Comparison, Expr]) -> Expr:
+    """Returns the condition as 0 or 1, given the values of some of its comparisons."""
     if isinstance(tree, _Comparison):
-        return ONE if tree == given else (fn.less if tree.is_strict else fn.at_most)(ZERO, tree.excess)
-    parts = [_truth(part, given) for part in tree.parts]
+        return known.get(tree, tree.at(tree.excess))
+    parts = [_truth(part, known) for part in tree.parts]
     return sp.Mul(*parts) if tree.needs_all else 1 - sp.Mul(*(1 - part for part in parts))

@@ -8,7 +8,7 @@ from vrcli.problem.describe_draws import written_draws
 from vrcli.problem.path_state import Event, date_number
 from vrcli.problem.problem import Problem
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, evaluate, substitute
+from vrcli.symbolic.algebra import evaluate, substitute
 from vrcli.symbolic.draws import Drawn
 from vrcli.symbolic.functions import Expr
 
@@ -51,8 +51,12 @@ def _sentence(event: Event, problem: Problem, shown: Callable[[Expr], str]) -> s
         for each in event.constants
     ]
     if event.is_continuous and not event.stops:
-        can_repeat = depends(event.condition, event.targets)
-        notes.append("again if that makes the condition false" if can_repeat else "once")
+        again = (
+            "again each time the condition turns true"
+            if event.repeat
+            else "again if that makes the condition false"
+        )
+        notes.append(again if event.can_repeat else "once")
     ending = f" ({'; '.join(notes)})" if notes else ""
     return f"event {event.number}: {_trigger(event, problem, text)}, {', then '.join(actions)}{ending}"
 

@@ -269,6 +269,11 @@ class Model:
         """d⟨A, B⟩/dt, from the loadings of A and B."""
         return sp.Add(*(a * b * self.correlation[k][n] for k, a in first.items() for n, b in second.items()))
 
+    def variance(self, expr: Expr) -> Expr:
+        """d⟨expr⟩/dt, which is 0 for an expression that has no noise of its own."""
+        loadings = self.loadings(expr)
+        return self.covariation(loadings, loadings)
+
     def generator(self, expr: Expr) -> Expr:
         """L⁰ expr = (∂_t + drift·∇ + ½ Σ:∇²) expr."""
         terms = [derivative(expr, TIME)]

@@ -6,6 +6,7 @@ the accrued source.
 
 from dataclasses import dataclass
 
+from vrcli.symbolic.algebra import depends
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
 STOPPED, STOP_TIME = internal("stopped"), internal("stop_time")
@@ -75,7 +76,8 @@ class Event:
 
     It fires on each date of `Problem.schedules[schedule]`, or on a Poisson clock of intensity `rate`. With
     neither, it fires as soon as the condition holds, which a diffusion brings about at one of `boundaries`.
-    Such an event fires only while the path state `armed` is 1.
+    Such an event fires only while the path state `armed` is 1. Firing clears that. With `repeat` true, it is
+    restored whenever the condition is false; with None, only if the event's own assignments make it false.
 
     A dated event may use `date_number(schedule)` and its `constants`, and `at_start` says that its first date
     is time 0. An observation serves a path functional, and is made on stopped paths too. Every other
@@ -92,6 +94,9 @@ class Event:
     constants: tuple[DateConstant, ...] = ()
     boundaries: tuple[Boundary, ...] = ()
     armed: Symbol | None = None
+    repeat: bool | None = None
+    without_noise: Expr = ONE
+    """This is the condition, with each comparison that has noise across it taken to hold."""
     is_observation: bool = False
     number: int = 0
 
@@ -99,6 +104,13 @@ class Event:
     def is_continuous(self) -> bool:
         """Whether the condition alone is the trigger."""
         return self.schedule is None and self.rate is None
+
+    @property
+    def can_repeat(self) -> bool:
+        """Whether an event in continuous time can fire more than once."""
+        if self.repeat is None:
+            return not self.stops and depends(self.condition, self.targets)
+        return self.repeat
 
     @property
     def targets(self) -> tuple[Symbol, ...]:

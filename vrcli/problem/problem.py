@@ -186,7 +186,10 @@ class Problem:
             [each.is_payoff for each in model.expectations],
             [output.name for output in model.outputs],
         )
-        kinds = [(event.is_continuous, event.rate is None, event.stops) for event in model.own_events]
+        kinds: list[object] = [
+            (each.is_continuous, each.rate is None, each.stops) for each in model.own_events
+        ]
+        kinds += [(each.number, each.repeat) for each in model.own_events if each.repeat is not None]
         if self.is_open_ended:
             return digest(exprs, self.scope.values, repr((rest, kinds, self.repeating)))
         return digest(exprs, self.scope.values, repr((rest, kinds) if kinds else rest))

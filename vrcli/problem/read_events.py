@@ -140,6 +140,11 @@ class _Reading:
             raise ConfigError("the event has no trigger", "Give `at`, `every`, `rate` or `when`.")
         if spec.pay is None and not spec.set and not spec.stop:
             raise ConfigError("the event does nothing", "Give `pay`, `set` or `stop: true`.")
+        if triggers and spec.repeat is not None:
+            cause = f"`repeat` goes with `when` alone, and this event has `{triggers[0]}`"
+            raise ConfigError(
+                cause, "To fire only once, set a state of its own and test it in `when`.", ("repeat",)
+            )
         if spec.at is not None or spec.every is not None:
             with at(triggers[0]):
                 dates = self._listed_dates() if spec.every is None else self._multiples(spec.every)
@@ -239,7 +244,7 @@ class _Reading:
                         raise ConfigError(f"{state} is set twice", "Keep one.")
                     assignments[state] = seen(reader.read(body))
         if is_continuous and not spec.stop:
-            event = replace(event, armed=internal("armed", len(self.memory.path_states)))
+            event = replace(event, armed=internal("armed", len(self.memory.path_states)), repeat=spec.repeat)
             self.memory.path_states.append(PathState(event.armed, initial=ONE, written=event.armed))
         return replace(event, assignments=tuple(assignments.items()))
 

@@ -96,6 +96,8 @@ class EventSpec(Keys):
     """State → new value. All are assigned at once."""
     stop: bool = False
     """Whether the path ends here."""
+    repeat: bool | None = None
+    """Beside `when` alone: `true` fires each time the condition turns true, and `false` at most once."""
 
 
 class TableSpec(Keys):

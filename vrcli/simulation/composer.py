@@ -3,17 +3,30 @@
 import math
 from dataclasses import replace
 
-from vrcli.problem import TIME, Model
-from vrcli.problem.path_state import STOPPED, PathState, date_number
+from vrcli.problem import HORIZON, TIME, Model
+from vrcli.problem.path_state import STOPPED, Event, PathState, date_number
 from vrcli.schemes import STEP, Noise, Step
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
 from vrcli.simulation.bridge import is_brownian
-from vrcli.simulation.crossing import Crossings
+from vrcli.simulation.crossing import Crossings, Cut
 from vrcli.simulation.jumps import Jumps, fire_jumps
-from vrcli.simulation.moment import FAULT, LOG_DISCOUNT, Accounts, Fault, Moment, firings
+from vrcli.simulation.moment import (
+    FAULT,
+    LOG_DISCOUNT,
+    Accounts,
+    Fault,
+    Moment,
+    effects,
+    firings,
+    lapse,
+    missed,
+)
 from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.quadrature import follows_time_alone, integrated_in_advance, integrated_with_states
-from vrcli.symbolic.algebra import depends
+from vrcli.simulation.smooth_passage import bounces
+from vrcli.symbolic import functions as fn
+from vrcli.symbolic.algebra import depends, variables
+from vrcli.symbolic.dates import SAME_DATE
 from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
 
@@ -33,22 +46,26 @@ class Composer:
     def __init__(self, model: Model, step: Step, bridge: bool) -> None:
         self.model, self.step = model, step
         self.accounts = Accounts.of(model)
-        counts = (
-            PathState(firings(event))
-            for event in model.continuous_events
-            if event.boundaries and not event.stops and depends(event.condition, event.targets)
-        )
+        repeating = [event for event in model.continuous_events if event.boundaries and event.can_repeat]
+        bouncing = dict.fromkeys(watch.event for watch in bounces(model))
+        counts = map(PathState, (*map(firings, repeating), *(x for each in bouncing for x in effects(each))))
         self.carried = (*model.path_states, *self.accounts.path_states, *counts)
+        self.observations = [event for event in model.events if event.is_observation]
         self.faults: list[Fault] = []
         self.motion = Motion(model, step, self.carried, bridge)
         self.noise: list[Noise] = []
         self.orders = self.motion.orders
         self.order = math.inf
+        self.cut: Cut | None = None
         self.jumps: Jumps | None = None
 
-        state = (TIME, *model.states, *(each.symbol for each in self.carried), FAULT)
+        doubtful = [event for event in model.continuous_events if _may_be_meant_to_repeat(model, event)]
+        self.lapses = (*map(lapse, doubtful), *map(missed, doubtful))
+        state = (TIME, *model.states, *(each.symbol for each in self.carried), *self.lapses, FAULT)
         self.start = Moment(model, self.accounts, {x: x for x in state}, self.faults)
-        self.initial = self.start.but({TIME: ZERO, FAULT: ZERO} | dict(model.random_starts))
+        self.initial = self.start.but(
+            dict.fromkeys((TIME, *self.lapses, FAULT), ZERO) | dict(model.random_starts)
+        )
         self.initial.drawn = Drawn.PER_PATH
         self.after = self.start.but({TIME: TIME + STEP} | dict(zip(model.states, step.updates, strict=True)))
 
@@ -78,26 +95,33 @@ class Composer:
         if not self.model.can_stop:
             return {}
         after = self.start.but({TIME: TIME + STEP})
-        for event in self.model.events:
-            if event.is_observation and event.schedule is not None:
-                after.observe(event, date_number(event.schedule), {})
+        for event in self.observations:
+            after.observe(event, date_number(event.schedule or 0), {})
         return {x: value for x, value in after.values.items() if x not in (TIME, value)}
 
     def _begin(self) -> None:
         for carried in self.carried:
             # The time stays a symbol, which the problem's start gives the value 0.
             self.initial.values[carried.symbol] = self.initial.but({TIME: TIME}).of(carried.initial)
-        for event in self.model.events:
+        initial, model = self.initial, self.model
+        for event in model.own_events:
             if event.is_continuous:
-                self.initial.act(event, self.initial.holds(event) * self.initial.is_ready(event))
+                initial.act(event, initial.holds(event) * initial.is_ready(event))
             elif event.at_start and event.schedule is not None:
                 given = {each.symbol: each.entries[0] for each in event.constants}
-                apply = self.initial.observe if event.is_observation else self.initial.fire
-                apply(event, ONE, given | {date_number(event.schedule): ONE})
+                initial.fire(event, ONE, given | {date_number(event.schedule): ONE})
+        initial.test_conditions(changed=[x for event in model.continuous_events for x in event.targets])
+        observations = [event for event in self.observations if event.at_start]
+        for event in observations:
+            initial.observe(event, ONE, {date_number(event.schedule or 0): ONE})
+        initial.test_conditions(changed=[x for event in observations for x in event.targets])
 
     def _diffuse(self) -> None:
         span = self.motion.completed(Span(self.start, self.after, STEP), reflected=self.model.states)
-        self.after = Crossings(self.motion).end_of(span) if self.model.continuous_events else span.end
+        self.after = span.end
+        if self.model.continuous_events:
+            crossings = Crossings(self.motion)
+            self.after, self.cut = crossings.end_of(span), crossings.cut
         self.noise += self.motion.noise.groups
         self.order = min(self.order, self._order_at_boundaries())
         if self.model.can_stop:
@@ -128,7 +152,7 @@ class Composer:
     def _jump(self) -> None:
         if not self.model.has_jumps:
             return
-        self.jumps = fire_jumps(self.start, self.after)
+        self.jumps = fire_jumps(self.start, self.after, self.cut)
         self.order = min(self.order, self.jumps.weak_order)
         self.noise.append(Noise(JUMP_SEED, (internal("jump_seed"),)))
         # What stands still between jumps is integrated and watched exactly.
@@ -142,3 +166,21 @@ class Composer:
             if event.schedule is not None:
                 apply = self.after.observe if event.is_observation else self.after.fire
                 apply(event, date_number(event.schedule), {})
+        # Events come before the observations of their moment. So what these set off fires an instant later.
+        later = self.after.but({})
+        later.test_conditions(changed=[x for event in self.observations for x in event.targets])
+        self.after.take(later, where=fn.less(later.values[TIME], HORIZON * (1 - fn.number(SAME_DATE))))
+
+
+def _may_be_meant_to_repeat(model: Model, event: Event) -> bool:
+    """Returns whether `repeat` is left out, unless a second firing plainly would do nothing of note.
+
+    A knock-in sets the same constant again, and a one-touch pays on a boundary with noise across it.
+    """
+    if event.repeat is not None or event.stops:
+        return False
+    changing = model.moving.union(*(other.targets for other in model.events if other != event))
+    is_idempotent = all(
+        x not in changing and variables(value) <= set(model.parameters) for x, value in event.assignments
+    )
+    return not is_idempotent or (event.pay != 0 and event.without_noise != 1)

@@ -1,64 +1,93 @@
 """An event in continuous time fires inside a step: the path goes to its first boundary, and on from there.
 
 The state at the crossing is its conditional mean, given the ends of the step and that the path is then on the
-boundary. This has weak order 1, like the crossing probability itself (Gobet, 2000).
+boundary. This has weak order 1, like the crossing probability itself (Gobet, 2000). Where a boundary has no
+noise across it, the time of crossing says nothing of the noise, so the state is drawn from its bridge.
 """
 
 import functools
+from typing import NamedTuple
 
 import sympy as sp
 
 from vrcli.problem import TIME
-from vrcli.problem.path_state import STOPPED, Event
+from vrcli.problem.conditions import WITHOUT_END
+from vrcli.problem.path_state import STOPPED, Boundary, Event
 from vrcli.schemes import ROOT_STEP
 from vrcli.schemes.base import dot
-from vrcli.simulation.bridge import log_ratio
-from vrcli.simulation.moment import Moment, any_of
+from vrcli.simulation.continuation import continued
+from vrcli.simulation.moment import Moment, any_of, further
 from vrcli.simulation.motion import Motion, Span
 from vrcli.simulation.passage import Passage, Watch, first_passage
 from vrcli.simulation.rounding import up_to_rounding
+from vrcli.simulation.smooth_passage import bounces, is_past, placed, smooth_passage
+from vrcli.simulation.turning import Cubic, slope_of, turning_point
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends, derivative, simplified, substitute
-from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr, Symbol, internals
+from vrcli.symbolic.algebra import depends
+from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr, Symbol, internal, internals
 from vrcli.symbolic.logic import chosen
+from vrcli.symbolic.pointwise import ROUNDING
 
 # A step looks for this many crossings in turn. Any further one is found at its end, and counts as bias.
 _CROSSINGS = 2
 # Newton's method takes this many steps to a curved boundary, each at most this many standard deviations long.
 _NEWTON_STEPS, _LONGEST_NEWTON_STEP = 3, 3
 
+MAY_CUT = internal("may_cut")
+"""This is 1 for as long as a step with jumps may be cut at a further crossing."""
+
+
+class Cut(NamedTuple):
+    """Where `happens` is 1, a piece of a step with jumps ends at a crossing, after this `share` of it.
+
+    `brownian` has the independent Brownian motions' increments until then, and `before` the value of each
+    variable just before the events.
+    """
+
+    happens: Expr
+    share: Expr
+    brownian: tuple[Expr, ...]
+    before: tuple[tuple[Symbol, Expr], ...]
+
 
 class Crossings:
     """This fires a model's events in continuous time.
 
-    A moment here also holds the Brownian motions since the start of the step, as `self.brownian`.
+    With jumps, each path has a clock of its own. A piece then ends at its first crossing, as `cut` says, and
+    the clock takes the rest of the step. A moment here also holds the independent Brownian motions since the
+    start of the step, as `self.brownian`.
     """
 
     def __init__(self, motion: Motion) -> None:
         self.motion, self.model = motion, motion.model
         model, events = self.model, self.model.continuous_events
-        self.watches: dict[Expr, list[Watch]] = {}
-        for event in events:
-            for boundary in event.boundaries:
-                self.watches.setdefault(boundary.coordinate, []).append(Watch(event, boundary))
+        self.noisy: dict[Expr, list[Watch]] = {}
+        self.smooth: list[Watch] = []
+        for watch in (Watch(event, boundary) for event in events for boundary in event.boundaries):
+            is_smooth = model.variance(coordinate := watch.boundary.coordinate) == 0
+            (self.smooth if is_smooth else self.noisy.setdefault(coordinate, [])).append(watch)
+        self.bounces = bounces(model)
         self.all_stop = all(event.stops for event in events)
-        self.assigned = {x for event in events if not event.stops for x in event.targets}
+        assigned = {x for event in events if not event.stops for x in event.targets}
+        self.cuts = model.has_jumps and not self.all_stop
+        self.cut: Cut | None = None
         noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
-        self.brownian = internals("B", model.drivers) if depends(noise, self.assigned) else ()
-        self.extrema = [each.symbol for each in motion.carried if each.extremum]
-        integrals = (each.symbol for each in motion.carried if each.rate != 0)
+        self.brownian = internals("W", model.noises) if self.cuts or depends(noise, assigned) else ()
+        self.extrema = {each.symbol: each.extremum for each in motion.carried if each.extremum}
+        self.integrals = {each.symbol: each.rate for each in motion.carried if each.rate != 0}
         self.interpolated = (
             TIME,
             *(x for x in model.states if x in model.moving),
-            *integrals,
+            *self.integrals,
             *self.brownian,
         )
+        self._bridges: dict[int, list[Symbol]] = {}
 
     def end_of(self, span: Span) -> Moment:
         """Returns the end of a whole step, after the events inside it and those that hold at its end."""
         end = span.end.but({})
-        if self.watches:
-            driven = (ROOT_STEP * dot(row, self.motion.step.noise[0].symbols) for row in self.model.factor)
+        if self.noisy or self.smooth:
+            driven = (ROOT_STEP * y for y in self.motion.step.noise[0].symbols)
             start = span.start.but(dict.fromkeys(self.brownian, ZERO))
             end = self._end_of(
                 span._replace(start=start, end=end.but(dict(zip(self.brownian, driven, strict=False))))
@@ -69,75 +98,169 @@ class Crossings:
 
     def _end_of(self, span: Span) -> Moment:
         before, share, crossed = self._first_crossing(span)
-        after = before.but({})
-        after.test_conditions(crossed=crossed)
+        happens, after = any_of(crossed.values()), self._after_events(before, crossed, span)
         at_end = {TIME: span.end.values[TIME]}
         result = frozen = after.but(at_end)
-        if not self.all_stop:
+        if self.cuts:
+            brownian = tuple(before.values[w] for w in self.brownian)
+            result, self.cut = after, Cut(happens, share, brownian, tuple(before.values.items()))
+        elif not self.all_stop:
             rest = Span(after, after.but(at_end), (1 - share) * span.duration, span.part + 1)
-            rest = self._continued(rest, before, span.end)
-            result = self._end_of(rest) if rest.part < _CROSSINGS else rest.end
+            rest = continued(self.motion, rest, before, span.end, self.brownian)
+            result = self._end_of(rest) if rest.part < _CROSSINGS else self._held_back(rest)
             if self.model.can_stop:
                 result.take(frozen, where=after.values[STOPPED])
-        end = span.end.but({})
-        end.take(result, where=any_of(crossed.values()))
+        end = self._held_back(span)
+        end.take(result, where=happens)
         return end
 
-    def _first_crossing(self, span: Span) -> tuple[Moment, Expr, dict[Event, Expr]]:
-        """Returns the moment of the first crossing, its share of the span, and 1 for the events it fires."""
+    def _first_crossing(self, span: Span) -> tuple[Moment, Expr, dict[Watch, Expr]]:
+        """Returns the moment of the first crossing, its share of the span, and 1 for what is crossed then."""
         # Boundaries are written in the extrema so far.
         span = span._replace(end=span.end.but({x: span.start.values[x] for x in self.extrema}))
-        passages = [
-            self._guarded(span, first_passage(self.motion, span, each)) for each in self.watches.values()
-        ]
+        passages = [self._strictly(span, first_passage(self.motion, span, x)) for x in self.noisy.values()]
+        passages += [smooth_passage(self.motion, span, watch) for watch in self.smooth]
+        passages = [self._guarded(span, passage) for passage in passages]
         share, are_first = passages[0].share, [ONE]
         if len(passages) > 1:
             shares = [chosen(any_of(each.reached.values()), each.share, ONE) for each in passages]
             share = functools.reduce(fn.minimum, shares)
             are_first = [fn.at_most(each, share) for each in shares]
         between = self._between(span, share)
-        moment, crossed = between.but({}), dict[Event, Expr]()
+        moment, crossed = between.but({}), dict[Watch, Expr]()
         for passage, is_first in zip(passages, are_first, strict=True):
-            on_boundary = self._on_boundary(between, passage, span.duration)
             where = is_first * any_of(passage.reached.values()) if len(passages) > 1 else ONE
-            for x, value in on_boundary.values.items():
+            for x, value in self._on_boundary(between, passage, span).values.items():
                 if value != between.values[x]:
                     moment.values[x] = chosen(where, value, moment.values[x])
-            for (event, _), reached in passage.reached.items():
-                crossed[event] = any_of([crossed.get(event, ZERO), is_first * reached])
+            crossed |= {watch: is_first * reached for watch, reached in passage.reached.items()}
         moment.follow_extrema(self.interpolated)
+        for x, extremum in self.extrema.items() if self.motion.bridge else ():
+            if turn := turning_point(extremum.watched, span.start, moment, share * span.duration):
+                moment.values[x] = further(extremum, moment.values[x], turn.value)
         return moment, share, crossed
 
+    def _strictly(self, span: Span, passage: Passage) -> Passage:
+        """Returns a bridge's passage without the strict boundaries that the path only touches.
+
+        It does if the noise is switched off. And a boundary that is not strict comes an instant before a
+        strict one at the same level, so its event may keep the path from going on.
+        """
+        reached, target = dict(passage.reached), passage.target
+        has_noise = fn.less(ZERO, span.start.of(self.model.variance(passage.coordinate)))
+        for watch in (watch for watch in reached if watch.boundary.is_strict):
+            reached[watch] *= any_of([has_noise, is_past(watch.boundary, span.end)])
+            for other, flag in passage.reached.items():
+                if not other.boundary.is_strict and other.boundary.side == watch.boundary.side:
+                    reached[watch] *= 1 - flag
+                    target = chosen(flag, span.start.of(other.boundary.level), target)
+        return passage._replace(reached=reached, target=target)
+
     def _guarded(self, span: Span, passage: Passage) -> Passage:
-        """Returns the passage without the crossings at which the rest of the condition fails."""
-        if all(boundary.guard == 1 for _, boundary in passage.reached):
-            return passage
-        there = self._on_boundary(self._between(span, passage.share), passage, span.duration)
-        reached = {
-            watch: chosen(flag, there.of(up_to_rounding(self.model, watch.boundary.guard, True)), ZERO)
-            for watch, flag in passage.reached.items()
-        }
+        """Returns the passage without the crossings that cannot fire their events."""
+        guards = {watch: self._guard(watch.boundary) for watch in passage.reached}
+        # The cubic and the states can disagree on a grazing path, which a bounce would send through the wall.
+        guards |= {x: guards[x] * fn.at_most(ZERO, self.bounces[x]) for x in guards if x in self.bounces}
+        reached = {x: flag * MAY_CUT if self.cuts else flag for x, flag in passage.reached.items()}
+        if guards := {watch: guard for watch, guard in guards.items() if guard != 1}:
+            there = self._on_boundary(self._between(span, passage.share), passage, span)
+            reached |= {
+                watch: chosen(reached[watch], there.of(guard), ZERO) for watch, guard in guards.items()
+            }
         return passage._replace(reached=reached)
 
-    def _between(self, span: Span, share: Expr) -> Moment:
-        start, end = span.start.values, span.end.values
-        return span.start.but({x: start[x] + share * (end[x] - start[x]) for x in self.interpolated})
+    def _guard(self, boundary: Boundary) -> Expr:
+        """Returns 1 where the rest of the condition holds, and the boundary is within the state's domain."""
+        model, side = self.model, boundary.side
+        ends = [
+            x.level for x in model.walls + model.edges if (x.state, x.side) == (boundary.coordinate, side)
+        ]
+        compared = fn.less if boundary.is_strict else fn.at_most
+        is_within = sp.Mul(*(compared(side * boundary.level, side * end) for end in ends))
+        return is_within * up_to_rounding(model, boundary.guard)
 
-    def _on_boundary(self, moment: Moment, passage: Passage, duration: Expr) -> Moment:
+    def _after_events(self, before: Moment, crossed: dict[Watch, Expr], span: Span) -> Moment:
+        """Returns the moment after the events of a crossing.
+
+        A path that bounces is put just clear of the boundary, as its condition is false an instant later.
+        """
+        by_event: dict[Event, Expr] = {}
+        for (event, _), flag in crossed.items():
+            by_event[event] = any_of([by_event.get(event, ZERO), flag])
+        after = before.but({})
+        after.test_conditions(crossed=by_event)
+        for watch, flag in crossed.items():
+            (event, boundary), coordinate = watch, watch.boundary.coordinate
+            gap = fn.absolute(coordinate - boundary.level)
+            slack = fn.number(ROUNDING) * fn.absolute(boundary.level)
+            stays = flag * after.is_running * fn.at_most(after.of(gap), before.of(gap + slack))
+            if watch in self.bounces:
+                leaves = stays * fn.less(after.of(self.bounces[watch]), ZERO)
+                after.take(placed(after, boundary, span, past=False), where=leaves)
+                after.look_at([event])
+            elif event.repeat and watch not in self.smooth:
+                has_noise = fn.less(ZERO, self.model.variance(coordinate))
+                after.fail(stays * after.of(has_noise * self._guard(boundary)), event, *WITHOUT_END)
+        return after
+
+    def _held_back(self, span: Span) -> Moment:
+        """Returns the span's end, put back before any boundary of a bounce that it has passed unseen.
+
+        The next step then starts with that bounce. So a ball whose bounces become shorter than the steps
+        rests on the floor, with a speed of O(h).
+        """
+        start, end = span.start, span.end.but({})
+        for event, boundary in self.bounces:
+            has_passed = (1 - is_past(boundary, start)) * is_past(boundary, end)
+            is_missed = has_passed * start.is_watching(event) * end.of(self._guard(boundary))
+            held = placed(end, boundary, span, past=False)
+            moved = [x for x in self.interpolated if held.values[x] != end.values[x]]
+            held.values |= {
+                x: start.values[x] for x, each in self.extrema.items() if depends(each.watched, moved)
+            }
+            held.follow_extrema(moved)
+            end.take(held, where=is_missed)
+        return end
+
+    def _between(self, span: Span, share: Expr) -> Moment:
+        """Returns the path after that share of the span.
+
+        Beside a boundary with no noise, what is smooth follows its cubic, and the rest its Brownian bridge.
+        """
+        model, start, end = self.model, span.start, span.end
+        values = {x: start.values[x] + share * (end.values[x] - start.values[x]) for x in self.interpolated}
+        chord = start.but(values)
+        if not self.smooth:
+            return chord
+        for x, slope in ({x: slope_of(model, x) for x in model.states} | self.integrals).items():
+            if slope is not None and depends(slope, [*model.moving, *self.integrals]):
+                values[x] = Cubic.of(x, slope, start, end, span.duration).at(share)
+        if span.part not in self._bridges:
+            self._bridges[span.part] = [self.motion.noise.gaussian() for _ in range(model.noises)]
+        spread = fn.sqrt(fn.maximum(share * (1 - share) * span.duration, TINY**2))
+        bridge = [spread * z for z in self._bridges[span.part]]
+        values |= {w: values[w] + move for w, move in zip(self.brownian, bridge, strict=False)}
+        for x in model.driven:
+            move = dot([start.of(each) for each in model.volatility(x)], bridge)
+            values[x] = self._on_domain(x, chord, values[x] + move)
+        return start.but(values)
+
+    def _on_boundary(self, moment: Moment, passage: Passage, span: Span) -> Moment:
         """Moves each variable by its regression on the coordinate, until that has its target value."""
         model, coordinate = self.model, passage.coordinate
+        if (variance := model.variance(coordinate)) == 0:
+            (watch,) = passage.reached
+            return placed(moment, watch.boundary, span, past=True)
         loadings = model.loadings(coordinate)
-        variance = model.covariation(loadings, loadings)
-        own = {x: model.loadings(x) for x in model.states} | {
-            b: {k: ONE} for k, b in enumerate(self.brownian)
-        }
-        covariances = {x: c for x in own if (c := model.covariation(own[x], loadings)) != 0}
+        covariances = {x: model.covariation(model.loadings(x), loadings) for x in model.states}
+        covariances |= zip(self.brownian, model.volatility(coordinate), strict=False)
+        covariances = {x: covariance for x, covariance in covariances.items() if covariance != 0}
         is_curved = any(depends(slope, model.states) for slope in model.gradient(coordinate).values())
         for _ in range(_NEWTON_STEPS if is_curved else 1):
             rate = fn.maximum(fn.absolute(moment.of(variance)), TINY)
             length = (passage.target - moment.of(coordinate)) / rate
             if is_curved:
-                longest = _LONGEST_NEWTON_STEP * fn.sqrt(duration / rate)
+                longest = _LONGEST_NEWTON_STEP * fn.sqrt(span.duration / rate)
                 length = fn.maximum(fn.minimum(length, longest), -longest)
             moved = {x: moment.values[x] + length * moment.of(c) for x, c in covariances.items()}
             moment = moment.but({x: self._on_domain(x, moment, value) for x, value in moved.items()})
@@ -151,32 +274,3 @@ class Crossings:
         else:
             value = self.model.inside_edges(x, value)
         return moment.inside_domain(x, value)
-
-    def _continued(self, rest: Span, before: Moment, unchanged: Moment) -> Span:
-        """Returns the rest of the step after the events, given the end that it would have had without them.
-
-        Each state keeps its remaining increment, corrected by an Euler step for what the events changed in
-        its coefficients. A drift that pulls the state back is taken implicitly, which is stable.
-        """
-        model, after, end = self.model, rest.start, rest.end.values
-        increments = [unchanged.values[b] - before.values[b] for b in self.brownian]
-        end |= {b: unchanged.values[b] for b in self.brownian}
-        changed = []
-        for x, drift, row in zip(model.states, model.drift, map(list, model.diffusion), strict=True):
-            if not depends(sp.Tuple(x, drift, *row), self.assigned):
-                end[x] = unchanged.values[x]
-                continue
-            changed.append(x)
-            if is_geometric := x in self.motion.step.logarithmic:
-                drift, *row = (simplified(substitute(c, {fn.maximum(x, ZERO): x}) / x) for c in (drift, *row))
-            push, *spreads = (after.of(c) - before.of(c) for c in (drift, *row))
-            damping = (
-                ONE if is_geometric else 1 - fn.minimum(after.of(derivative(drift, x)), ZERO) * rest.duration
-            )
-            correction = push * rest.duration / damping + (dot(spreads, increments) if increments else ZERO)
-            if is_geometric:
-                end[x] *= fn.exp(log_ratio(unchanged.values[x], before.values[x]) + correction)
-            else:
-                end[x] += unchanged.values[x] - before.values[x] + correction
-                end[x] = substitute(model.truncations.get(x, x), {x: end[x]})
-        return self.motion.completed(rest, reflected=changed)

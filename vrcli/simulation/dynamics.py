@@ -63,6 +63,8 @@ class Dynamics:
     """The dynamics to fit instead, should these controls gain too little."""
     frozen: Mapping[Symbol, Expr] = field(default_factory=dict)
     """The updates of those variables that still change on a path that has stopped."""
+    lapses: Mapping[Symbol, tuple[Expr, Expr]] = field(default_factory=dict)
+    """Further state, for `carrying`, that shows where an event with no `repeat` has not fired again."""
 
     @property
     def value(self) -> Expr:
@@ -192,7 +194,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     dates = dict.fromkeys(date_number(event.schedule) for event in model.events if event.schedule is not None)
     constants = [constant.symbol for event in model.events for constant in event.constants]
     period = [PERIOD_TIME] if depends(sp.Tuple(*model.rates), [PERIOD_TIME]) else []
-    state = tuple(x for x in initial if x != TIME and (x != FAULT or composer.faults))
+    state = tuple(x for x in initial if x not in (TIME, *composer.lapses) and (x != FAULT or composer.faults))
     return Dynamics(
         model,
         scheme,
@@ -211,6 +213,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
         faults=tuple(composer.faults),
         jumps=composer.jumps,
         frozen=composer.frozen(),
+        lapses={x: (initial[x], after[x]) for x in composer.lapses},
     )
 
 

@@ -6,6 +6,9 @@ grid's increment. With no drift and no noise this is the direct method of Gilles
 
 The wait is forecast from the rate at the start of a piece, and the integral is then advanced by the
 trapezoidal rule. A jump's time is so wrong by O(h²) in the mean, which keeps weak order 2.
+
+A piece also ends where it crosses the boundary of an event, so that the rates see the event's `set` at once.
+The wait for a jump and the Brownian bridge have no memory, so the next piece takes what is left of each.
 """
 
 import itertools
@@ -23,6 +26,7 @@ from vrcli.kernels.vectors import Indicator, Vec, branched, muladd, rarely, sele
 from vrcli.meter import derived
 from vrcli.schemes import ROOT_STEP, STEP
 from vrcli.schemes.draw_laws import JUMP_SEED
+from vrcli.simulation.crossing import MAY_CUT
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.jump_noise import JumpNoise
 from vrcli.symbolic.algebra import depends, substitute_all
@@ -31,6 +35,9 @@ from vrcli.symbolic.functions import ONE, TIME, ZERO, Expr, Symbol, where
 # No piece is shorter than this share of its step, since schemes divide by its length. A rate that would need
 # shorter ones has exploded, and one that is negative by less than this over a step is a rounded zero.
 RESOLUTION = 1e-13
+# A step is cut at no more than this many crossings, since a ball that comes to rest has infinitely many. Any
+# further one is found at the end of its piece, and counts as bias.
+_MOST_CUTS = 8
 
 
 class Clock(NamedTuple):
@@ -46,6 +53,18 @@ class Clock(NamedTuple):
     hazard: Vec
 
 
+class Cuts(NamedTuple):
+    """These rows come last, where crossings can cut a step.
+
+    `in_step` is the number of cuts since the grid's step began. `pieces` is the number of pieces that have
+    had noise of their own, as the bits of an integer.
+    """
+
+    in_step: Vec
+    pieces: Vec
+
+
+PIECES_ROW = -1
 CLOCK_ROWS = len(Clock._fields)
 STEPS_ROW, JUMPS_ROW, ELAPSED_ROW, HAZARD_ROW = range(CLOCK_ROWS)
 # These are the places of a jump's variables. Its marks follow, and then the scheme's noise.
@@ -78,6 +97,7 @@ def jump_kernel(dynamics: Dynamics, parameters: tuple[Symbol, ...], leading: int
     """
     rows, motions = len(dynamics.state), len(dynamics.increments.symbols)
     groups = [group for group in dynamics.noise if group.law != JUMP_SEED]
+    cut_rows = len(Cuts._fields) if dynamics.jumps and dynamics.jumps.cut else 0
 
     def body(position: Position, carried: list[Vec], *arrays: list[Vec]) -> list[Vec]:
         *noise, (seed,), gaussians, values, table = arrays
@@ -91,9 +111,10 @@ def jump_kernel(dynamics: Dynamics, parameters: tuple[Symbol, ...], leading: int
         clock, increments = Clock(*carried[rows : rows + CLOCK_ROWS]), carried[rows + CLOCK_ROWS :]
         assert dynamics.jumps
         variables = JumpNoise(gaussians, dynamics.jumps.variables, seed.bits(), clock.jumps.bits())
-        return _Piece(dynamics, inputs, variables, clock, increments).taken(position)
+        cuts = Cuts(*increments[motions:]) if cut_rows else None
+        return _Piece(dynamics, inputs, variables, clock, increments[:motions], cuts).taken(position)
 
-    sizes = [rows + CLOCK_ROWS + motions, *(len(group.symbols) for group in groups), 1, leading]
+    sizes = [rows + CLOCK_ROWS + motions + cut_rows, *(len(group.symbols) for group in groups), 1, leading]
     return trace_kernel(body, sizes, [len(parameters), len(dynamics.table)])
 
 
@@ -104,11 +125,17 @@ class _Piece:
     """
 
     def __init__(
-        self, dynamics: Dynamics, on_grid: dict[Symbol, Vec], noise: JumpNoise, clock: Clock, kept: list[Vec]
+        self,
+        dynamics: Dynamics,
+        on_grid: dict[Symbol, Vec],
+        noise: JumpNoise,
+        clock: Clock,
+        kept: list[Vec],
+        cuts: Cuts | None,
     ) -> None:
         assert dynamics.jumps
         self.dynamics, self.events, self.noise = dynamics, dynamics.jumps, noise
-        self.on_grid, self.clock, self.kept = on_grid, clock, kept
+        self.on_grid, self.clock, self.kept, self.cuts = on_grid, clock, kept, cuts
         self.inputs = on_grid | {TIME: on_grid[TIME] + clock.elapsed}
         self.places = itertools.count(_CHOICE + 1 if len(self.events.rates) > 1 else _CHOICE)
         self.rates = _lowered(self.events.rates, self.inputs)
@@ -123,11 +150,18 @@ class _Piece:
         is_faulty = is_due & self._is_faulty()
         self.moves = is_due ^ is_faulty
         self.jumps = self.moves & (total > 0.0) & (clock.hazard < total * self.left)
-        position.repeat_while(self.jumps, unless=is_faulty)
-        if self.dynamics.is_exact:
-            # An exact scheme takes long steps, so most vectors have a jump in each.
-            return self._cut_step()
-        return branched(self.jumps | is_faulty | (clock.elapsed > 0.0), self._cut_step, self._whole_step)
+        self.goes_on = self.has_own_noise = self.jumps
+        self.has_begun = clock.elapsed > 0.0
+        if self.cuts:
+            was_cut = self.cuts.in_step > 0.0
+            self.has_own_noise, self.has_begun = self.jumps | was_cut, self.has_begun | was_cut
+        # An exact scheme takes long steps, so most vectors have a jump in each. No crossing can be foreseen.
+        if self.dynamics.is_exact or self.cuts:
+            rows = self._cut_step()
+        else:
+            rows = branched(self.jumps | is_faulty | self.has_begun, self._cut_step, self._whole_step)
+        position.repeat_while(self.goes_on, unless=is_faulty)
+        return rows
 
     def _whole_step(self) -> list[Vec]:
         """With no jump in it, a step has one length for all paths, and its coefficients are found once."""
@@ -146,11 +180,15 @@ class _Piece:
         inputs[STEP] = length = select(jumps, wait, self.left)
         if depends(sp.Tuple(*self.dynamics.updates), [ROOT_STEP]):
             inputs[ROOT_STEP] = sqrt(length)
-        for date in self.events.dates:
-            inputs[date] = select(jumps, 0.0, inputs[date])
         for mark in self.events.marks:
             inputs[mark] = self._variable("gaussian", next(self.places))
-        increments = self._split_noise(self.kept, clock.elapsed, length, self.left)
+        increments = self._split_noise(length)
+        cuts: Sequence[Vec] = ()
+        if self.cuts:
+            length, increments, cuts = self._up_to_a_crossing(self.cuts, length, increments)
+        jumps, goes_on = self.jumps, self.goes_on
+        for date in self.events.dates:
+            inputs[date] = select(goes_on, 0.0, inputs[date])
         mean_rate, rates = self._rates_over(inputs)
         self._choose(rates)
         plainly = {where(fires, ONE, ZERO): fires for fires in self.events.fires}
@@ -158,13 +196,35 @@ class _Piece:
 
         fresh = self._variable("exponential", _WAIT, later=1)
         after = Clock(
-            steps=(clock.steps.bits() + (moves ^ jumps).cast("zext", "i64")).as_float(),
+            steps=(clock.steps.bits() + (moves ^ goes_on).cast("zext", "i64")).as_float(),
             jumps=(clock.jumps.bits() + jumps.cast("zext", "i64")).as_float(),
-            elapsed=select(jumps, clock.elapsed + length, select(moves, 0.0, clock.elapsed)),
+            elapsed=select(goes_on, clock.elapsed + length, select(moves, 0.0, clock.elapsed)),
             hazard=select(jumps, fresh, select(moves, clock.hazard - mean_rate * length, clock.hazard)),
         )
         state = [select(moves, new, inputs[x]) for x, new in zip(self.dynamics.state, updates, strict=True)]
-        return [*state, *after, *increments]
+        return [*state, *after, *increments, *cuts]
+
+    def _up_to_a_crossing(self, cuts: Cuts, length: Vec, rest: list[Vec]) -> tuple[Vec, list[Vec], Cuts]:
+        """Ends the piece at its first crossing, if it has one, and calls off its jump there.
+
+        Returns the piece's length, what is then left of each increment, and the new counts.
+        """
+        cut, inputs = self.events.cut, self.inputs
+        assert cut
+        inputs[MAY_CUT] = Indicator.of(cuts.in_step < _MOST_CUTS)
+        happens, share, *used = _lowered([cut.happens, cut.share, *cut.brownian], inputs)
+        is_cut = self.moves & (happens > 0.0)
+        self.goes_on = self.jumps | is_cut
+        self.jumps = self.goes_on ^ is_cut
+        length = select(is_cut, share * length, length)
+        scale = 1.0 / sqrt(maths.at_least(self.left - length, self.shortest))
+        rest = [
+            select(is_cut, (whole * sqrt(self.left) - part) * scale, usual)
+            for whole, part, usual in zip(self._increments_left(), used, rest, strict=True)
+        ]
+        in_step = select(is_cut, cuts.in_step + 1.0, select(self.moves ^ self.goes_on, 0.0, cuts.in_step))
+        pieces = cuts.pieces.bits() + (self.moves & self.has_own_noise).cast("zext", "i64")
+        return length, rest, Cuts(in_step, pieces.as_float())
 
     def _rates_over(self, inputs: dict[Symbol, Vec]) -> tuple[Vec, list[Vec]]:
         """Returns the mean of the total rate over a piece, and each event's rate at its end."""
@@ -191,24 +251,37 @@ class _Piece:
         # Most steps of a diffusion have no jump. `rarely` tells its uses apart by their usual values.
         return rarely(self.jumps, drawn, self.jumps.program.constant(1 / (2 + place)))
 
-    def _split_noise(self, kept: list[Vec], elapsed: Vec, length: Vec, left: Vec) -> list[Vec]:
+    def _own_variable(self, distribution: str) -> Vec:
+        """Returns a further variable of the piece. Between two jumps, crossings can make many pieces."""
+        place = next(self.places)
+        if not self.cuts:
+            return self._variable(distribution, place)
+        by_piece = JumpNoise([], 0, split_mix(self.noise.seed ^ 1), self.cuts.pieces.bits())
+        usual = self.left.like(1 / (2 + place))
+        return rarely(self.has_own_noise, lambda: by_piece.variable(distribution, place), usual)
+
+    def _increments_left(self) -> list[Vec]:
+        """Returns the Brownian increments from the piece's start to the step's end, scaled to variance 1."""
+        pairs = zip(self.kept, self.dynamics.increments.symbols, strict=True)
+        return [select(self.has_begun, remainder, self.on_grid[y]) for remainder, y in pairs]
+
+    def _split_noise(self, length: Vec) -> list[Vec]:
         """Gives the piece its noise, and returns what is left of each increment, scaled to variance 1.
 
-        A piece that ends on the grid takes the grid's variables, and one that ends in a jump takes its own.
+        A piece that ends on the grid takes the grid's variables, unless a cut has used them up.
         """
-        inputs, rest = self.inputs, []
+        inputs, left, rest = self.inputs, self.left, []
         increments, *others = self.dynamics.noise
-        for y, remainder in zip(increments.symbols, kept, strict=True):
+        for y, whole in zip(increments.symbols, self._increments_left(), strict=True):
             one = length.like(1.0)
             share = rarely(self.jumps, lambda: sqrt(maths.at_most(length / left, 1.0)), one)
             other = rarely(self.jumps, lambda: sqrt(maths.at_least(1.0 - length / left, 0.0)), one.like(0.0))
-            whole = select(elapsed > 0.0, remainder, inputs[y])
-            bridge = self._variable("gaussian", next(self.places))
+            bridge = self._own_variable("gaussian")
             inputs[y] = muladd(whole, share, bridge * other)
             rest.append(whole * other - bridge * share)
         for law, symbols in others:
             for y in symbols if law != JUMP_SEED else ():
-                inputs[y] = select(self.jumps, self._variable(law.distribution, next(self.places)), inputs[y])
+                inputs[y] = select(self.has_own_noise, self._own_variable(law.distribution), inputs[y])
         return rest
 
     def _choose(self, rates: list[Vec]) -> None:

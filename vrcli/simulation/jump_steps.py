@@ -55,13 +55,14 @@ class JumpSteps:
         """Returns the state after these steps of the run, which must follow those already taken."""
         table, noise = self.table[steps], [tile[steps] for tile in self.noise]
         self.clock[clock.STEPS_ROW] = 0.0
-        before = self._count(clock.JUMPS_ROW).copy()
+        repeats = self._count(clock.PIECES_ROW if self.events.cut else clock.JUMPS_ROW)
+        before = repeats.copy()
         self.kernel(
             self.carried, *noise, self.seed, self.leading, self.chain.parameters, table, out=self.carried
         )
         if self._count(clock.STEPS_ROW).min() < len(table):
             raise self._fault(table)
-        self._charge(self._count(clock.JUMPS_ROW) - before, len(table))
+        self._charge(repeats - before, len(table))
         return self.state
 
     def _count(self, row: int) -> np.ndarray:

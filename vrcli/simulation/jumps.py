@@ -7,6 +7,7 @@ import sympy as sp
 
 from vrcli.errors import Key
 from vrcli.problem.path_state import date_number
+from vrcli.simulation.crossing import Cut
 from vrcli.simulation.moment import Moment
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, substitute_all
@@ -20,7 +21,7 @@ class Jumps:
 
     `rates` are the intensities at the start of the step. Where they move continuously, `rates_at_end` has
     them just before the jump. `dates` are the symbols that must be 0 unless the step ends on the grid.
-    `keys` lead to the rates in the config.
+    `keys` lead to the rates in the config. With a `cut`, the step may end early at a crossing.
     """
 
     rates: tuple[Expr, ...]
@@ -30,6 +31,7 @@ class Jumps:
     dates: tuple[Symbol, ...]
     keys: tuple[Key, ...]
     weak_order: float
+    cut: Cut | None = None
     leading: int | None = None
     """The number of first jumps whose variables are drawn with the path, if not the usual few."""
 
@@ -39,7 +41,7 @@ class Jumps:
         return (2 if len(self.rates) > 1 else 1) + len(self.marks)
 
 
-def fire_jumps(start: Moment, end: Moment) -> Jumps:
+def fire_jumps(start: Moment, end: Moment, cut: Cut | None) -> Jumps:
     """Makes each event that has a rate act on the step's end, where its symbol is 1."""
     model = end.model
     events = [event for event in model.events if event.rate is not None]
@@ -52,6 +54,9 @@ def fire_jumps(start: Moment, end: Moment) -> Jumps:
         at_end, order = (), 1
     else:
         at_end = tuple(end.of(rate) * end.is_running for rate in rates)
+        if cut:
+            at_cut = substitute_all(rates, dict(cut.before))
+            at_end = tuple(fn.where(cut.happens, *pair) for pair in zip(at_cut, at_end, strict=True))
         order = 1 if contains(sp.Tuple(*rates), fn.KINKS, model.moving) else 2
 
     # One event fires at a time, so all can take their draws from the same marks.
@@ -68,4 +73,5 @@ def fire_jumps(start: Moment, end: Moment) -> Jumps:
         dates=tuple(map(date_number, schedules)),
         keys=tuple(("events", event.number - 1, "rate") for event in events),
         weak_order=order,
+        cut=cut,
     )

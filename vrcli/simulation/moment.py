@@ -12,8 +12,8 @@ from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Extremum, PathSt
 from vrcli.simulation.rounding import up_to_rounding
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute, substitute_all, variables
-from vrcli.symbolic.draws import Drawn, drawn_afresh
-from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal
+from vrcli.symbolic.draws import Drawn, drawn_afresh, draws_in
+from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol, internal, internals
 from vrcli.symbolic.logic import chosen
 
 LOG_DISCOUNT, ACCRUED, FAULT = internal("log_discount"), internal("accrued"), internal("fault")
@@ -30,6 +30,24 @@ class Fault(NamedTuple):
 def firings(event: Event) -> Symbol:
     """Returns the variable that counts the firings of an event which can cross its boundary many times."""
     return internal(f"firings_of_{event.armed}")
+
+
+def lapse(event: Event) -> Symbol:
+    """Returns the variable that is 1 once a spent event's condition is false, or 2 if noise is not why."""
+    return internal(f"lapse_of_{event.armed}")
+
+
+def missed(event: Event) -> Symbol:
+    """Returns the variable that turns 1 when a spent event's condition turns true, and firing would matter.
+
+    It would if it changed a state, or if it paid and more than noise had made the condition false.
+    """
+    return internal(f"missed_by_{event.armed}")
+
+
+def effects(event: Event) -> tuple[Symbol, ...]:
+    """Returns the variables that add up the size of a bounce's pay, and of its change to each state."""
+    return internals(f"effect_of_{event.armed}", 1 + len(event.targets))
 
 
 @dataclass(frozen=True)
@@ -89,7 +107,13 @@ class Moment:
 
     def holds(self, event: Event) -> Expr:
         """Returns 1 where the event's condition holds at this moment, up to rounding."""
-        return self.of(up_to_rounding(self.model, event.condition, event.is_continuous))
+        condition = up_to_rounding(self.model, event.condition)
+        return substitute(condition, self._inside_edges() if event.is_continuous else self.values)
+
+    def _inside_edges(self) -> dict[Symbol, Expr]:
+        """Returns the values without a scheme's overshoot of the edges."""
+        model, values = self.model, self.values
+        return values | {x: model.inside_edges(x, values[x]) for x in model.bounded_states}
 
     @property
     def is_running(self) -> Expr:
@@ -130,7 +154,7 @@ class Moment:
     def act(self, event: Event, firing: Expr, given: dict[Symbol, Expr] | None = None) -> None:
         """Pays, assigns and stops where `firing` is 1, and tests nothing."""
         values, model, given = self.values, self.model, self._draws(event) | (given or {})
-        before = values | {x: model.inside_edges(x, values[x]) for x in model.bounded_states} | given
+        before = self._inside_edges() | given
         paid, *news = substitute_all(
             (self.accounts.discount * event.pay, *(value for _, value in event.assignments)), before
         )
@@ -145,10 +169,33 @@ class Moment:
             values[STOPPED] = chosen(firing, ONE, values[STOPPED])
         self.follow_extrema(event.targets)
         if event.armed is not None:
-            is_false = 1 - self.holds(event) if depends(event.condition, event.targets) else ZERO
+            is_false = 1 - self.holds(event) if event.can_repeat and not event.repeat else ZERO
             values[event.armed] = chosen(firing, is_false, values[event.armed])
-            if firings(event) in values:
-                values[firings(event)] += firing
+            sizes = (ONE, paid, *(values[x] - before[x] for x in event.targets))
+            for total, size in zip((firings(event), *effects(event)), sizes, strict=True):
+                if total in values:
+                    values[total] += firing if size == 1 else chosen(firing, fn.absolute(size), ZERO)
+        self.look_at(self._watching(event.targets))
+
+    def look_at(self, events: Collection[Event]) -> None:
+        """Notes where the events' conditions are false, which arms those that repeat."""
+        for event in events:
+            if event.repeat:
+                self.values[event.armed] = chosen(self.holds(event), self.values[event.armed], ONE)
+            elif lapse(event) in self.values:
+                self._note_lapse(event)
+
+    def _note_lapse(self, event: Event) -> None:
+        values, holds, so_far = self.values, self.holds(event), self.values[lapse(event)]
+        has_draws = draws_in(*event.expressions, drawn=Drawn.PER_FIRING)
+        pays = ONE if has_draws and event.pay != 0 else 1 - fn.equal(event.pay, ZERO)
+        changes = any_of(
+            ONE if depends(new, has_draws) else 1 - fn.equal(new, x) for x, new in event.assignments
+        )
+        matters = self.of(any_of([fn.less(ZERO, lapse(event)) * changes, fn.less(ONE, lapse(event)) * pays]))
+        values[missed(event)] = chosen(holds * self.is_running * matters, ONE, values[missed(event)])
+        now = (1 - values[event.armed]) * (2 - self.of(up_to_rounding(self.model, event.without_noise)))
+        values[lapse(event)] = chosen(holds, ZERO, fn.maximum(so_far, now))
 
     def _draws(self, event: Event) -> dict[Symbol, Expr]:
         return drawn_afresh(event.expressions, self.drawn, firing=next(self.firings))
@@ -173,6 +220,10 @@ class Moment:
         """Returns 1 where an event in continuous time may fire, if its condition holds."""
         return self.is_running * (ONE if event.armed is None else self.values[event.armed])
 
+    def is_watching(self, event: Event) -> Expr:
+        """Returns 1 where the event fires if the path goes on to cross one of its boundaries."""
+        return self.is_running if event.repeat else self.is_ready(event)
+
     def test_conditions(
         self, changed: Collection[Symbol] | None = None, crossed: dict[Event, Expr] | None = None
     ) -> None:
@@ -183,6 +234,8 @@ class Moment:
         """
         events, crossed = self.model.continuous_events, dict(crossed or {})
         pending = set(events) if changed is None else self._watching(changed)
+        self.look_at(pending)
+        self.values |= {x.armed: any_of([self.values[x.armed], crossed[x]]) for x in crossed if x.repeat}
         moved: list[Symbol] = []
         for _ in range(min(len(events) + 1, limits.EVENT_ROUNDS)):
             for event in (event for event in events if event in pending):

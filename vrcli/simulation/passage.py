@@ -108,7 +108,7 @@ def _is_before(boundary: Boundary, start: Moment, value: Expr) -> Expr:
 
 def _is_watching(watch: Watch, start: Moment) -> Expr:
     event, boundary = watch
-    return _is_before(boundary, start, start.of(boundary.coordinate)) * start.is_ready(event)
+    return _is_before(boundary, start, start.of(boundary.coordinate)) * start.is_watching(event)
 
 
 def _growth_of_variance(motion: Motion, u: Expr) -> Expr:

@@ -3,29 +3,22 @@
 import sympy as sp
 
 from vrcli.meter import derived
-from vrcli.problem import Model
+from vrcli.problem import TIME, Model
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, nodes, substitute, variables
-from vrcli.symbolic.functions import Expr
+from vrcli.symbolic.functions import ZERO, Expr, Symbol
 from vrcli.symbolic.pointwise import ROUNDING
 
 
 @derived
-def up_to_rounding(model: Model, condition: Expr, is_continuous: bool) -> Expr:
-    """Returns the condition with the sides of each comparison taken as equal if only rounding parts them.
-
-    A diffusion is on a level with probability 0, so its comparisons stay as they are. So do those of a
-    condition in continuous time that move, whose crossings are solved for.
-    """
-    exact = {*model.driven, *(each.symbol for each in model.path_states)}
-    if is_continuous:
-        exact |= model.moving
+def up_to_rounding(model: Model, condition: Expr) -> Expr:
+    """Returns the condition with the sides of each comparison taken as equal if only rounding parts them."""
     widened = {}
     for node in nodes(condition):
-        is_comparison = isinstance(node, fn.less | fn.at_most | fn.equal)
-        if is_comparison and depends(node, model.states) and not depends(node, exact):
+        if isinstance(node, fn.less | fn.at_most | fn.equal):
             a, b = node.args
-            rounding = fn.number(ROUNDING) * _size(model, a - b)
+            if (rounding := rounding_of(model, a - b)) == 0:
+                continue
             if isinstance(node, fn.equal):
                 widened[node] = fn.at_most(fn.absolute(a - b), rounding)
             else:
@@ -33,11 +26,34 @@ def up_to_rounding(model: Model, condition: Expr, is_continuous: bool) -> Expr:
     return substitute(condition, widened)
 
 
-def _size(model: Model, difference: Expr) -> Expr:
-    """Returns the size of the terms, and of the fixed kicks behind them, which counts at a level of 0."""
+def rounding_of(model: Model, difference: Expr) -> Expr:
+    """Returns the distance from zero within which a difference counts as zero.
+
+    A diffusion is on a level with probability 0, so its comparisons stay as they are.
+    """
+    if depends(difference, _diffusing(model)) or not depends(difference, [TIME, *model.markov_state]):
+        return ZERO
+    return fn.number(ROUNDING) * size_of(model, difference)
+
+
+def size_of(model: Model, difference: Expr) -> Expr:
+    """Returns the size of the terms, and of the fixed kicks and drifts behind them, which counts at 0."""
     terms = dict.fromkeys(sp.Add.make_args(difference))
-    for x, value in (each for event in model.own_events for each in event.assignments):
-        kick = (value - x) * derivative(difference, x)
-        if variables(kick) <= set(model.parameters):
-            terms[kick] = None
+    moves = [(x, value - x) for event in model.own_events for x, value in event.assignments]
+    moves += [(x, drift * TIME) for x, drift in zip(model.states, model.drift, strict=True)]
+    for x, move in moves:
+        if variables(change := move * derivative(difference, x)) <= {TIME, *model.parameters}:
+            terms[change] = None
+    if (slope := derivative(difference, TIME)) != 0:
+        terms[TIME * fn.finite_or_zero(slope)] = None
     return sp.Add(*map(fn.absolute, terms))
+
+
+@derived
+def _diffusing(model: Model) -> frozenset[Symbol]:
+    """Returns the states with noise of their own, and the path functionals of those."""
+    found = set(model.driven)
+    for carried in model.path_states:
+        if depends(carried.written, found):
+            found.add(carried.symbol)
+    return frozenset(found)

@@ -6,11 +6,16 @@ ends alone miss it by O(h²), and by just as much on all grids that share the no
 
 from typing import NamedTuple
 
-from vrcli.problem import Model
+import sympy as sp
+
+from vrcli.problem import TIME, Model
 from vrcli.simulation.moment import Moment
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import depends
+from vrcli.symbolic.algebra import depends, derivative, variables
 from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr
+
+# Newton's method takes this many steps to the peak of a function of time. Each doubles the digits.
+_NEWTON_STEPS = 2
 
 
 class TurningPoint(NamedTuple):
@@ -20,21 +25,73 @@ class TurningPoint(NamedTuple):
     value: Expr
 
 
+class Cubic(NamedTuple):
+    """These are the values at both ends of a step, and the slopes there times the step's length."""
+
+    first: Expr
+    last: Expr
+    early: Expr
+    late: Expr
+
+    @classmethod
+    def of(cls, watched: Expr, slope: Expr, start: Moment, end: Moment, duration: Expr) -> "Cubic":
+        early, late = (duration * fn.finite_or_zero(moment.of(slope)) for moment in (start, end))
+        return cls(start.of(watched), end.of(watched), early, late)
+
+    def at(self, share: Expr) -> Expr:
+        """Returns the value after that share of the step. It is between the ends unless the slope turns."""
+        value, ends = self._polynomial(share), (self.first, self.last)
+        return fn.where(
+            self.turns, value, fn.minimum(fn.maximum(value, fn.minimum(*ends)), fn.maximum(*ends))
+        )
+
+    @property
+    def turning_point(self) -> TurningPoint:
+        early, late = fn.absolute(self.early), fn.absolute(self.late)
+        share = early / fn.maximum(early + late, TINY)
+        return TurningPoint(
+            fn.where(self.turns, share, ONE), fn.where(self.turns, self._polynomial(share), self.last)
+        )
+
+    @property
+    def turns(self) -> Expr:
+        return fn.less(self.early * self.late, ZERO)
+
+    def _polynomial(self, share: Expr) -> Expr:
+        rise = self.last - self.first
+        bulge = share * (1 - share) * ((1 - share) * (self.early - rise) - share * (self.late - rise))
+        return self.first + share * rise + bulge
+
+
 def turning_point(watched: Expr, start: Moment, end: Moment, duration: Expr) -> TurningPoint | None:
     """Returns where the slope changes sign, or None for an expression that is not smooth or cannot turn."""
-    model = start.model
-    if not _is_smooth(model, watched) or not depends(slope := model.generator(watched), model.moving):
+    if not (cubic := cubic_of(watched, start, end, duration)):
         return None
-    first, last = start.of(watched), end.of(watched)
-    early, late = (duration * fn.finite_or_zero(moment.of(slope)) for moment in (start, end))
-    turns = fn.less(early * late, ZERO)
-    share = fn.absolute(early) / fn.maximum(fn.absolute(early) + fn.absolute(late), TINY)
-    rise = last - first
-    bulge = share * (1 - share) * ((1 - share) * (early - rise) - share * (late - rise))
-    return TurningPoint(fn.where(turns, share, ONE), fn.where(turns, first + share * rise + bulge, last))
+    if variables(watched) & start.model.moving != {TIME}:
+        return cubic.turning_point
+    # A function of time is known all along the step, so its peak can be told from a level that it touches.
+    share, slope = cubic.turning_point.share, derivative(watched, TIME)
+    for _ in range(_NEWTON_STEPS):
+        there = start.but({TIME: start.values[TIME] + share * duration})
+        share -= fn.finite_or_zero(there.of(slope) / (duration * there.of(derivative(slope, TIME))))
+        share = fn.maximum(fn.minimum(share, ONE), ZERO)
+    value = start.but({TIME: start.values[TIME] + share * duration}).of(watched)
+    return TurningPoint(fn.where(cubic.turns, share, ONE), fn.where(cubic.turns, value, cubic.last))
 
 
-def _is_smooth(model: Model, watched: Expr) -> bool:
-    """Returns whether the generator gives the expression's whole motion."""
-    rough = [wall.state for wall in model.walls] + [x.symbol for x in model.path_states if x.watched != 0]
-    return not model.loadings(watched) and not depends(watched, rough)
+def cubic_of(watched: Expr, start: Moment, end: Moment, duration: Expr) -> Cubic | None:
+    """Returns the expression's cubic, or None if it is not smooth or its slope is constant over a step."""
+    slope = slope_of(start.model, watched)
+    if slope is None or not depends(slope, start.model.moving):
+        return None
+    return Cubic.of(watched, slope, start, end, duration)
+
+
+def slope_of(model: Model, watched: Expr) -> Expr | None:
+    """Returns the derivative in time, or None if noise, a wall or an extremum moves the expression too."""
+    rough = [wall.state for wall in model.walls] + [x.symbol for x in model.path_states if x.extremum]
+    if any(model.loadings(watched).values()) or depends(watched, rough):
+        return None
+    return model.generator(watched) + sp.Add(
+        *(x.rate * derivative(watched, x.symbol) for x in model.path_states)
+    )

@@ -55,6 +55,8 @@ def with_survival_weights(problem: Problem, dynamics: Dynamics) -> Dynamics:
     for symbol, extremum in extrema.items():
         _require_seen_by_steps(problem, extremum)
         levels, values = levels_of(dynamics, values, symbol, extremum.side)
+        if any(evaluate(extremum.watched - each.level, problem.start) == 0 for each in levels):
+            raise NotSmoothable("a path starts on a barrier, where < and ≤ differ unless noise moves it")
         barriers |= {each.survived: _barrier(dynamics, extremum, each.level) for each in levels}
         updates[symbol] = symbol
 

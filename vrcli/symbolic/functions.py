@@ -10,6 +10,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from statistics import NormalDist
 from typing import Any, ClassVar, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 import sympy as sp
@@ -52,6 +53,12 @@ class Primitive(sp.Function):  # type: ignore[misc]
     compute: ClassVar[Callable[..., float]]
     slopes: ClassVar[Callable[..., tuple[Expr, ...]]]
     is_commutative = True
+    _living: ClassVar[WeakValueDictionary[tuple[type, tuple[Expr, ...]], Expr]] = WeakValueDictionary()
+
+    def __new__(cls, *args: Expr, **options: Any) -> Any:
+        # Equal nodes are one object. SymPy compares copies as trees, which for a step takes exponential time.
+        node = super().__new__(cls, *args, **options)
+        return cls._living.setdefault((cls, node.args), node) if isinstance(node, cls) else node
 
     @classmethod
     def eval(cls, *args: Expr) -> Expr | None:
