@@ -21,7 +21,7 @@ from synthetic import exactly, power_law, run, stored
 from vrcli.cli.tables import print_report
 from vrcli.report import Report, write_report
 from vrcli.report.pictures import complexity, estimates, multilevel, sweep
-from vrcli.report.pictures.sheet import SETTINGS
+from vrcli.report.pictures.sheet import PHONE, SETTINGS, own_style
 from vrcli.study.folder import read_study
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -156,7 +156,7 @@ def test_a_narrow_picture_has_every_panel_and_cuts_no_text(tmp_path, kind):
     ]
     report = unwritten(tmp_path, runs, reference=1.0, description="A call, " * 20)
     with matplotlib.rc_context(SETTINGS):
-        figure = kind.draw(report, is_narrow=True).figure
+        figure = kind.draw(report, PHONE).figure
         renderer = FigureCanvasAgg(figure).get_renderer()
         assert len(figure.axes) == len(kind.draw(report).figure.axes)
         boxes = [each.get_tightbbox(renderer) for each in (*figure.axes, *figure.legends, figure.texts[0])]
@@ -205,7 +205,8 @@ def test_users_text_stays_text(tmp_path):
         report = write_report(stored(tmp_path, [*runs, run("a", error="<i>overflow")], 1.0, **about))
     shown = [label.replace("\x1b", r"\x1b") for label in LABELS]
     page, terminal = Page(tmp_path), printed(report)
-    legend = [text.partition(": slope")[0] for text in texts(complexity.draw(report))]
+    with own_style():
+        legend = [text.partition(": slope")[0] for text in texts(complexity.draw(report))]
     for label in shown:
         assert label in page.text and label in terminal and label in legend
     for text in (about["description"], *about["equations"], "<b>careful</b>", "<i>overflow"):

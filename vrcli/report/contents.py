@@ -37,6 +37,11 @@ class Report:
         rows = summarise(study.cells)
         return cls(folder, study, rows, fit_slopes(rows))
 
+    @cached_property
+    def estimators(self) -> list[str]:
+        """These are the labels of the whole study."""
+        return list(dict.fromkeys(cell.label for cell in self.study.cells))
+
     @property
     def swept(self) -> list[str]:
         return list(dict.fromkeys(name for row in self.rows for name in row.sweep))

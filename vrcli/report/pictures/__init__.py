@@ -1,10 +1,15 @@
 """The pictures that a study has the data for. Importing this package loads Matplotlib."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from vrcli.report.contents import Report
 from vrcli.report.pictures import complexity, estimates, multilevel, sweep
-from vrcli.report.pictures.sheet import own_style
+from vrcli.report.pictures.sheet import PAPER, PHONE, SCREEN, Medium, Sheet, own_style
+
+Drawings = Mapping[str, Callable[[Medium], Sheet | None]]
+"""The stem of each figure's files, and what draws it for a medium if there is anything to show."""
 
 _KINDS = {"sweep": sweep, "estimates": estimates, "complexity": complexity, "levels": multilevel}
 FILES = tuple(f"{name}.png" for name in _KINDS)
@@ -20,10 +25,29 @@ class Picture:
     narrow_png: bytes
 
 
+def drawings_of(report: Report) -> Drawings:
+    return {name: partial(kind.draw, report) for name, kind in _KINDS.items()}
+
+
 def draw(report: Report) -> list[Picture]:
+    return for_the_page(drawings_of(report))
+
+
+def for_the_page(drawings: Drawings) -> list[Picture]:
     with own_style():
         return [
-            Picture(file, kind.CAPTION, sheet.png(), kind.draw(report, is_narrow=True).png())
-            for file, kind in zip(FILES, _KINDS.values(), strict=True)
-            if (sheet := kind.draw(report))
+            Picture(f"{name}.png", sheet.caption, sheet.file("png"), narrow.file("png"))
+            for name, drawing in drawings.items()
+            if (sheet := drawing(SCREEN)) and (narrow := drawing(PHONE))
         ]
+
+
+def for_paper(drawings: Drawings, kinds: list[str]) -> dict[str, bytes]:
+    """Returns each figure's file of each kind by name, and captions.txt for what the figures leave unsaid."""
+    files, captions = {}, []
+    with own_style(PAPER):
+        for name, drawing in drawings.items():
+            if sheet := drawing(PAPER):
+                files |= {f"{name}.{kind}": sheet.file(kind) for kind in kinds}
+                captions.append(f"{name}\n{sheet.caption}\n")
+    return files | ({"captions.txt": "\n".join(captions).encode()} if captions else {})

@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 
 from vrcli.report.contents import Report
 from vrcli.report.pictures.scales import logarithmic
-from vrcli.report.pictures.sheet import FAINT, Sheet, first_of, style_of
+from vrcli.report.pictures.sheet import FAINT, SCREEN, Medium, Sheet, first_of
+from vrcli.report.pictures.study import heading, style_of
 from vrcli.report.slopes import Line, Slope
 from vrcli.report.summary import Row, grouped
-from vrcli.report.wording import shortened
 
 CAPTION = (
     "Time and counted cost of one run against its error. Where the points support a least-squares line, the "
@@ -27,7 +27,7 @@ _SOLID: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": 0.5, "m
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "white", "markeredgewidth": 1, "markersize": 5}
 
 
-def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
+def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
     rows = [row for row in report.rows if row.has_error]
     quantities = [name for name in _AXES if any(getattr(row, name) for row in rows)]
     if not quantities:
@@ -46,46 +46,38 @@ def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
         remarks.append("dotted line: the RMSE of the conclusion")
     if fitted and any(slope.notes for slope in report.slopes):
         remarks.append("† has a note in slopes.csv")
-    sheet = Sheet(
-        report,
-        math.ceil(len(panels) / columns),
-        columns,
-        height=3.4 if len(panels) <= 2 else 2.4,
-        legend_lines=len({row.estimator for row in rows}),
-        remark="; ".join(filter(None, remarks)),
-        titles=[point for point, _ in panels],
-        is_narrow=is_narrow,
-    )
+    lines, height = math.ceil(len(panels) / columns), 3.4 if len(panels) <= 2 else 2.4
+    sheet = Sheet(medium, lines, columns, height, caption=CAPTION, **heading(report, *remarks))
     for number, (point, quantity) in enumerate(panels):
         place, own = divmod(number, columns), by_point[point]
         axes = sheet.panel(*place, point, _error_name(own), _AXES[quantity])
-        entries = _plot(report, axes, own, quantity, longest_name=20 if is_narrow else 28)
+        entries = _plot(report, axes, own, quantity, medium)
         if fitted or not number:
             sheet.legend(*place, entries)
     return sheet
 
 
 def _plot(
-    report: Report, axes: Axes, rows: Sequence[Row], quantity: str, longest_name: int
+    report: Report, axes: Axes, rows: Sequence[Row], quantity: str, medium: Medium
 ) -> list[tuple[Artist, str]]:
     slopes = {(slope.estimator, slope.point): slope for slope in report.slopes}
     entries: list[tuple[Artist, str]] = []
     errors: list[float] = []
     heights: list[float] = []
     for estimator, own in grouped((r for r in rows if getattr(r, quantity)), lambda r: r.estimator).items():
-        style, slope = style_of(report, estimator), slopes[estimator, own[0].point]
+        style, slope = style_of(report, estimator, medium), slopes[estimator, own[0].point]
         line = slope.time if quantity == "seconds" else slope.cost
         x, y = [row.rmse or 0.0 for row in own], [getattr(row, quantity) for row in own]
         for is_hollow, alike in grouped(own, lambda row: row.overhead and quantity == "seconds").items():
             places = [row.rmse or 0.0 for row in alike], [getattr(row, quantity) for row in alike]
-            axes.plot(*places, linestyle="", zorder=3, **style, **(_HOLLOW if is_hollow else _SOLID))
+            axes.plot(*places, zorder=3, **style | {"linestyle": ""}, **(_HOLLOW if is_hollow else _SOLID))
         if line:
             ends = [line.smallest_rmse, line.largest_rmse]
             heights += map(line, ends)
-            axes.plot(ends, heights[-2:], color=style["color"])
-        handle = Line2D([], [], linestyle="-" if line else "", **style)
+            axes.plot(ends, heights[-2:], **style | {"marker": ""})
+        handle = Line2D([], [], **style | ({} if line else {"linestyle": ""}))
         text = _slope_text(line, slope) if report.has_slopes else ""
-        entries.append((handle, shortened(estimator, longest_name) + text))
+        entries.append((handle, medium.label(estimator, 20 if medium.is_narrow else 28) + text))
         errors += x
         heights += y
     points = {row.point for row in rows}

@@ -1,16 +1,15 @@
 """Each estimator's best answer on one axis, for a study that sweeps nothing."""
 
 import math
-import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
 from matplotlib.lines import Line2D
 
 from vrcli.report.contents import Report
-from vrcli.report.pictures.sheet import INK, Sheet, style_of
+from vrcli.report.pictures.sheet import INK, SCREEN, Medium, Sheet
+from vrcli.report.pictures.study import heading, style_of
 from vrcli.report.summary import Row, finest, numbers
-from vrcli.report.wording import shortened
 
 BARS = (
     "A bar is two standard errors either side, by the spread of the runs or by their own errors, whichever "
@@ -18,8 +17,6 @@ BARS = (
 )
 CAPTION = f"Each estimator's mean. {BARS}"
 REFERENCE: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1, "zorder": 1.8}
-
-_NARROW_LABEL = 18
 
 
 @dataclass(frozen=True)
@@ -52,32 +49,24 @@ def stated_reference(row: Row) -> float | None:
     return row.target.value if row.target and row.target.kind != "finest epsilon" else None
 
 
-def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
+def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
     """Not for a study over ε, whose subject is the complexity, unless it has bounds to show."""
     rows = finest(report.rows)
     fitted = report.has_slopes
     if len({row.point for row in rows}) != 1 or (fitted and not any(row.bound for row in rows)):
         return None
     lines = [(row, mark) for row in rows for mark in marks(row)]
-    labels = [shortened(mark.label, 44) for _, mark in lines]
-    if is_narrow:
-        labels = [textwrap.fill(label, _NARROW_LABEL) for label in labels]
-    texts = [label.split("\n") for label in labels]
+    labels = [medium.label(mark.label, 44) for _, mark in lines]
     referenced = any(stated_reference(row) is not None for row in rows)
-    left = max(0.4 + max(len(line) for text in texts for line in text) / 13, 0.8)
-    inches = 0.3 + 0.16 * (1 + max(map(len, texts))) * len(lines)
     remark = "at the finest ε" if len(report.rows) > len(rows) else ""
-    sheet = Sheet(report, 1, 1, inches, referenced, left, remark, [rows[0].point], is_narrow)
+    sheet = Sheet(medium, 1, 1, caption=CAPTION, lines=labels, **heading(report, remark))
     axes = sheet.panel(0, 0, rows[0].point, "estimate ± 2 standard errors")
     for height, (row, mark) in enumerate(lines):
-        style = style_of(report, row.estimator) | mark.style
+        style = style_of(report, row.estimator, medium) | mark.style
         axes.errorbar(mark.value, height, xerr=mark.margin, capsize=3, **style)
         if (reference := stated_reference(row)) is not None:
             axes.plot([reference] * 2, [height - 0.5, height + 0.5], **REFERENCE)
-    axes.set_yticks(range(len(lines)), labels)
-    axes.set_ylim(len(lines) - 0.4, -0.6)
-    if is_narrow:
+    if medium.is_narrow:
         axes.locator_params(axis="x", nbins=3)
-    axes.grid(False, axis="y")
     sheet.legend(0, 0, [(Line2D([], [], **REFERENCE), "reference")] * referenced)
     return sheet

@@ -12,7 +12,8 @@ from matplotlib.lines import Line2D
 from vrcli.report.contents import Report
 from vrcli.report.levels import Ladder
 from vrcli.report.pictures.scales import logarithmic, raised
-from vrcli.report.pictures.sheet import FAINT, Sheet, first_of, style_of
+from vrcli.report.pictures.sheet import FAINT, SCREEN, Medium, Sheet, first_of
+from vrcli.report.pictures.study import heading, style_of
 from vrcli.report.wording import accuracies
 
 CAPTION = (
@@ -25,17 +26,16 @@ _SIZES = ("steps", "inner_paths")
 _VALUE: dict[str, Any] = {"color": FAINT, "marker": ".", "linestyle": "--", "linewidth": 1}
 
 
-def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
+def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
     groups = [group[-_MOST_ACCURACIES:] for group in report.ladders if len(group[-1].levels) > 1]
     if not groups:
         return None
     shown = groups[:_MOST_ROWS]
-    lines = max(2, *(math.ceil(len(group) / 2) for group in shown))
-    remark, titles = first_of(_MOST_ROWS, len(groups), "rows"), [group[-1].title for group in shown]
-    sheet = Sheet(report, len(shown), 3, 1.9, lines, remark=remark, titles=titles, is_narrow=is_narrow)
+    remark = first_of(_MOST_ROWS, len(groups), "rows")
+    sheet = Sheet(medium, len(shown), 3, 1.9, caption=CAPTION, **heading(report, remark))
     written = accuracies(row.epsilon for row in report.rows)
     for number, group in enumerate(shown):
-        last, style = group[-1], style_of(report, group[-1].row.estimator)
+        last, style = group[-1], style_of(report, group[-1].row.estimator, medium)
         levels = [level for ladder in group for level in ladder.levels]
         across = next((size for size in _SIZES if all(level.get(size, 0) > 0 for level in levels)), "level")
         for column, (statistic, name, rate) in enumerate(
@@ -50,7 +50,8 @@ def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
             _plot(axes, curves, across)
             sheet.legend(number, column, entries)
         shades: list[dict[str, Any]] = [
-            {"color": colormaps["viridis"](0.8 * (1 - (k + 1) / len(group))), "marker": "."}
+            (medium.style(len(group) - 1 - k) if medium.is_paper else {"marker": "."})
+            | {"color": colormaps["viridis"](0.8 * (1 - (k + 1) / len(group)))}
             for k in range(len(group))
         ]
         curves = [

@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 from vrcli.report.contents import Report
 from vrcli.report.pictures.estimates import BARS, REFERENCE, marks, stated_reference
 from vrcli.report.pictures.scales import logarithmic, power_of_ten
-from vrcli.report.pictures.sheet import Sheet, first_of, legend_shape, style_of
+from vrcli.report.pictures.sheet import SCREEN, Medium, Sheet, first_of
+from vrcli.report.pictures.study import heading, style_of
 from vrcli.report.summary import Row, describe, finest, grouped, is_number, numbers, spelt
 from vrcli.report.wording import shortened
 
@@ -22,7 +23,7 @@ _TICK_CHARACTERS_PER_INCH = 11.5
 _LOG_RANGE = 20
 
 
-def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
+def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
     """The name with the most values runs along the axis, and each point of the others gets a row."""
     rows = finest(report.rows)
     counts = {name: len({spelt(row.sweep.get(name)) for row in rows}) for name in report.swept}
@@ -30,15 +31,12 @@ def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
         return None
     name = max(counts, key=counts.__getitem__)
     facets = grouped(rows, lambda row: describe({k: v for k, v in row.sweep.items() if k != name}))
-    entries = _legend(report, rows)
-    lines, columns = legend_shape([label for _, label in entries], is_narrow)
+    entries = _legend(report, rows, medium)
     several = len({row.epsilon for row in report.rows} - {None}) > 1
     remark = first_of(_MOST_ROWS, len(facets), "rows") or "at the finest ε" * several
     shown = list(facets.items())[:_MOST_ROWS]
     height = 3.2 if len(shown) == 1 else 2.2
-    sheet = Sheet(
-        report, len(shown), 2, height, lines, remark=remark, titles=dict(shown), is_narrow=is_narrow
-    )
+    sheet = Sheet(medium, len(shown), 2, height, caption=CAPTION, **heading(report, remark))
     characters = round(sheet.panel_width * _TICK_CHARACTERS_PER_INCH)
     for number, (point, own) in enumerate(shown):
         left = sheet.panel(number, 0, point, name, "estimate ± 2 standard errors")
@@ -46,23 +44,23 @@ def draw(report: Report, is_narrow: bool = False) -> Sheet | None:
         values = [row.sweep.get(name) for row in own]
         places, _ = _place(left, values, characters), _place(right, values, characters)
         points = sorted(zip(places, own, strict=True), key=lambda pair: pair[0])
-        _plot_estimates(report, left, points)
-        _plot_deviations(report, right, points)
-        for column in range(2 if is_narrow else 1):
-            sheet.legend(number, column, entries, columns)
+        _plot_estimates(report, left, points, medium)
+        _plot_deviations(report, right, points, medium)
+        for column in range(2 if sheet.is_narrow else 1):
+            sheet.legend(number, column, entries, columns=None)
     return sheet
 
 
-def _legend(report: Report, rows: Sequence[Row]) -> list[tuple[Artist, str]]:
+def _legend(report: Report, rows: Sequence[Row], medium: Medium) -> list[tuple[Artist, str]]:
     handles: dict[str, Artist] = {
-        mark.label: Line2D([], [], **style_of(report, row.estimator), **mark.style)
+        mark.label: Line2D([], [], **style_of(report, row.estimator, medium) | mark.style)
         for row in rows
         for mark in marks(row)
     }
     reference = [(Line2D([], [], **REFERENCE), "reference")] * any(
         stated_reference(r) is not None for r in rows
     )
-    return [*((handle, shortened(label, 44)) for label, handle in handles.items()), *reference]
+    return [*((handle, medium.label(label, 44)) for label, handle in handles.items()), *reference]
 
 
 def _place(axes: Axes, values: Sequence[object], characters: int) -> list[float]:
@@ -101,7 +99,7 @@ def _tick_labels(values: Sequence[float]) -> list[str]:
     return [label(value).replace("-", "−") for value in values]
 
 
-def _plot_estimates(report: Report, axes: Axes, points: Sequence[tuple[float, Row]]) -> None:
+def _plot_estimates(report: Report, axes: Axes, points: Sequence[tuple[float, Row]], medium: Medium) -> None:
     marked = [(x, row.estimator, mark) for x, row in points for mark in marks(row)]
     series = list(grouped(marked, lambda each: each[2].label).values())
     scale = axes.xaxis.get_transform()
@@ -118,8 +116,7 @@ def _plot_estimates(report: Report, axes: Axes, points: Sequence[tuple[float, Ro
             [mark.margin for _, _, mark in own],
             elinewidth=0.9,
             capsize=2,
-            **style_of(report, estimator),
-            **first.style,
+            **style_of(report, estimator, medium) | first.style,
         )
     references = {
         tuple((x, value) for x, row in own if (value := stated_reference(row)) is not None)
@@ -129,12 +126,12 @@ def _plot_estimates(report: Report, axes: Axes, points: Sequence[tuple[float, Ro
         axes.plot(*zip(*curve, strict=True), **REFERENCE)
 
 
-def _plot_deviations(report: Report, axes: Axes, points: Sequence[tuple[float, Row]]) -> None:
+def _plot_deviations(report: Report, axes: Axes, points: Sequence[tuple[float, Row]], medium: Medium) -> None:
     known = [
         (x, row.estimator, math.sqrt(abs(row.variance))) for x, row in points if row.variance is not None
     ]
     for estimator, own in grouped(known, lambda each: each[1]).items():
-        axes.plot([x for x, _, _ in own], [y for _, _, y in own], **style_of(report, estimator))
+        axes.plot([x for x, _, _ in own], [y for _, _, y in own], **style_of(report, estimator, medium))
     deviations = [y for _, _, y in known]
     if deviations and max(deviations) > _LOG_RANGE * min(deviations) > 0:
         logarithmic(axes, "y", deviations)
