@@ -12,6 +12,7 @@ import statistics
 import sys
 import time
 import traceback
+from typing import NamedTuple
 
 from common import ROOT, WRONG
 
@@ -19,8 +20,9 @@ from bench.harness import CORES, Pinned, Task
 from bench.runs import root_mean_square
 
 sys.path.append(str(ROOT / "tests"))
-from differential import generator, references, trial
+from differential import generator, references
 from differential.language import NoReference
+from differential.trial import RIGHT_WITHIN, Output, Trial, tried
 
 _JOURNAL = ROOT / "results" / "scratch" / "differential.jsonl"
 # About 1,000 of these have a reference.
@@ -36,6 +38,14 @@ interval that is far narrower. So coverage is also given with nothing added, whe
 under a tenth of the half-width."""
 
 
+class Result(NamedTuple):
+    """`seconds` are the CPU time of vrmc alone, with its compilation."""
+
+    trial: Trial
+    tags: tuple = ()
+    seconds: float = 0.0
+
+
 def runner():
     from bench.with_vrmc import Late, cpu_limit
 
@@ -44,17 +54,17 @@ def runner():
         try:
             known = references.cached(problem)
         except NoReference as reason:
-            return trial.Trial(0, messages=(str(reason),), failure="no reference"), 0.0
+            return Result(Trial(0, messages=(str(reason),), failure="no reference"), problem.tags)
         epsilon, began = references.epsilon(problem, known), time.process_time()
         try:
             with cpu_limit(limit):
-                result = trial.tried(problem.config | {"seed": seed}, known, epsilon, method)
+                trial = tried(problem.config, known, epsilon, method)
         except Late:
-            result = trial.Trial(epsilon, failure="timed out")
+            trial = Trial(epsilon, failure="timed out")
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
-            result = trial.Trial(epsilon, messages=(f"{error!r} in {place.name}",), failure="crashed")
-        return result, time.process_time() - began
+            trial = Trial(epsilon, messages=(f"{error!r} in {place.name}",), failure="crashed")
+        return Result(trial, problem.tags, time.process_time() - began)
 
     return run
 
@@ -66,27 +76,35 @@ def _seeds(text):
 
 def _version(method, limit):
     files = sorted([*(ROOT / "vrcli").rglob("*.py"), *(ROOT / "tests" / "differential").glob("*.py")])
-    return (
-        f"{method} {limit:g} {hashlib.sha256(b''.join(file.read_bytes() for file in files)).hexdigest()[:12]}"
-    )
+    code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return f"{method} {limit:g} {code[:12]}"
+
+
+def _line(seed, version, result):
+    trial = result.trial
+    row = {"seed": seed, "verdict": trial.verdict, "version": version} | trial._asdict()
+    row |= {"outputs": [output._asdict() for output in trial.outputs]}
+    return json.dumps(row | {"tags": result.tags, "seconds": result.seconds})
 
 
 def _recorded(version):
-    """Yields the seed, the trial and the seconds of each whole line of the journal for that version."""
+    """Yields the seed and the result of each whole line of the journal for that version."""
     for line in _JOURNAL.read_text("utf-8").splitlines() if _JOURNAL.exists() else []:
-        if line.endswith("}") and (row := json.loads(line))["version"] == version:
-            outputs = tuple(trial.Output(**output) for output in row["outputs"])
-            yield (
-                row["seed"],
-                (trial.Trial(row["epsilon"], outputs, row["messages"], row["failure"]), row["seconds"]),
-            )
+        try:
+            row = json.loads(line)
+        except ValueError:
+            continue
+        if row["version"] == version:
+            outputs = tuple(Output(**output) for output in row["outputs"])
+            trial = Trial(row["epsilon"], outputs, row["messages"], row["failure"])
+            yield row["seed"], Result(trial, row["tags"], row["seconds"])
 
 
-def _results(page, seeds, method, limit, cores):
-    """Returns each seed's trial and seconds. A process that dies is replaced, and its seed has crashed."""
+def _results(page, seeds, method, limit, processes):
+    """Returns each seed's result. A process that dies is replaced, and its seed has crashed."""
     version, idle = _version(method, limit), queue.SimpleQueue()
     results = dict(_recorded(version))
-    for _ in cores:
+    for _ in range(processes):
         idle.put(Pinned(CORES))
 
     def run(seed):
@@ -95,87 +113,76 @@ def _results(page, seeds, method, limit, cores):
             return process.time(Task("differential.runner"), seed, method, limit).answer
         except concurrent.futures.BrokenExecutor:
             process = Pinned(CORES)
-            return trial.Trial(0, messages=("the process died",), failure="crashed"), 0.0
+            return Result(Trial(0, messages=("the process died",), failure="crashed"))
         finally:
             idle.put(process)
 
     _JOURNAL.parent.mkdir(parents=True, exist_ok=True)
     missing = [seed for seed in seeds if seed not in results]
-    with (
-        concurrent.futures.ThreadPoolExecutor(len(cores)) as threads,
-        _JOURNAL.open("a", encoding="utf-8") as file,
-    ):
-        for seed, (result, seconds) in zip(missing, threads.map(run, missing), strict=True):
-            results[seed] = result, seconds
-            row = {"seed": seed, "version": version, "verdict": result.verdict, "seconds": seconds}
-            row |= result._asdict() | {"outputs": [output._asdict() for output in result.outputs]}
-            print(json.dumps(row), file=file, flush=True)
-            page.progress([seed, result.verdict, _worst(result), seconds])
-    for _ in cores:
+    with concurrent.futures.ThreadPoolExecutor(processes) as threads, _JOURNAL.open("a") as journal:
+        for seed, result in zip(missing, threads.map(run, missing), strict=True):
+            results[seed] = result
+            print(_line(seed, version, result), file=journal, flush=True)
+            page.progress([seed, result.trial.verdict, _worst(result.trial), result.seconds])
+    for _ in range(processes):
         idle.get().shutdown()
     return {seed: results[seed] for seed in seeds}
 
 
-def _worst(result):
-    return max(result.errors, key=abs, default=None)
+def _worst(trial):
+    return max(trial.errors, key=abs, default=None)
 
 
 def _share(hits):
     return f"{statistics.fmean(hits):.1%} of {len(hits):,}" if hits else None
 
 
-def _summary(trials):
-    verdicts = collections.Counter(result.verdict for result in trials)
-    answered = [result for result in trials if not result.failure]
-    outputs = [output for result in answered for output in result.outputs]
+def _pooled(trials):
+    """Returns the RMSE over ε, with each problem weighted alike."""
+    return root_mean_square(root_mean_square(trial.errors) for trial in trials) if trials else None
 
-    def pooled(results):
-        return root_mean_square(root_mean_square(result.errors) for result in results) if results else None
 
+def _summary(results):
+    verdicts = collections.Counter(result.trial.verdict for result in results)
+    answered = [result.trial for result in results if not result.trial.failure]
+    outputs = [output for trial in answered for output in trial.outputs]
     return {
-        "Problems": len(trials),
+        "Problems": len(results),
         "Wrong, with no warning": verdicts["wrong"],
         "Wrong, with a warning": verdicts["wrong, warned"],
-        "RMSE/ε": pooled(answered),
-        "RMSE/ε, with no warning": pooled([result for result in answered if not result.messages]),
+        "RMSE/ε": _pooled(answered),
+        "RMSE/ε, with no warning": _pooled([trial for trial in answered if not trial.messages]),
         "Covered": _share([output.is_consistent for output in outputs]),
         "Covered, sharp references": _share([output.is_covered for output in outputs if output.is_sharp]),
-        "False warnings": _share([result.verdict == "false warning" for result in answered]),
+        "False warnings": _share([trial.verdict == "false warning" for trial in answered]),
         **{failure.capitalize(): verdicts[failure] for failure in _FAILURES},
+        "Median seconds": statistics.median(result.seconds for result in results) if results else None,
     }
+
+
+def _remark(seed, result):
+    trial = result.trial
+    verdict = WRONG if trial.verdict == "wrong" else trial.verdict
+    message = " ".join(" ".join(trial.messages).split())[:160]
+    return [seed, verdict, _worst(trial), result.seconds, ", ".join(result.tags), message]
 
 
 def measure(page, options):
     seeds, limit = "0-1" if options.tiny else options.draws or _PUBLISHED, options.limit or 10
-    results = _results(page, _seeds(seeds), options.method, limit, CORES[: options.processes])
-    judged = {seed: result for seed, (result, _) in results.items() if result.failure != "no reference"}
-    rows = [
-        *_summary(judged.values()).items(),
-        ("Left out for want of a reference", len(results) - len(judged)),
-    ]
-    rows.append(("Median CPU seconds, with compilation", statistics.median(s for _, s in results.values())))
-    page.table(
-        "Pooled", ["Measure", "Value"], rows, _NOTE.format(method=options.method, seeds=seeds, limit=limit)
-    )
+    results = _results(page, _seeds(seeds), options.method, limit, options.processes)
+    judged = [result for result in results.values() if result.trial.failure != "no reference"]
+    rows = [*_summary(judged).items(), ("Left out for want of a reference", len(results) - len(judged))]
+    note = _NOTE.format(method=options.method, seeds=seeds, limit=limit)
+    page.table("Pooled", ["Measure", "Value"], rows, note)
 
-    tags, by_tag = {seed: generator.problem(seed).tags for seed in results}, collections.defaultdict(list)
-    for seed, result in judged.items():
-        for tag in tags[seed]:
-            by_tag[tag].append(result)
-    rows = [[tag, *_summary(trials).values()] for tag, trials in sorted(by_tag.items())]
+    tags = sorted({tag for result in judged for tag in result.tags})
+    rows = [[tag, *_summary([result for result in judged if tag in result.tags]).values()] for tag in tags]
     page.table("By tag", ["Tag", *_summary([])], rows)
 
     rows = [
-        [
-            seed,
-            WRONG if result.verdict == "wrong" else result.verdict,
-            _worst(result),
-            seconds,
-            ", ".join(tags[seed]),
-            " ".join(" ".join(result.messages).split())[:160],
-        ]
-        for seed, (result, seconds) in results.items()
-        if result.verdict != "right" or abs(_worst(result)) > trial.RIGHT_WITHIN + 1
+        _remark(seed, result)
+        for seed, result in results.items()
+        if result.trial.verdict != "right" or abs(_worst(result.trial)) > RIGHT_WITHIN
     ]
     header = ["Seed", "Verdict", "Largest error/ε", "Seconds", "Tags", "Message"]
-    page.table("Every problem with a remark, or over 3 ε off", header, sorted(rows, key=lambda row: row[1]))
+    page.table("Every problem with a remark, or over 2 ε off", header, sorted(rows, key=lambda row: row[1]))

@@ -210,6 +210,16 @@ def noiseless(draft):
     draft.add(State(name, start, drift, None, _relaxing(0.35, target, speed / 2), 0.1, floor=0))
 
 
+def ramp(draft):
+    """Adds a state with a steady drift alone. The root keeps it from meeting a level just on a date."""
+    width, start = draft.size(0.2, 2), draft.pick(0, 0, 1)
+    travel = draft.sign() * draft.uniform(1, 4) * width
+    drift = f"{draft.constant('c', travel / draft.horizon)}*sqrt(1.01)"
+    state = draft.add(State(draft.name("U"), start, drift, None, lambda u: start + travel * u, width))
+    jump = f"{state.name} + {rounded(draft.pick(1, 1, -1) * math.copysign(width, travel), 2)}"
+    draft.events.append({"rate": rounded(draft.size(0.5, 3) / draft.horizon), "set": {state.name: jump}})
+
+
 def heston(draft):
     price = _priced(draft, deviation := draft.size(0.1, 0.4))
     variance = _square_root(
@@ -305,7 +315,7 @@ SINGLES = {
 }
 """These are single states with noise and a known start, with their weights."""
 PAIRS = {heston: 2.5, sabr: 1.2, oscillator: 2, rotation: 2, compartments: 2}
-OTHERS = {phase: 2, noiseless: 1.2, bouncing: 0.5}
+OTHERS = {phase: 2, noiseless: 1.2, ramp: 1.5, bouncing: 0.5}
 IN_TWOS = (*PAIRS, bouncing)
 
 

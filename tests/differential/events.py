@@ -161,6 +161,11 @@ def _threshold(draft, state):
     return _reaching(draft, state.name, *_beyond(draft, state))
 
 
+def _undated(draft):
+    """Returns a time that is no event's date, so that rounding cannot decide the order of two events."""
+    return rounded(draft.time(0.3, 0.9) * 1.0031, 6)
+
+
 def _condition(draft):
     """Returns a condition to be watched in continuous time."""
     state, other = draft.pick(*draft.states), draft.pick(*draft.states)
@@ -186,9 +191,10 @@ def _condition(draft):
             f"running_max({state.name}) - {state.name} >= {rounded(state.width * draft.uniform(0.8, 2), 2)}"
         )
     if kind == "window":
-        return f"{_threshold(draft, state)} and t {draft.pick('>=', '<')} {draft.time(0.3, 0.7)}"
+        return f"{_threshold(draft, state)} and t {draft.pick('>=', '<')} {_undated(draft)}"
     if kind == "curved":
-        return f"{state.scaled()}^2 + {other.scaled()}^2 >= {draft.uniform(3, 9)}"
+        first, second = (each.scaled(0 if each.reach == each.width else None) for each in (state, other))
+        return f"{first}^2 + {second}^2 >= {draft.uniform(2, 7)}"
     return f"{_threshold(draft, state)} {kind} {_threshold(draft, other)}"
 
 
@@ -206,7 +212,7 @@ def paid_once(draft):
 
 def switch(draft):
     mode = draft.counter("mode")
-    when = draft.pick(_condition, _condition, lambda draft: f"t >= {draft.time()}")(draft)
+    when = draft.pick(_condition, _condition, lambda draft: f"t >= {_undated(draft)}")(draft)
     draft.events.append({"when": when, "set": {mode: 1}})
     _affect(draft, mode)
 

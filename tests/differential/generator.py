@@ -3,6 +3,8 @@
 Seeds from 0 to 999 are for finding faults. Those from `HELD_OUT` up are only for the published figures.
 """
 
+import collections
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,6 +12,9 @@ from scipy import special
 
 from differential import dynamics, dynkin, events, outputs
 from differential.draft import Draft, State, rounded
+from differential.language import NoReference
+from differential.model import Model
+from differential.sampling import pilot, spreads
 
 HELD_OUT = 10_000
 
@@ -17,7 +22,8 @@ HELD_OUT = 10_000
 class Problem(NamedTuple):
     """`route` says where the reference comes from: "simulation", "grid", or "formula", which gives `exact`.
 
-    ε is to be `tightness` times the outputs' spread, if the reference is precise enough.
+    ε is to be `tightness` times the outputs' spread, if the reference is precise enough. `spread` is given
+    where the simulator cannot measure it.
     """
 
     config: dict
@@ -25,6 +31,7 @@ class Problem(NamedTuple):
     route: str
     tightness: float
     exact: float | None = None
+    spread: float | None = None
 
 
 def _apply(draft, weights):
@@ -61,7 +68,8 @@ def _problem(draft, route, tightness, exact=None):
 def general(draft):
     _states(draft, dynamics.SINGLES | dynamics.PAIRS | dynamics.OTHERS, draft.pick(1, 1, 1, 2, 2, 2, 3, 3, 4))
     # At a root, Stratonovich's correction to the drift would change what the boundary is.
-    if draft.chance(0.1) and not any("sqrt" in state.noise or "^" in state.noise for state in draft.noisy):
+    is_smooth = not any(sign in state.noise for state in draft.noisy for sign in ("sqrt", "^", "tanh"))
+    if draft.chance(0.1) and is_smooth:
         draft.sde["calculus"] = "stratonovich"
         draft.tags.add("stratonovich")
     _perhaps(draft, {dynamics.wall: 0.17, dynamics.random_start: 0.15, dynamics.random_parameter: 0.08})
@@ -70,6 +78,52 @@ def general(draft):
     outputs.payoffs(draft, 3)
     _perhaps(draft, {outputs.statistics: 0.2})
     return _problem(draft, "simulation", 0.004)
+
+
+def hidden_from_coarse_grids(draft):
+    """Something fast adds up along the path, and nothing else in the problem calls for a fine grid."""
+    kinds = [dynamics.strong_drift, dynamics.fast_transient, dynamics.phase, dynamics.compartments] * 2
+    kinds += [dynamics.rotation, dynamics.oscillator, dynamics.pulsed, dynamics.ripple, dynamics.long_horizon]
+    _apply(draft, collections.Counter(kinds))
+    final = outputs.of_a_state(draft, draft.states[-1])
+    draft.keys["payoff"] = draft.pick(0, final, final)
+    way = draft.pick("source", "source", "integral", "claims")
+    if way == "source":
+        outputs.source(draft)
+    elif way == "integral":
+        draft.keys["payoff"] = f"integral({outputs.along_the_path(draft)}) + {draft.keys['payoff']}"
+    else:
+        events.claims(draft)
+    draft.tags |= {way, "hidden from coarse grids"}
+    return _problem(draft, "simulation", 0.004)
+
+
+def indexed(draft):
+    count, deviation = draft.pick(2, 3, 4), draft.size(0.1, 0.4) / math.sqrt(draft.horizon)
+    sigmas = [rounded(deviation * draft.uniform(0.6, 1.3)) for _ in range(count)]
+    pull = rounded(draft.size(0.3, 20) / draft.horizon)
+    drift = draft.pick(f"{rounded(0.05 / draft.horizon)}*S[i]", f"{pull}*(S[i % n + 1] - S[i])")
+    equations = [f"dS[i] = {drift} dt + sigma[i]*S[i] dW[i] for i in 1..n"]
+    sde = {"equations": equations, "initial": {"S": 1}, "horizon": draft.horizon}
+    sde["correlation"] = draft.pick(0, 0.5, "[[0.7^abs(i - j) for j in 1..n] for i in 1..n]")
+    level = draft.pick("sum(S[i] for i in 1..n)/n", "min(S[i] for i in 1..n)", "max(S[i] for i in 1..n)")
+    low, jump = draft.uniform(0.75, 0.95), "S[i]*exp(normal(-0.05, 0.1))"
+    event = draft.pick(
+        {"when": f"level <= {low}", "pay": 0.1, "stop": True},
+        {"at": "k*T/4 for k in 1..3", "when": "level >= 1", "pay": "0.05*k", "stop": True},
+        {"rate": f"{rounded(1 / draft.horizon)} for i in 1..n", "set": {"S[i]": jump}},
+    )
+    payoff = draft.pick(
+        "max(level - 1, 0)",
+        f"max(S[1] - 0.9, 0)*(running_min(level, 6) > {low})",
+        "level(T/2)*(level < 1)",
+        {"put[i]": "max(1 - S[i], 0) for i in 1..n"},
+    )
+    config = {"parameters": {"n": count, "sigma": sigmas}, "define": {"level": level}, "sde": sde}
+    config |= {"events": [event]} if draft.chance(0.7) else {}
+    return Problem(
+        config | {"payoff": payoff}, (f"{count}-state", "by simulation", "indexed"), "simulation", 0.004
+    )
 
 
 def no_final_time(draft):
@@ -191,16 +245,29 @@ def touching_a_root(draft):
     order = 1 - 2 * a / s**2
     chance = special.gammaincc(order, 2 * k * unit / (s * s * math.expm1(k * horizon))) if order > 0 else 0
     draft.tags.add("touching a root")
-    return _problem(draft, "formula", draft.size(0.003, 0.02), float(chance))
+    found = _problem(draft, "formula", draft.size(0.003, 0.02), float(chance))
+    return found._replace(spread=max(math.sqrt(chance * (1 - chance)), 0.2))
 
 
 _FAMILIES = {
-    **{general: 65, no_final_time: 2},
+    **{general: 55, hidden_from_coarse_grids: 8, indexed: 2, no_final_time: 2},
     **{one_state: 11, short_dated_digital: 4, manufactured: 10, touching_a_root: 2},
     **{bermudan: 4.5, manufactured_bermudan: 1.5},
 }
 
 
+def _is_trivial(found):
+    """It is so if an output is the same on all of a few paths, as when an event stops every one at the start."""
+    if found.spread is not None:
+        return False
+    try:
+        return min(spreads(pilot(Model(found.config), most_roughness=math.inf)).values()) < 1e-4
+    except NoReference:
+        return False
+
+
 def problem(seed):
-    draft = Draft(seed)
-    return draft.weighted(_FAMILIES)(draft)
+    family = Draft(seed).weighted(_FAMILIES)
+    drawn = (family(Draft(f"{seed} {attempt}")) for attempt in itertools.count())
+    found = next(itertools.filterfalse(_is_trivial, drawn))
+    return found._replace(config=found.config | {"seed": seed})

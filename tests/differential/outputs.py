@@ -44,7 +44,9 @@ def _extremum(draft, state):
     u = max((0, 1), key=lambda u: side * state.centre(u))
     touched = f"({extremum} {'>' if side > 0 else '<'} {state.level(side * draft.uniform(0.4, 1.6), u)})"
     choices = [state.scaled(u, extremum), touched, f"(1 - {touched})*max({state.scaled(1)} + 1, 0)"]
-    if not isinstance(state.start, str) and state.start != state.floor and state.is_settable and not dates:
+    # How soon an integral of noise passes its start cannot be seen on any grid.
+    is_direct = state.noise or not any(other.name in state.drift for other in draft.states)
+    if is_direct and not isinstance(state.start, str) and state.start != state.floor and not dates:
         choices.append(f"({extremum} {'>' if side > 0 else '<'} {state.start}) + {state.scaled(1)}")
     return draft.pick(*choices)
 
@@ -115,6 +117,6 @@ def statistics(draft):
         "ratio": f"mean({second})/mean(2 + {first})",
     }
     if state.noise:
-        choices["deviation"] = f"std({state.scaled(1)})"
+        choices["deviation"] = f"std({state.scaled(1) if state.floor is None else first})"
     draft.keys["statistics"] = dict(draft.random.sample(list(choices.items()), draft.pick(1, 2)))
     draft.tags.add("statistics")

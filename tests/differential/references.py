@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import json
-import math
 import os
 from pathlib import Path
 
@@ -25,10 +24,8 @@ _PILOT_PATHS, _PILOT_ROUGHNESS = 1024, 0.6
 
 def computed(problem):
     """Returns each output's `Reference`, or raises `NoReference`."""
-    if "touching a root" in problem.tags:
-        return {
-            "value": Reference(problem.exact, 0.0, max(math.sqrt(problem.exact * (1 - problem.exact)), 0.2))
-        }
+    if problem.spread is not None:
+        return {"value": Reference(problem.exact, 0.0, problem.spread)}
     model = Model(problem.config)
     if problem.route == "simulation":
         return simulated(model)

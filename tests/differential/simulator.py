@@ -3,6 +3,9 @@
 A set of paths is a mapping from names to arrays: the states, and beside them, with names that start with @,
 whatever else a path must remember. A step is Heun's in the drift and Euler's in the noise. It is cut where
 a Poisson clock runs out or a Brownian bridge meets a boundary, and goes on from there after the event.
+
+Two things converge too slowly for two grids to show it, and are never generated: whether an extremum touches
+a level where the noise vanishes, and Stratonovich noise that is nearly a step in the state.
 """
 
 import itertools
@@ -53,6 +56,7 @@ class Simulator:
 
     def __init__(self, model, horizon):
         self.model, self.horizon, self.pieces = model, horizon, 0
+        self._crossings = self._still_crossings = 0
         events, functionals = model.events, model.functionals
         self._watched = [i for i, event in enumerate(events) if event.is_watched]
         self._clocks = {f"@clock{i}": i for i, event in enumerate(events) if event.rate is not None}
@@ -262,7 +266,10 @@ class Simulator:
                 end[name] = start[name] + slope * length
         for name, side, quantity, with_variance in self._extrema:
             first, variance_rate = with_variance(start)
-            self._extend(end, name, side, self._peak(first, quantity(end)[0], variance_rate * length, side))
+            of = self.model.functionals[name].of
+            peak = {of: self._peak(first, quantity(end)[0], variance_rate * length, side)}
+            self._confine(peak)
+            self._extend(end, name, side, peak[of])
         return end
 
     def _advance(self, start, end_time, increments, cuts=0):
@@ -270,7 +277,7 @@ class Simulator:
         if cuts > _MOST_CUTS:
             raise NoReference("too many events fall in one step")
         self.pieces += len(start["stopped"])
-        length = end_time - start["t"]
+        length = np.maximum(end_time - start["t"], 0.0)
         if self._can_stop:
             runs = 1 - start["stopped"]
             length, increments = length * runs, increments * runs
@@ -359,8 +366,11 @@ class Simulator:
             paths |= {name: paths[name] + stride * way for name, way in direction.items()}
             moved = moved + stride
         left = sum(coefficient * coefficient for coefficient in boundary.approach(paths)[2:])
-        if (chosen & (left < 1e-6 * variance_rate)).any():
+        self._crossings += chosen.sum()
+        self._still_crossings += (chosen & (left < 1e-6 * variance_rate)).sum()
+        if self._still_crossings > 2 + 0.01 * self._crossings:
             raise NoReference("the noise vanishes on a boundary, where a Brownian bridge is wrong")
+        self._confine(paths)
         return moved * push
 
     def roughness(self, visited, lengths):
@@ -375,6 +385,7 @@ class Simulator:
         shocks = self._shocks(start, np.sqrt(part) * random.standard_normal((self.model.motions, count)))
         probe = self._moved(start, self._smooth_slopes(start), part, shocks) | {"t": visited["t"] + part}
         self._confine(probe)
+        self._observe(probe)
         ratios, weights = [0.0], lengths / lengths.sum()
         for before, after in zip(self._followed(start), self._followed(probe), strict=True):
             if np.ndim(before):
