@@ -257,7 +257,7 @@ _FAMILIES = {
 
 
 def _is_trivial(found):
-    """It is so if an output is the same on all of a few paths, as when an event stops every one at the start."""
+    """It is so if an output is the same on all of a few paths, as when all stop at the start."""
     if found.spread is not None:
         return False
     try:
