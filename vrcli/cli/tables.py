@@ -1,6 +1,7 @@
 """A report's tables in the terminal. A number is never cut: a table that is too wide is laid out anew."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
@@ -21,40 +22,48 @@ _ASCII = str.maketrans(
 
 
 def print_report(report: "Report", console: Console) -> None:
-    """Everything goes through `Text`, so nothing of the user's is read as markup or emoji."""
     from vrcli.report.wording import printable
 
-    def encodable(text: str) -> str:
-        if console.encoding.startswith("utf"):
-            return text
-        return text.translate(_ASCII).encode(console.encoding, "replace").decode(console.encoding)
-
-    def prose(text: Text) -> None:
-        for line in text.wrap(console, console.width):
-            line.rstrip()
-            console.print(line, soft_wrap=True)
-
-    name, description = (encodable(printable(text)) for text in (report.study.name, report.study.description))
-    prose(Text.assemble((name, "bold"), f": {description}" if description else ""))
+    name, description = printable(report.study.name), printable(report.study.description)
+    _prose(console, (name, "bold"), (f": {description}" if description else "", ""))
     if report.subject:
-        prose(Text(encodable(report.subject)))
+        _prose(console, (report.subject, ""))
     for table in report.tables:
         console.print()
-        prose(Text(table.title, "bold"))
-        for line in _lines(table, console.width, encodable):
-            line.rstrip()
-            console.print(line, soft_wrap=True)
-        for note in table.notes:
-            prose(Text(encodable(note), "dim"))
-        if table.findings:
-            console.print()
-        for finding in table.findings:
-            prose(Text(encodable(finding)))
+        print_table(table, console)
     if report.smoke_outcome:
         console.print()
-        prose(Text(report.smoke_outcome, "bold"))
+        _prose(console, (report.smoke_outcome, "bold"))
     if not report.rows:
-        prose(Text("No run has finished yet."))
+        _prose(console, ("No run has finished yet.", ""))
+
+
+def print_table(table: "Table", console: Console) -> None:
+    """Everything goes through `Text`, so nothing of the user's is read as markup or emoji."""
+    _prose(console, (table.title, "bold"))
+    for line in _lines(table, console.width, partial(_encodable, console)):
+        line.rstrip()
+        console.print(line, soft_wrap=True)
+    for note in table.notes:
+        _prose(console, (note, "dim"))
+    if table.findings:
+        console.print()
+    for finding in table.findings:
+        _prose(console, (finding, ""))
+
+
+def _prose(console: Console, *parts: tuple[str, str]) -> None:
+    """Prints a paragraph of (text, style) parts."""
+    text = Text.assemble(*((_encodable(console, words), style) for words, style in parts))
+    for line in text.wrap(console, console.width):
+        line.rstrip()
+        console.print(line, soft_wrap=True)
+
+
+def _encodable(console: Console, text: str) -> str:
+    if console.encoding.startswith("utf"):
+        return text
+    return text.translate(_ASCII).encode(console.encoding, "replace").decode(console.encoding)
 
 
 def _lines(table: "Table", width: int, encodable: Callable[[str], str]) -> Iterator[Text]:
@@ -64,9 +73,9 @@ def _lines(table: "Table", width: int, encodable: Callable[[str], str]) -> Itera
         [_padded([encodable(cell) for cell in (heading, *cells)]) for heading, cells in columns.items()]
         for columns in (table.keys, table.values)
     )
-    label_column = _padded(["estimator", *labels], left=True)
-    headed = _width([label_column, *keys, *values]) > width
-    keys = keys if headed else [label_column, *keys]
+    label_column = _padded([table.heading, *labels], left=True)
+    headed = bool(labels) and _width([label_column, *keys, *values]) > width
+    keys = keys if headed or not labels else [label_column, *keys]
     indent = _INDENT if headed else ""
     for part, columns in enumerate(_parts(keys, values, width - len(indent))):
         heading, *lines = (indent + _GAP.join(cells) for cells in zip(*columns, strict=True))
@@ -78,7 +87,7 @@ def _lines(table: "Table", width: int, encodable: Callable[[str], str]) -> Itera
             if headed and (number == 0 or labels[number] != labels[number - 1]):
                 yield Text(labels[number], "cyan")
             text = Text(line)
-            text.stylize("cyan", 0, 0 if headed else len(labels[number]))
+            text.stylize("cyan", 0, 0 if headed or not labels else len(labels[number]))
             yield text
 
 

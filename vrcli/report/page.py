@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Iterator, Sequence
-from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -17,16 +16,9 @@ _SHOWN_ELSEWHERE = {"plan", "name", "description", "equations", "warnings", "smo
 
 
 def page(report: Report, pictures: Sequence[Picture]) -> bytes:
-    templates = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    templates.filters |= {
-        "printable": printable,
-        "base64": lambda data: base64.b64encode(data).decode(),
-        "figure_spaces": lambda cell: cell.replace(" ", "\u2007") if cell.endswith(" ") else cell,
-    }
-    template = templates.from_string(files(__package__).joinpath("page.html.jinja").read_text("utf-8"))
-    text = template.render(
+    return rendered(
+        "page.html.jinja",
+        title=report.study.name,
         report=report,
         study=report.study,
         pictures={picture.file: picture for picture in pictures},
@@ -34,7 +26,23 @@ def page(report: Report, pictures: Sequence[Picture]) -> bytes:
         settings=list(_settings(report)),
         facts=list(_facts({k: v for k, v in report.study.manifest.items() if k not in _SHOWN_ELSEWHERE})),
     )
-    return text.encode(errors="replace")
+
+
+def rendered(template: str, **values: Any) -> bytes:
+    """Returns the page that a template of this package makes. Each extends frame.html.jinja."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("vrcli.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "printable": printable,
+        "base64": lambda data: base64.b64encode(data).decode(),
+        "figure_spaces": lambda cell: cell.replace(" ", "\u2007") if cell.endswith(" ") else cell,
+    }
+    return templates.get_template(template).render(values).encode(errors="replace")
 
 
 def _settings(report: Report) -> Iterator[tuple[str, str, list[str]]]:

@@ -1,4 +1,4 @@
-"""The tables as text, the same for the terminal and the page."""
+"""The tables as text, the same for the terminal, the page and LaTeX."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ Columns = dict[str, list[str]]
 class Table:
     """Each line belongs to one of `labels`, is told apart by its `keys`, and holds `values`.
 
-    `findings` are sentences to be read first, and `notes` the small print.
+    `findings` are sentences to be read first, and `notes` the small print. `heading` says what labels are.
     """
 
     title: str
@@ -36,6 +36,7 @@ class Table:
     values: Columns
     notes: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
+    heading: str = "estimator"
 
     @property
     def lines(self) -> list[tuple[str, ...]]:
@@ -169,6 +170,26 @@ def levels_table(ladder: Ladder) -> Table:
         keys,
         filled(values),
         [f"Fitted rates: {rates}."] * bool(rates),
+    )
+
+
+def stacked(title: str, tables: Sequence[Table]) -> Table:
+    """Returns tables with the same keys and no labels as one, in which each has its title for a label."""
+
+    def joined(columns: Sequence[Columns]) -> Columns:
+        names = dict.fromkeys(name for own in sorted(columns, key=len, reverse=True) for name in own)
+        blanks = [[MISSING] * len(table.lines) for table in tables]
+        return {
+            name: [cell for own, blank in zip(columns, blanks, strict=True) for cell in own.get(name, blank)]
+            for name in names
+        }
+
+    return Table(
+        title,
+        [table.title for table in tables for _ in table.lines],
+        joined([table.keys for table in tables]),
+        joined([table.values for table in tables]),
+        [f"{table.title}: {note}" for table in tables for note in table.notes],
     )
 
 
