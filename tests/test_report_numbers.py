@@ -99,15 +99,6 @@ def test_slopes_of_exact_power_laws(tabulate):
         assert values(line, "time_slope", "cost_slope") == pytest.approx([slope] * 2, abs=1e-6)
 
 
-def test_a_slope_is_the_least_squares_fit_of_the_summary(tabulate):
-    runs = power_law("a", -2, GRID, 20)
-    cells, (line,) = tabulate(runs, reference=1.0)
-    errors, seconds = np.log([values(cell, "rmse", "seconds") for cell in cells]).T
-    assert float(line["time_slope"]) == pytest.approx(np.polyfit(errors, seconds, 1)[0])
-    assert line["note"] == ""
-    assert tabulate(runs, reference=1.0)[1] == [line]
-
-
 def test_intervals_cover_the_true_slope(tabulate):
     runs = [each for seed in range(120) for each in power_law(f"e{seed}", -2.5, GRID[:5], 20, seed)]
     low, high = np.array(
@@ -124,11 +115,6 @@ def test_intervals_cover_the_true_slope(tabulate):
     [
         (power_law("a", -2, GRID, 4), {}, "few repetitions"),
         (power_law("a", -2, GRID, 20), {"reference_stderr": 0.004}, "noisy reference"),
-        (
-            [each | {"cost": max(each["cost"], 10**8)} for each in power_law("a", -2, GRID, 20)],
-            {},
-            "the same",
-        ),
     ],
 )
 def test_a_note_says_what_dominates(tabulate, runs, about, note):

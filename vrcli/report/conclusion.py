@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from vrcli.report.slopes import Line, Slope
+from vrcli.report.slopes import Line, Slope, stalls
 from vrcli.report.summary import FEWEST_REPETITIONS, ROUNDING, Row, describe, finest, grouped
 
 Basis = Literal["fitted", "interpolated", "at most", "scaled"]
@@ -20,8 +20,6 @@ _FURTHEST_CROSSING = 10.0
 _FURTHEST_SCALING = 100.0
 # Lines are crossed in pairs among this many estimators, which is more than a picture can tell apart.
 _MOST_LINES = 16
-# A bias of this many standard errors of one run makes up nine tenths of the RMSE.
-_DOMINANT_BIAS = 2.0
 
 CLEAR_GAIN = 1.5
 """A smaller gain may be the noise of a few runs."""
@@ -143,7 +141,7 @@ def compare(rows: Sequence[Row], slopes: Sequence[Slope]) -> list[Comparison]:
 
 def _measured(slope: Slope) -> list[Row]:
     """Returns the cells that have a time, and enough runs to give an RMSE."""
-    return [row for row in slope.rows if row.seconds and row.repetitions >= FEWEST_REPETITIONS]
+    return [row for row in slope.rows if row.time and row.repetitions >= FEWEST_REPETITIONS]
 
 
 def _at_common_rmse(slopes: Sequence[Slope]) -> Comparison | None:
@@ -152,37 +150,20 @@ def _at_common_rmse(slopes: Sequence[Slope]) -> Comparison | None:
     if len(entrants) < 2:
         return None
     smallest = {slope.estimator: min(row.rmse or 0.0 for row in _measured(slope)) for slope in entrants}
-    converging = [slope for slope in entrants if not _stalls(_measured(slope))]
+    converging = [slope for slope in entrants if not stalls(_measured(slope))]
     rmse = max(smallest[slope.estimator] for slope in converging or entrants)
     stalled = {name: error for name, error in smallest.items() if error > rmse}
     entrants = [slope for slope in entrants if slope.estimator not in stalled]
     standings = [
         Standing(
             slope.estimator,
-            _work_at(rmse, _measured(slope), "seconds", slope.time),
+            _work_at(rmse, _measured(slope), "time", slope.time),
             _work_at(rmse, _measured(slope), "cost", slope.cost) if _is_counted(slope.rows) else None,
         )
         for slope in entrants
     ]
     left_out = [slope.estimator for slope in slopes if not _measured(slope)]
     return Comparison(slopes[0].sweep, "rmse", rmse, standings, list(_crossings(entrants)), left_out, stalled)
-
-
-def _stalls(rows: Sequence[Row]) -> bool:
-    """Returns whether the error falls more slowly than √ε over the last halving of ε.
-
-    An RMSE from a few runs is too noisy to tell, so this looks at its dominant part, which is known well: a
-    bias (from fixed steps), or the runs' own standard error (from fixed paths) where that misses ε.
-    """
-    last = rows[-1]
-    coarser = [row for row in rows if last.epsilon and (row.epsilon or 0.0) >= 2 * last.epsilon]
-    if not (coarser and last.epsilon):
-        return False
-    before, bias, stderr = coarser[-1], abs(last.bias or 0.0), last.run_stderr or 0.0
-    fall = math.sqrt((before.epsilon or 0.0) / last.epsilon)
-    if bias > _DOMINANT_BIAS * max(stderr, (last.stderr or 0.0) * math.sqrt(last.repetitions)):
-        return (before.rmse or 0.0) < fall * bias
-    return stderr > last.epsilon and (before.run_stderr or 0.0) < fall * stderr
 
 
 def _is_counted(rows: Sequence[Row]) -> bool:
@@ -232,9 +213,9 @@ def _crossing(lines: dict[str, Line], quantity: Literal["time", "cost"]) -> Cros
 def _at_common_stderr(rows: Sequence[Row]) -> Comparison | None:
     """Scales each finest cell by work ∝ stderr⁻², which is the efficiency of Glynn and Whitt (1992)."""
     entrants = [
-        (row, row.run_stderr, row.seconds)
+        (row, row.run_stderr, row.time)
         for row in finest(rows)
-        if row.seconds and row.run_stderr and row.run_stderr > ROUNDING * abs(row.mean or 0.0)
+        if row.time and row.run_stderr and row.run_stderr > ROUNDING * abs(row.mean or 0.0)
     ]
     if len(entrants) < 2:
         return None

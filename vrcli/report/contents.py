@@ -33,9 +33,10 @@ class Report:
     slopes: list[Slope]
 
     @classmethod
-    def of(cls, study: StoredStudy, folder: Path) -> "Report":
+    def of(cls, study: StoredStudy, folder: Path, fit_below: float | None = None) -> "Report":
+        """Slopes are fitted on the cells whose ε is at most `fit_below`."""
         rows = summarise(study.cells)
-        return cls(folder, study, rows, fit_slopes(rows))
+        return cls(folder, study, rows, fit_slopes(rows, fit_below))
 
     @cached_property
     def estimators(self) -> list[str]:

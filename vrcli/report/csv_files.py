@@ -10,9 +10,11 @@ from vrcli.report.conclusion import Comparison, Gain, Work
 from vrcli.report.outputs import OutputRow
 from vrcli.report.slopes import Line, Slope
 from vrcli.report.summary import Row, spelt
+from vrcli.report.uncertainty import rmse_interval
 
 _STATISTICS = ("repetitions", "mean", "stderr", "bias", "rmse", "variance", "seconds", "cost")
 _EXTRAS = ("failed", "method", "run_stderr")
+_LATER = ("overhead", "cpu_seconds", "rmse_low", "rmse_high", "coverage", "floor")
 _BOUNDS = ("bound", "lower", "lower_stderr", "gap")
 _LINES = tuple(f"{name}_{part}" for name in ("time", "cost") for part in ("slope", "low", "high"))
 _TIMES = ("seconds", "seconds_basis", "speedup", "speedup_bound")
@@ -26,22 +28,22 @@ def summary_csv(rows: Sequence[Row], swept: Sequence[str]) -> bytes:
     lines = [
         [row.estimator, row.epsilon, *map(row.sweep.get, swept), *(getattr(row, name) for name in named)]
         + ([row.target.kind, row.target.value, row.target.stderr] if row.target else [None] * 3)
-        + [row.overhead]
+        + [row.overhead, row.cpu_seconds, *(rmse_interval(row) or (None, None)), row.coverage, row.floor]
         for row in rows
     ]
-    after = (*named, "against", "reference", "reference_stderr", "overhead")
+    after = (*named, "against", "reference", "reference_stderr", *_LATER)
     return _csv(_header(("estimator", "epsilon"), swept, after), lines)
 
 
 def outputs_csv(rows: Sequence[OutputRow], swept: Sequence[str]) -> bytes:
-    named = ("repetitions", "mean", "stderr", "bias", "rmse")
+    named = ("repetitions", "mean", "stderr", "bias", "rmse", "coverage")
     lines = [
         [each.row.estimator, each.row.epsilon, *map(each.row.sweep.get, swept), each.output]
-        + [*(getattr(each.row, name) for name in named), each.coverage]
+        + [getattr(each.row, name) for name in named]
         + ([target.value, target.stderr] if (target := each.row.target) else [None] * 2)
         for each in rows
     ]
-    after = ("output", *named, "coverage", "reference", "reference_stderr")
+    after = ("output", *named, "reference", "reference_stderr")
     return _csv(_header(("estimator", "epsilon"), swept, after), lines)
 
 
@@ -52,7 +54,7 @@ def slopes_csv(slopes: Sequence[Slope], swept: Sequence[str]) -> bytes:
             *map(slope.sweep.get, swept),
             *_with_interval(slope.time),
             *_with_interval(slope.cost),
-            len(slope.rows),
+            len(slope.fitted_rows),
             "; ".join(slope.notes),
             len(slope.timed_rows),
         ]

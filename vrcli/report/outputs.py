@@ -1,6 +1,5 @@
 """This module sums up every output of a study that has several. The rest of a report is of the first."""
 
-import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from vrcli.report.summary import Row, grouped, is_number, row_of
 from vrcli.study.folder import Record, StoredCell, StoredOutput
 
-_FIGURES = ("estimate", "stderr", "low", "high")
+_FIGURES = ("estimate", "stderr", "bias", "low", "high")
 
 
 @dataclass(frozen=True)
@@ -17,17 +16,6 @@ class OutputRow:
 
     output: str
     row: Row
-
-    @property
-    def coverage(self) -> float | None:
-        """This is the share of the runs whose own 95% interval holds the reference."""
-        target = self.row.target
-        held = [
-            run.low <= target.value <= run.high
-            for run in self.row.runs
-            if target and run.low is not None and run.high is not None
-        ]
-        return statistics.fmean(held) if held else None
 
 
 def output_rows(cells: Sequence[StoredCell]) -> list[OutputRow]:

@@ -4,27 +4,18 @@ import math
 import statistics
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from functools import cached_property
 from typing import Any, Literal, TypeVar
 
+import numpy as np
+
+from vrcli.report.floors import cells_on_floor
 from vrcli.study.folder import Record, StoredCell
 
 FEWEST_REPETITIONS = 5
 """Fewer say little about their own spread."""
-FEWEST_POINTS = 3
-"""A line through fewer cells shows nothing of how well it fits."""
 ROUNDING = 1e-14
 """An error below this share of the value is rounding."""
-
-# Overhead dominates a cell whose time per counted operation is this many times that of the work itself.
-_OVERHEAD = 2.0
-# This lower factor holds while enough cells are left for a line. A coarsest point with that much overhead
-# flattens the slope through three halvings of ε by 0.2.
-_SOME_OVERHEAD = 1.5
-# Overhead grows slowly, with steps and levels, so it dominates no cell this many times slower than another.
-_OVERHEAD_GROWTH = 10.0
-# Overhead dominates any run shorter than this many seconds, half of which go to setting the run up.
-_SHORTEST_RUN = 1e-3
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -44,7 +35,8 @@ class Row:
     """Statistics of the finished `runs`, each None where there is nothing to compute it from.
 
     `run_stderr` is the error that a single run claims. With `exercise`, `bound` says which bound `mean` is.
-    `overhead` marks a cell whose time overhead dominates, and which is left out of the time fit.
+    `floor` marks a cell whose cost is on its floor, and which is left out of both fits. `overhead` marks one
+    whose time is, and which is left out of the time fit.
     """
 
     estimator: str
@@ -59,11 +51,13 @@ class Row:
     run_stderr: float | None
     variance: float | None
     seconds: float | None
+    cpu_seconds: float | None
     cost: float | None
     bound: str | None
     lower: float | None
     lower_stderr: float | None
     gap: float | None
+    floor: bool = False
     overhead: bool = False
 
     @property
@@ -75,15 +69,42 @@ class Row:
         """The sweep point as text, which also serves to group rows."""
         return describe(self.sweep)
 
-    @property
+    @cached_property
     def estimates(self) -> list[float]:
         return numbers(run.estimate for run in self.runs)
+
+    @cached_property
+    def times(self) -> list[float]:
+        """Each run's CPU time, or its wall time if it is of a release that recorded no other."""
+        return numbers(run.seconds if run.cpu_seconds is None else run.cpu_seconds for run in self.runs)
+
+    @cached_property
+    def time(self) -> float | None:
+        """The mean of `times`, on which tables, slopes and conclusions rest."""
+        return _mean(self.times)
+
+    @cached_property
+    def costs(self) -> list[float]:
+        return numbers(run.cost for run in self.runs)
+
+    @property
+    def eased_epsilon(self) -> float | None:
+        """The coarser accuracy at which a smoke run aimed, if it did."""
+        return max(numbers(run.settings.get("smoke_epsilon") for run in self.runs), default=None)
+
+    @property
+    def coverage(self) -> float | None:
+        """The share of the runs whose own 95% interval holds the reference."""
+        if self.target is None or self.target.kind == "finest epsilon":
+            return None
+        intervals = [(run.low, run.high) for run in self.runs if run.low is not None and run.high is not None]
+        return _mean([float(low <= self.target.value <= high) for low, high in intervals])
 
     @property
     def bias(self) -> float | None:
         return None if self.target is None or self.mean is None else self.mean - self.target.value
 
-    @property
+    @cached_property
     def rmse(self) -> float | None:
         if self.target is None:
             return None
@@ -102,7 +123,7 @@ def summarise(cells: Sequence[StoredCell]) -> list[Row]:
         for series in grouped(own, lambda row: row.point).values():
             series.sort(key=lambda row: -(row.epsilon or 0))
             fallback = _finest_mean(series)
-            rows += [replace(row, target=row.target or fallback) for row in _with_overhead(series)]
+            rows += [replace(row, target=row.target or fallback) for row in _with_floors(series)]
     return rows
 
 
@@ -167,6 +188,7 @@ def row_of(cell: StoredCell) -> Row:
         run_stderr=_root_mean_square(errors),
         variance=_mean(numbers(run.variance for run in runs)),
         seconds=_mean(numbers(run.seconds for run in runs)),
+        cpu_seconds=_mean(numbers(run.cpu_seconds for run in runs)),
         cost=_mean(numbers(run.cost for run in runs)),
         bound=bound,
         lower=_mean(of_bounds("lower")),
@@ -175,37 +197,25 @@ def row_of(cell: StoredCell) -> Row:
     )
 
 
-def _with_overhead(series: Sequence[Row]) -> list[Row]:
-    """Marks the cells that overhead dominates, from the cheapest up to the first that it does not."""
-    timed = sorted((row for row in series if row.seconds), key=lambda row: (row.cost or 0, row.seconds))
-    if len(timed) < FEWEST_POINTS:
-        return list(series)
-    quickest = min(numbers(row.seconds for row in timed))
-    rate, spare = _time_per_operation(timed[0], timed[-1]), {id(row) for row in timed[:-FEWEST_POINTS]}
+def _with_floors(series: Sequence[Row]) -> list[Row]:
+    """Marks the cells whose cost is on its floor, and those whose time is."""
 
-    def is_dominated(row: Row) -> bool:
-        assert row.seconds
-        if row.seconds < _SHORTEST_RUN:
-            return True
-        if not row.cost or row.seconds > _OVERHEAD_GROWTH * quickest:
-            return False
-        factor = _SOME_OVERHEAD if id(row) in spare else _OVERHEAD
-        return row.seconds / row.cost > factor * rate
+    def on_floor(work: Callable[[Row], list[float]]) -> set[float]:
+        cells = {row.epsilon: work(row) for row in series if row.epsilon and sum(work(row)) > 0}
+        means = [statistics.fmean(each) for each in cells.values()]
+        count = cells_on_floor(list(cells), means, [relative_stderr(each) for each in cells.values()])
+        return set(list(cells)[:count])
 
-    dominated = {id(row) for row in takewhile(is_dominated, timed)}
-    return [replace(row, overhead=id(row) in dominated) for row in series]
+    of_cost, of_time = on_floor(lambda row: row.costs), on_floor(lambda row: row.times)
+    return [
+        replace(row, floor=row.epsilon in of_cost, overhead=row.epsilon in of_cost | of_time)
+        for row in series
+    ]
 
 
-def _time_per_operation(cheapest: Row, dearest: Row) -> float:
-    """Returns b in seconds = a + b·cost through two cells, with a ≥ 0.
-
-    The dearest cell's own seconds/cost would not do, since that may be mostly overhead too.
-    """
-    assert cheapest.seconds and dearest.seconds
-    if not dearest.cost:
-        return math.inf
-    average, added = dearest.seconds / dearest.cost, dearest.cost - (cheapest.cost or 0.0)
-    return min(average, (dearest.seconds - cheapest.seconds) / added) if added else average
+def relative_stderr(values: Sequence[float]) -> float:
+    """Returns the standard error of the mean of positive values, as a share of that mean."""
+    return float(np.std(values) / np.mean(values)) / math.sqrt(max(len(values) - 1, 1))
 
 
 def _finest_mean(series: Sequence[Row]) -> Target | None:

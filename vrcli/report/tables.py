@@ -7,7 +7,7 @@ from typing import Any
 from vrcli.report.levels import Ladder
 from vrcli.report.outputs import OutputRow
 from vrcli.report.slopes import Slope
-from vrcli.report.summary import FEWEST_REPETITIONS, Row, Target, grouped, numbers, spelt
+from vrcli.report.summary import FEWEST_REPETITIONS, Row, Target, grouped, spelt
 from vrcli.report.wording import (
     MISSING,
     accuracies,
@@ -48,14 +48,14 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         return [text(row) for row in rows]
 
     values = {
-        "aimed at": column(lambda row: figures(_eased_epsilon(row), 2)),
+        "aimed at": column(lambda row: figures(row.eased_epsilon, 2)),
         "mean": _on_the_point(column(lambda row: to_error(row.mean, row.stderr))),
         "stderr": column(lambda row: figures(row.stderr, 2)),
         "bias": column(lambda row: figures(row.bias, 2)),
         "RMSE": column(lambda row: figures(row.rmse, 2)),
         "variance": column(lambda row: figures(row.variance)),
-        "time": column(lambda row: ("*" if row.overhead else "") + duration(row.seconds)),
-        "cost": column(lambda row: figures(row.cost, 2)),
+        "time": column(lambda row: ("*" if row.overhead else "") + duration(row.time)),
+        "cost": column(lambda row: "*" * row.floor + figures(row.cost, 2)),
     }
     notes = list(_targets(rows))
     if any(row.failed for row in rows):
@@ -72,18 +72,14 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         notes.append("Each line is one run: stderr is its own, and variance is per path.")
         del values["RMSE"]
         values = {"error" if name == "bias" else name: cells for name, cells in values.items()}
-    if any(map(_eased_epsilon, rows)):
+    if any(row.eased_epsilon for row in rows):
         notes.append("Where ε needs many paths, a smoke run aims at a coarser accuracy.")
     if any(row.overhead for row in rows):
-        notes.append("* Overhead dominates this time, so it is left out of the time slope.")
+        notes.append("* On a floor of overhead, pilots or smallest samples, and so left out of the slope.")
     if any(1 < row.repetitions < FEWEST_REPETITIONS for row in rows):
         notes.append("From so few runs, stderr and RMSE can be far too small.")
     labels = column(lambda row: printable(row.estimator) + (f" ({row.bound} bound)" if row.bound else ""))
     return Table("Results", labels, _keys(rows, swept), filled(values), notes)
-
-
-def _eased_epsilon(row: Row) -> float | None:
-    return max(numbers(run.settings.get("smoke_epsilon") for run in row.runs), default=None)
 
 
 def outputs_table(outputs: Sequence[OutputRow], swept: Sequence[str]) -> Table:
@@ -95,7 +91,7 @@ def outputs_table(outputs: Sequence[OutputRow], swept: Sequence[str]) -> Table:
             to_error(row.target.value, row.target.stderr) if row.target else MISSING for row in rows
         ],
         "RMSE": [figures(row.rmse, 2) for row in rows],
-        "coverage": [MISSING if each.coverage is None else f"{each.coverage:.0%}" for each in outputs],
+        "coverage": [MISSING if row.coverage is None else f"{row.coverage:.0%}" for row in rows],
     }
     keys = {"output " if "output" in swept else "output": [printable(each.output) for each in outputs]}
     note = (
@@ -134,7 +130,7 @@ def slopes_table(slopes: Sequence[Slope], swept: Sequence[str]) -> Table:
         "time, 95%": [interval_of(slope.time) for slope in slopes],
         "cost": [slope_of(slope.cost) for slope in slopes],
         "cost, 95%": [interval_of(slope.cost) for slope in slopes],
-        "points": [str(len(slope.rows)) for slope in slopes],
+        "points": [str(len(slope.fitted_rows)) for slope in slopes],
         "for time": [str(len(slope.timed_rows)) for slope in slopes],
         "notes": [",".join(map(str, sorted(notes.index(n) + 1 for n in slope.notes))) for slope in slopes],
     }

@@ -31,6 +31,7 @@ class Record:
     low: float | None = None
     high: float | None = None
     seconds: float = 0.0
+    cpu_seconds: float | None = None
     cost: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
@@ -55,7 +56,7 @@ class Record:
 _NUMBER = (int, float)
 _KINDS: dict[str, type | tuple[type, ...]] = {
     **dict.fromkeys(("epsilon", "estimate", "stderr", "variance", "bias", "low", "high"), _NUMBER),
-    **dict.fromkeys(("seconds", "cost"), _NUMBER),
+    **dict.fromkeys(("seconds", "cpu_seconds", "cost"), _NUMBER),
     **dict.fromkeys(("sweep", "settings", "details", "outputs", "gradient"), dict),
     "repetition": int,
     "warnings": list,

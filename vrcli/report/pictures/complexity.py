@@ -16,12 +16,12 @@ from vrcli.report.slopes import Line, Slope
 from vrcli.report.summary import Row, grouped
 
 CAPTION = (
-    "Time and counted cost of one run against its error. Where the points support a least-squares line, the "
-    "legend gives its slope and the slope's 95% bootstrap interval. Overhead dominates the time of a hollow "
-    "point, which the time fit leaves out. A dotted line marks the RMSE of the conclusion."
+    "Time and counted cost of one run against its error. Where the points support a line, the legend gives "
+    "its slope and half the width of its 95% interval. A hollow point is on a floor of overhead, pilots or "
+    "smallest samples, and is left out of the fit. A dotted line marks the RMSE of the conclusion."
 )
 
-_AXES = {"seconds": "time per run (s)", "cost": "counted cost per run (operations)"}
+_AXES = {"time": "time per run (s)", "cost": "counted cost per run (operations)"}
 _MOST_POINTS = 8
 _SOLID: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": 0.5, "markersize": 6}
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "white", "markeredgewidth": 1, "markersize": 5}
@@ -41,7 +41,7 @@ def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
     columns = min(len(panels), 2)
     remarks = [first_of(_MOST_POINTS, len(by_point), "sweep points")]
     if any(row.overhead for row in rows):
-        remarks.append("hollow points: overhead dominates, not fitted")
+        remarks.append("hollow points: on a floor, not fitted")
     if any(comparison.measure == "rmse" for comparison in report.comparisons):
         remarks.append("dotted line: the RMSE of the conclusion")
     if fitted and any(slope.notes for slope in report.slopes):
@@ -66,9 +66,11 @@ def _plot(
     heights: list[float] = []
     for estimator, own in grouped((r for r in rows if getattr(r, quantity)), lambda r: r.estimator).items():
         style, slope = style_of(report, estimator, medium), slopes[estimator, own[0].point]
-        line = slope.time if quantity == "seconds" else slope.cost
+        line = slope.time if quantity == "time" else slope.cost
         x, y = [row.rmse or 0.0 for row in own], [getattr(row, quantity) for row in own]
-        for is_hollow, alike in grouped(own, lambda row: row.overhead and quantity == "seconds").items():
+        for is_hollow, alike in grouped(
+            own, lambda row: row.overhead if quantity == "time" else row.floor
+        ).items():
             places = [row.rmse or 0.0 for row in alike], [getattr(row, quantity) for row in alike]
             axes.plot(*places, zorder=3, **style | {"linestyle": ""}, **(_HOLLOW if is_hollow else _SOLID))
         if line:
