@@ -120,6 +120,11 @@ class Model:
         """The events that fire as soon as their conditions hold."""
         return tuple(event for event in self.events if event.is_continuous)
 
+    @cached_property
+    def set_on_crossing(self) -> frozenset[Symbol]:
+        """The states that events in continuous time assign, on paths that then go on."""
+        return frozenset(x for event in self.continuous_events if not event.stops for x in event.targets)
+
     @property
     def has_jumps(self) -> bool:
         """Whether some event fires on a Poisson clock."""

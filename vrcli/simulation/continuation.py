@@ -37,7 +37,7 @@ def continued(
     The moments hold the independent Brownian motions as `brownian`, if events can change the noise.
     """
     model, after, duration = motion.model, rest.start, rest.duration
-    assigned = {x for event in model.continuous_events if not event.stops for x in event.targets}
+    assigned = model.set_on_crossing
     increments = [unchanged.values[w] - before.values[w] for w in brownian]
     driven = [dot(row, increments) for row in model.factor] if brownian else []
     equations = {x: _equation(motion, x) for x in model.states}
@@ -64,7 +64,7 @@ def continued(
         if depends(drift, model.moving):
             late = (predicted.of(drift) - unchanged.of(drift)) * duration
             end.values[x] = moved(x, euler + ((pushes[x] + late) / 2 - euler) / dampings[x] ** 2 + kicks[x])
-        end.values[x] = chosen(_is_held(model, x, assigned, after, predicted), after.values[x], end.values[x])
+        end.values[x] = chosen(_is_held(model, x, after, predicted), after.values[x], end.values[x])
     return motion.completed(rest._replace(end=end), reflected=changed)
 
 
@@ -78,10 +78,10 @@ def _equation(motion: Motion, x: Symbol) -> _Equation:
     return _Equation(drift - model.covariation(loadings, loadings) / 2, tuple(relative), is_geometric=True)
 
 
-def _is_held(model: Model, x: Symbol, assigned: set[Symbol], *moments: Moment) -> Expr:
+def _is_held(model: Model, x: Symbol, *moments: Moment) -> Expr:
     """Returns 1 where events have switched off the state's motion. It must then stay exactly where it is."""
     row = model.states.index(x)
     coefficients = [c for c in (model.drift[row], *model.diffusion[row]) if c != 0]
-    if not coefficients or not all(depends(c, assigned - {x}) for c in coefficients):
+    if not coefficients or not all(depends(c, model.set_on_crossing - {x}) for c in coefficients):
         return ZERO
     return fn.equal(sp.Add(*(fn.absolute(moment.of(c)) for c in coefficients for moment in moments)), ZERO)

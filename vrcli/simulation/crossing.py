@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from vrcli.problem import TIME
+from vrcli.problem import TIME, Model
 from vrcli.problem.conditions import WITHOUT_END
 from vrcli.problem.path_state import STOPPED, Boundary, Event
 from vrcli.schemes import ROOT_STEP
@@ -53,9 +53,9 @@ class Cut(NamedTuple):
 class Crossings:
     """This fires a model's events in continuous time.
 
-    With jumps, each path has a clock of its own. A piece then ends at its first crossing, as `cut` says, and
-    the clock takes the rest of the step. A moment here also holds the independent Brownian motions since the
-    start of the step, as `self.brownian`.
+    Where they can change the rate of a jump, a piece ends at its first crossing, as `cut` says, and the
+    path's clock takes the rest of the step. A moment here also holds the independent Brownian motions since
+    the start of the step, as `self.brownian`.
     """
 
     def __init__(self, motion: Motion) -> None:
@@ -68,11 +68,12 @@ class Crossings:
             (self.smooth if is_smooth else self.noisy.setdefault(coordinate, [])).append(watch)
         self.bounces = bounces(model)
         self.all_stop = all(event.stops for event in events)
-        assigned = {x for event in events if not event.stops for x in event.targets}
-        self.cuts = model.has_jumps and not self.all_stop
+        self.cuts = _reaches_a_rate(model)
         self.cut: Cut | None = None
         noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
-        self.brownian = internals("W", model.noises) if self.cuts or depends(noise, assigned) else ()
+        self.brownian = (
+            internals("W", model.noises) if self.cuts or depends(noise, model.set_on_crossing) else ()
+        )
         self.extrema = {each.symbol: each.extremum for each in motion.carried if each.extremum}
         self.integrals = {each.symbol: each.rate for each in motion.carried if each.rate != 0}
         self.interpolated = (
@@ -274,3 +275,15 @@ class Crossings:
         else:
             value = self.model.inside_edges(x, value)
         return moment.inside_domain(x, value)
+
+
+def _reaches_a_rate(model: Model) -> bool:
+    """Returns whether a rate depends on what a crossing sets, directly or through a variable's motion."""
+    motions = {
+        x: sp.Tuple(a, *row) for x, a, row in zip(model.states, model.drift, model.diffusion, strict=True)
+    }
+    motions |= {carried.symbol: carried.watched for carried in model.path_states}
+    reached = set(model.set_on_crossing)
+    while more := {x for x, motion in motions.items() if depends(motion, reached)} - reached:
+        reached |= more
+    return any(event.rate is not None and depends(event.rate, reached) for event in model.events)

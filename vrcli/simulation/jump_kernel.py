@@ -7,7 +7,7 @@ grid's increment. With no drift and no noise this is the direct method of Gilles
 The wait is forecast from the rate at the start of a piece, and the integral is then advanced by the
 trapezoidal rule. A jump's time is so wrong by O(h²) in the mean, which keeps weak order 2.
 
-A piece also ends where it crosses the boundary of an event, so that the rates see the event's `set` at once.
+A piece also ends at the boundary of an event that changes a rate, so that the rate sees the `set` at once.
 The wait for a jump and the Brownian bridge have no memory, so the next piece takes what is left of each.
 """
 

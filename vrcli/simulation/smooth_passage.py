@@ -112,10 +112,10 @@ def bounces(model: Model) -> dict[Watch, Expr]:
 
     Their events can repeat, and events set a variable in the coordinate's slope, such as a velocity.
     """
-    assigned, found = {x for event in model.continuous_events for x in event.targets}, {}
+    found = {}
     for event in (event for event in model.continuous_events if event.can_repeat):
         for boundary in event.boundaries:
             slope = slope_of(model, boundary.coordinate)
-            if slope is not None and depends(slope, assigned - variables(boundary.coordinate)):
+            if slope is not None and depends(slope, model.set_on_crossing - variables(boundary.coordinate)):
                 found[Watch(event, boundary)] = boundary.side * slope
     return found
