@@ -50,7 +50,7 @@ class Scripted(Estimator):
         if self.dies_unless:
             die_unless(self.dies_unless)
         with compiling():
-            time.sleep(self.compile_seconds)
+            spin(self.compile_seconds)
         processes = set(spread(run.workers, block, range(self.blocks), self.blocks))
         details = {"driver": os.getpid(), "processes": sorted(processes)}
         return Estimate(run.stream.generator().random(), 1.0, 1.0, details=details)
@@ -59,7 +59,14 @@ class Scripted(Estimator):
 def block(_):
     charge(BLOCK_COST)
     time.sleep(0.02)
+    spin(0.002)
     return os.getpid()
+
+
+def spin(cpu_seconds):
+    end = time.thread_time() + cpu_seconds
+    while time.thread_time() < end:
+        pass
 
 
 def die_unless(marker):

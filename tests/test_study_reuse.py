@@ -4,10 +4,11 @@ import importlib
 import json
 import math
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from study_support import STUDY, compute, lines, numbers, scripted
+from study_support import STUDY, compute, lines, numbers, scripted, spin
 
 from vrcli.display.watcher import Watcher
 from vrcli.errors import ConfigError
@@ -162,6 +163,34 @@ def test_a_torn_last_line_is_healed(tmp_path, cut, computed):
     assert numbers(journal.parent) == whole
 
 
+@pytest.mark.parametrize("between", [b"\r", b"", b" "])
+@pytest.mark.parametrize(("cut", "computed"), [(0, 0), (40, 1)])
+def test_a_journal_without_newlines_keeps_its_runs(tmp_path, between, cut, computed):
+    compute(STUDY, tmp_path)
+    journal = tmp_path / "growth" / "runs.jsonl"
+    joined = between.join(journal.read_bytes().splitlines())
+    journal.write_bytes(joined[: len(joined) - cut])
+    assert counts(STUDY, tmp_path) == (computed, 6 - computed)
+    assert sum(len(cell.runs) for cell in read_study(journal.parent).cells) == 6
+
+
+def test_no_run_is_cut_off_behind_damage(tmp_path):
+    compute(STUDY, tmp_path)
+    journal = tmp_path / "growth" / "runs.jsonl"
+    journal.write_bytes(damaged := b"?" + journal.read_bytes().replace(b"\n", b""))
+    compute(STUDY, tmp_path)
+    assert journal.read_bytes().startswith(damaged + b"\n")
+
+
+def test_the_cells_of_a_sweep_point_take_turns(tmp_path):
+    estimators = {"a": {"method": "scripted"}, "b": {"method": "scripted", "repetitions": 12}}
+    with scripted():
+        compute(STUDY | {"repetitions": 6, "estimators": estimators, "sweep": {"mu": [0, 1]}}, tmp_path)
+    runs = [run for run in lines(tmp_path / "growth") if run["sweep"]["mu"] == 1]
+    shares = [run["repetition"] / (6 if run["estimator"] == "a" else 12) for run in runs]
+    assert len(shares) == 36 and shares == sorted(shares)
+
+
 def test_a_damaged_line_costs_only_its_run(tmp_path):
     compute(STUDY, tmp_path)
     journal = tmp_path / "growth" / "runs.jsonl"
@@ -196,6 +225,16 @@ def test_folders_that_are_not_ours_to_write_are_refused(tmp_path):
     with pytest.raises(ConfigError, match="format 2"):
         compute(STUDY, tmp_path)
     assert (folder / "config.yaml").read_text() == "the user's own"
+
+
+def test_cpu_time_leaves_out_compilation_and_other_threads(tmp_path):
+    config = STUDY | {"epsilon": 0.1, "repetitions": 1, "estimators": {"scripted": {"blocks": 5}}}
+    config["estimators"]["scripted"]["compile_seconds"] = 0.05
+    with scripted(), ThreadPoolExecutor(1) as other:
+        other.submit(spin, 0.3)
+        compute(config, tmp_path)
+    # Five blocks spin for 0.002 s each.
+    assert 0.01 <= lines(tmp_path / "growth")[0]["cpu_seconds"] < 0.04
 
 
 def test_a_short_run_that_compiled_is_timed_again(monkeypatch):

@@ -85,6 +85,8 @@ def test_one_long_run_uses_every_worker_and_is_timed_as_on_one(ready, tmp_path, 
     assert run["cost"] == 20 * BLOCK_COST
     # Each block sleeps for 0.02 s, so no load on the machine can bring the sum below this.
     assert run["seconds"] >= 20 * 0.02
+    # It also spins for 0.002 s of CPU time, which sleep and load add nothing to.
+    assert 20 * 0.002 <= run["cpu_seconds"] < 20 * 0.01
 
 
 def test_a_killed_workers_run_is_given_out_again(pool, tmp_path):

@@ -1,10 +1,11 @@
-"""What a run spends: counted arithmetic, and wall time with compilation left out."""
+"""What a run spends: counted arithmetic, and wall and CPU time with compilation left out."""
 
 import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import thread_time
 from typing import ParamSpec, TypeVar, cast
 
 from vrcli.errors import ConfigError
@@ -17,8 +18,11 @@ _REMEMBERED = 128
 
 
 class _Totals(threading.local):
+    """The seconds are those by which this thread's two clocks have been set back."""
+
     cost = 0
     compile_seconds = 0.0
+    compile_cpu_seconds = 0.0
     is_over: Callable[[], bool] | None = None
 
 
@@ -46,9 +50,10 @@ def time_limit(is_over: Callable[[], bool]) -> Iterator[None]:
         _totals.is_over = None
 
 
-def charge_time(seconds: float) -> None:
-    """Put time that another process spent on this thread's clock."""
+def charge_time(seconds: float, cpu_seconds: float) -> None:
+    """Put time that another process spent on this thread's clocks."""
     _totals.compile_seconds -= seconds
+    _totals.compile_cpu_seconds -= cpu_seconds
 
 
 class Meter:
@@ -57,6 +62,7 @@ class Meter:
     def __init__(self) -> None:
         self._cost = _totals.cost
         self._start = time.perf_counter() - _totals.compile_seconds
+        self._cpu_start = thread_time() - _totals.compile_cpu_seconds
 
     @property
     def cost(self) -> int:
@@ -66,15 +72,20 @@ class Meter:
     def seconds(self) -> float:
         return time.perf_counter() - _totals.compile_seconds - self._start
 
+    @property
+    def cpu_seconds(self) -> float:
+        """This is the thread's time, not the process's, since a Dask worker makes several runs at once."""
+        return thread_time() - _totals.compile_cpu_seconds - self._cpu_start
+
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Stop the clock for one-off work: derivation, compilation, imports."""
-    before, start = _totals.compile_seconds, time.perf_counter()
+    """Stop the clocks for one-off work: derivation, compilation, imports."""
+    meter = Meter()
     try:
         yield
     finally:
-        _totals.compile_seconds = before + time.perf_counter() - start
+        charge_time(-meter.seconds, -meter.cpu_seconds)
 
 
 def derived(function: Callable[P, R]) -> Callable[P, R]:

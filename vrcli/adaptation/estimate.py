@@ -85,6 +85,7 @@ class Estimate:
     first_output: str = "value"
     other_outputs: dict[str, OutputEstimate] = field(default_factory=dict)
     gradient: dict[str, OutputEstimate] = field(default_factory=dict)
+    cpu_seconds: float | None = None
 
     @classmethod
     def of_outputs(cls, outputs: dict[str, OutputEstimate], **fields: Any) -> Self:

@@ -170,6 +170,7 @@ class Estimator(Keys):
             first_output=run.outputs.names[0],
             settings={"scheme": self.scheme, **result.settings},
             warnings=tuple(dict.fromkeys((*run.warnings, *result.warnings))),
+            cpu_seconds=meter.cpu_seconds,
             seconds=meter.seconds,
             cost=meter.cost,
         )

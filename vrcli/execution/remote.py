@@ -30,8 +30,9 @@ class Outcome(Generic[Result]):
     """A call's result or its exception, and what it spent."""
 
     value: Result | Exception
-    seconds: float
-    cost: int
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+    cost: int = 0
 
     def result(self) -> Result:
         if isinstance(self.value, Exception):
@@ -49,7 +50,7 @@ def attempt(function: Callable[[Task], Result], task: Task) -> Outcome[Result]:
         value = function(task)
     except Exception as error:
         value = error
-    outcome = Outcome(value, meter.seconds, meter.cost)
+    outcome = Outcome(value, meter.seconds, meter.cpu_seconds, meter.cost)
     charge(-outcome.cost)
     return outcome
 

@@ -1,6 +1,7 @@
 """Giving runs out: whole ones to the workers in batches, and the few long ones block by block."""
 
 import functools
+import heapq
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,8 @@ from vrcli.study.spreading import HandBack, HandingBack, Summed
 
 _BATCH_SECONDS = 0.1
 _LARGEST_BATCH = 200
+# A cell's runs come in at least this many batches, so that they meet the machine in as many states.
+_FEWEST_BATCHES = 10
 _WORTH_FOLLOWING = 2.0
 
 
@@ -43,26 +46,39 @@ def dispatch(jobs: Sequence[Job], executor: Executor | None, ledger: Ledger) -> 
 
 
 def _batches(jobs: Sequence[Job], workers: int) -> Iterator[_Batch]:
-    """One run of each cell, which gives a forecast. Then the slowest cells, so that workers end together.
+    """One run of each cell, which gives a forecast. Then the cells of each sweep point take turns.
 
-    The repetitions that are left over once every worker has had as many may be handed back.
+    So a spell of load falls on every estimator alike, and a process needs one point's kernels at a time. In
+    each turn the slowest cells go first, so that workers end together. The repetitions that are left over
+    once every worker has had as many may be handed back.
     """
     rivals = min(sum(len(job.waiting) for job in jobs), workers)
-    left_over = {job: len(job.waiting) % workers for job in jobs}
+    to_do = {job: len(job.waiting) for job in jobs}
 
     def take(job: Job) -> _Batch:
         fitting = int(_BATCH_SECONDS / max(job.pace or math.inf, _BATCH_SECONDS / _LARGEST_BATCH))
-        count = max(fitting, 1)
-        may_spread = not fitting and len(job.waiting) <= left_over[job]
+        count = max(min(fitting, to_do[job] // _FEWEST_BATCHES), 1)
+        may_spread = not fitting and len(job.waiting) <= to_do[job] % workers
         taken, job.waiting[:count] = job.waiting[:count], []
         return _Batch(job, taken, rivals if may_spread else 0)
+
+    def turn(number: int) -> tuple[float, float, int]:
+        job = jobs[number]
+        return 1 - len(job.waiting) / to_do[job], -(job.pace or math.inf), number
 
     for job in jobs:
         if job.waiting and job.pace is None:
             yield take(job)
-    for job in sorted(jobs, key=lambda job: -(job.pace or math.inf)):
-        while job.waiting:
-            yield take(job)
+    points: dict[str, list[int]] = {}
+    for number in sorted(range(len(jobs)), key=lambda number: -(jobs[number].pace or math.inf)):
+        points.setdefault(repr(jobs[number].recipe.blank.sweep), []).append(number)
+    for numbers in points.values():
+        queue = sorted(turn(number) for number in numbers if jobs[number].waiting)
+        while queue:
+            *_, number = heapq.heappop(queue)
+            yield take(jobs[number])
+            if jobs[number].waiting:
+                heapq.heappush(queue, turn(number))
 
 
 def _run_here(batches: Iterator[_Batch], executor: Executor | None, ledger: Ledger) -> None:
@@ -93,7 +109,7 @@ def _run_in_workers(batches: Iterator[_Batch], executor: Executor, ledger: Ledge
         ledger.tell()
         for done in executor.wait(flying):
             batch = flying.pop(done)
-            outcome = executor.collect(done) or Outcome(WorkerLost(), 0.0, 0)
+            outcome = executor.collect(done) or Outcome(WorkerLost())
             job, result, losses = batch.job, outcome.value, batch.losses + 1
             if isinstance(result, WorkerLost) and losses < executor.attempts:
                 # One at a time, in case one of them is the cause.

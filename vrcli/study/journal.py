@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from vrcli.study.record import Record, parse
+from vrcli.study.record import Record, is_torn, scan
 
 _SYNC_SECONDS = 1.0
 
@@ -19,17 +19,16 @@ class Journal:
         self.records: list[Record] = []
         self._synced = -_SYNC_SECONDS
         self._file = path.open("ab", buffering=0)
-        line = b"\n"
+        rest = b""
         with path.open("rb") as lines:
-            for line in lines:
-                if record := parse(line):
-                    self.records.append(record)
-        if line.endswith(b"\n"):
-            return
-        if parse(line):
-            self._write(b"\n")
-        else:
-            self._file.truncate(path.stat().st_size - len(line))
+            for records, rest in scan(lines):  # noqa: B007
+                self.records += records
+            size = lines.tell()
+            if rest and is_torn(rest):
+                size = self._file.truncate(size - len(rest))
+            lines.seek(max(size - 1, 0))
+            if size and lines.read(1) != b"\n":
+                self._write(b"\n")
 
     def append(self, records: Iterable[Record]) -> None:
         for record in records:

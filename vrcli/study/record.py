@@ -3,11 +3,12 @@
 import contextlib
 import json
 import math
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +63,8 @@ _KINDS: dict[str, type | tuple[type, ...]] = {
     "warnings": list,
 }
 _FIELDS = [(each.name, _KINDS.get(each.name, str)) for each in fields(Record)]
+_DECODER = json.JSONDecoder(parse_constant=lambda _: None)
+_SPACE = re.compile(r"\s*")
 
 
 def cell_name(label: str, epsilon: float | None, sweep: Mapping[str, Any]) -> str:
@@ -70,12 +73,25 @@ def cell_name(label: str, epsilon: float | None, sweep: Mapping[str, Any]) -> st
     return " ".join([label, *(f"{name}={str(value).removesuffix('.0')}" for name, value in point.items())])
 
 
-def parse(line: bytes) -> Record | None:
-    """None for a torn or damaged line. Fields from a later release are ignored."""
-    try:
-        stored = json.loads(line, parse_constant=lambda _: None)
-    except (ValueError, RecursionError):
-        return None
+def scan(file: BinaryIO) -> Iterator[tuple[list[Record], bytes]]:
+    """Yields each line's records, and what is left of it from the first thing that is none.
+
+    Other programs may have ended the lines with carriage returns, or run them together.
+    """
+    for line in (line for piece in file for line in piece.splitlines(keepends=True)):
+        text, records, end = line.decode("utf-8-sig", "surrogateescape"), [], 0
+        with contextlib.suppress(ValueError, RecursionError):
+            while (end := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+                stored, after = _DECODER.raw_decode(text, end)
+                if not (record := _record(stored)):
+                    break
+                records.append(record)
+                end = after
+        yield records, text[end:].encode("utf-8", "surrogateescape")
+
+
+def _record(stored: Any) -> Record | None:
+    """None for a damaged one. Fields from a later release are ignored."""
     if not isinstance(stored, dict):
         return None
     given = {name: stored[name] for name, _ in _FIELDS if stored.get(name) is not None}
@@ -87,14 +103,18 @@ def parse(line: bytes) -> Record | None:
     return Record(**given) if whole and "estimator" in given else None
 
 
+def is_torn(rest: bytes) -> bool:
+    """Returns whether the rest of a line can be a write that was cut short: no end, and no second run."""
+    return not rest.endswith((b"\n", b"\r")) and rest.count(b'"estimator"') <= 1
+
+
 def read_records(path: Path) -> list[Record]:
     """Oldest first; none if there is no such file. A last line with no end may still be being written."""
     records, damaged = [], []
     with contextlib.suppress(FileNotFoundError), path.open("rb") as lines:
-        for number, line in enumerate(lines, 1):
-            if record := parse(line):
-                records.append(record)
-            elif line.endswith(b"\n") and line.strip():
+        for number, (found, rest) in enumerate(scan(lines), 1):
+            records += found
+            if rest and not is_torn(rest):
                 damaged.append(number)
     if damaged:
         others = f", as are {len(damaged) - 1:,} more" if len(damaged) > 1 else ""

@@ -68,7 +68,7 @@ def perform(
 
     try:
         result = _well_timed(execute, observer)
-        numbers = ("estimate", "stderr", "variance", "bias", "low", "high", "seconds", "cost")
+        numbers = ("estimate", "stderr", "variance", "bias", "low", "high", "seconds", "cpu_seconds", "cost")
         found = {name: plain(getattr(result, name)) for name in (*numbers, "settings", "details", "warnings")}
         outputs = {name: plain(output.as_dict()) for name, output in result.other_outputs.items()}
         gradient = {name: plain(each.as_dict()) for name, each in result.gradient.items()}
@@ -88,6 +88,7 @@ def _well_timed(execute: Callable[[Observer | None], Estimate], observer: Observ
     result = execute(observer)
     off_the_clock = time.perf_counter() - start - meter.seconds
     disturbed = observer or off_the_clock > _NO_COMPILATION or len(sys.modules) > modules
-    if disturbed and result.seconds < _WORTH_TIMING_AGAIN:
-        return replace(result, seconds=execute(None).seconds)
+    if disturbed and (result.cpu_seconds or result.seconds) < _WORTH_TIMING_AGAIN:
+        again = execute(None)
+        return replace(result, seconds=again.seconds, cpu_seconds=again.cpu_seconds)
     return result

@@ -24,7 +24,7 @@ class Summed:
                 outcome = next(outcomes, None)
             if outcome is None:
                 return
-            charge_time(outcome.seconds)
+            charge_time(outcome.seconds, outcome.cpu_seconds)
             yield outcome.result()
 
 
