@@ -11,7 +11,7 @@ from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.problem import TIME, Model
 from vrcli.problem.outputs import Expectation
-from vrcli.problem.path_state import PathState, date_number
+from vrcli.problem.path_state import Event, PathState, date_number
 from vrcli.problem.timeline import hold_switches
 from vrcli.schemes import ROOT_STEP, STEP, Noise, Scheme, Step
 from vrcli.simulation.composer import Composer
@@ -193,7 +193,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
 
     dates = dict.fromkeys(date_number(event.schedule) for event in model.events if event.schedule is not None)
     constants = [constant.symbol for event in model.events for constant in event.constants]
-    period = [PERIOD_TIME] if depends(sp.Tuple(*model.rates), [PERIOD_TIME]) else []
+    period = [PERIOD_TIME] if depends(sp.Tuple(*model.followed), [PERIOD_TIME]) else []
     state = tuple(x for x in initial if x not in (TIME, *composer.lapses) and (x != FAULT or composer.faults))
     return Dynamics(
         model,
@@ -223,7 +223,7 @@ def _with_switches_held(model: Model) -> Model:
     Every switching time is on the grid. At that time itself, a switch would be right for only one of the
     two steps that meet there.
     """
-    if not depends(sp.Tuple(*model.rates), [TIME]):
+    if not depends(sp.Tuple(*model.followed), [TIME]):
         return model
     parameters = frozenset(model.parameters)
 
@@ -235,6 +235,10 @@ def _with_switches_held(model: Model) -> Model:
             return replace(carried, extremum=replace(carried.extremum, watched=held(carried.watched)))
         return replace(carried, rate=held(carried.rate))
 
+    def held_event(event: Event) -> Event:
+        boundaries = tuple(replace(each, coordinate=held(each.coordinate)) for each in event.boundaries)
+        return replace(event, rate=None if event.rate is None else held(event.rate), boundaries=boundaries)
+
     return replace(
         model,
         drift=tuple(map(held, model.drift)),
@@ -242,9 +246,7 @@ def _with_switches_held(model: Model) -> Model:
         discount=held(model.discount),
         source=held(model.source),
         path_states=tuple(map(held_state, model.path_states)),
-        events=tuple(
-            each if each.rate is None else replace(each, rate=held(each.rate)) for each in model.events
-        ),
+        events=tuple(map(held_event, model.events)),
     )
 
 

@@ -71,9 +71,10 @@ def turning_point(watched: Expr, start: Moment, end: Moment, duration: Expr) -> 
         return cubic.turning_point
     # A function of time is known all along the step, so its peak can be told from a level that it touches.
     share, slope = cubic.turning_point.share, derivative(watched, TIME)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(_NEWTON_STEPS if depends(slope, [TIME]) else 0):
         there = start.but({TIME: start.values[TIME] + share * duration})
-        share -= fn.finite_or_zero(there.of(slope) / (duration * there.of(derivative(slope, TIME))))
+        bend = duration * there.of(derivative(slope, TIME))
+        share -= fn.finite_or_zero(there.of(slope) * bend / fn.maximum(bend**2, TINY))
         share = fn.maximum(fn.minimum(share, ONE), ZERO)
     value = start.but({TIME: start.values[TIME] + share * duration}).of(watched)
     return TurningPoint(fn.where(cubic.turns, share, ONE), fn.where(cubic.turns, value, cubic.last))
