@@ -64,7 +64,8 @@ class State:
 class Draft:
     """`states` have equations, and `counters` maps the others to their initial values.
 
-    A draft that `is_for_grid` gets only what `backward` can solve.
+    A draft that `is_for_grid` gets only what `backward` can solve, and one that `is_steady` gets no
+    coefficient that varies in time.
     """
 
     def __init__(self, seed):
@@ -73,7 +74,7 @@ class Draft:
         self.states, self.counters, self.tags = [], {}, set()
         self.parameters, self.define, self.tables = {}, {}, {}
         self.events, self.sde, self.keys = [], {}, {}
-        self.is_for_grid = False
+        self.is_for_grid = self.is_steady = False
         self._names = set()
 
     def pick(self, *options):

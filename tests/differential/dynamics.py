@@ -34,7 +34,7 @@ def in_time(draft):
 
 
 def _perhaps_in_time(draft, text):
-    return f"{text}*{in_time(draft)}" if draft.chance(0.2) else text
+    return f"{text}*{in_time(draft)}" if draft.chance(0.2) and not draft.is_steady else text
 
 
 def _sigma(draft, width, stem="sigma"):
@@ -54,7 +54,7 @@ def brownian(draft):
 
 
 def strong_drift(draft):
-    _drifting(draft, draft.size(10, 80))
+    _drifting(draft, draft.size(10, 200))
 
 
 def _reverting(draft, speed, widths_off):
@@ -75,7 +75,7 @@ def long_horizon(draft):
 
 
 def fast_transient(draft):
-    _reverting(draft, draft.size(8, 80), draft.size(8, 40))
+    _reverting(draft, draft.size(8, 80), draft.size(8, 60))
 
 
 def pulsed(draft):
@@ -285,7 +285,7 @@ def rotation(draft):
 
 def compartments(draft):
     """Adds a dose that passes from one compartment to another, and out."""
-    gut, blood, fast = draft.name("A"), draft.name("C"), draft.size(8, 200)
+    gut, blood, fast = draft.name("A"), draft.name("C"), draft.size(8, 400)
     slow, dose = fast * draft.uniform(0.1, 0.5), draft.pick(1, 100)
     absorption, clearance = (draft.constant("k", speed / draft.horizon) for speed in (fast, slow))
     noise = f"{_sigma(draft, draft.uniform(0.1, 0.3) * math.sqrt(slow))}*{blood}"

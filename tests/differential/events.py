@@ -11,13 +11,20 @@ from differential.dynamics import in_time
 
 
 def band(draft, state):
-    """Returns a condition that holds while the state passes through a narrow range."""
-    if state.is_angle:
-        return f"cos({state.name}) > {draft.uniform(0.5, 0.98)}"
-    u = draft.pick(draft.uniform(0.02, 0.2), draft.uniform(0.2, 0.9))
-    low = state.level(draft.uniform(-0.7, 0.4), u)
+    """Returns a term that is 0 except in a narrow range of the state, and averages about 1 over time."""
     draft.tags.add("narrow band")
-    return f"{low} < {state.name} < {state.typed(low + draft.size(0.15, 1.2) * state.width)}"
+    if state.is_angle:
+        cosine = draft.uniform(0.5, 0.98)
+        return (
+            f"{rounded(math.pi / math.acos(cosine), 2)}*({draft.pick('cos', 'sin')}({state.name}) > {cosine})"
+        )
+    u, size = draft.size(0.01, 0.9), draft.size(0.15, 1.2) * state.width
+    speed = abs(state.centre(1.01 * u) - state.centre(u)) / (0.01 * u)
+    low = state.level(draft.uniform(-0.7, 0.4) * (speed < 10 * state.width), u)
+    height, high = rounded(max(speed, 2 * state.width) / size, 2), state.typed(low + size)
+    if draft.chance(0.25):
+        return f"{height}*exp(-(({state.name} - {high})/{rounded(size, 2)})^2)/2"
+    return f"{height}*({low} < {state.name} < {high})"
 
 
 def comparison(draft, state, u, quantity=None):
@@ -95,7 +102,7 @@ def _rate(draft, firings):
         return f"{base}*(1 + {f'cos({state.name})' if state.is_angle else f'tanh{state.scaled()}'})"
     if kind == "threshold":
         return f"2*{base}*({comparison(draft, state, 0.5)})"
-    return f"{rounded(3 * state.reach / state.width, 2)}*{base}*({band(draft, state)})"
+    return f"{base}*{band(draft, state)}"
 
 
 def jumps(draft):

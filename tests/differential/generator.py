@@ -3,7 +3,6 @@
 Seeds from 0 to 999 are for finding faults. Those from `HELD_OUT` up are only for the published figures.
 """
 
-import collections
 import itertools
 import math
 from typing import NamedTuple
@@ -80,21 +79,44 @@ def general(draft):
     return _problem(draft, "simulation", 0.004)
 
 
+def _passing(draft):
+    """Returns an integrand that a coarse grid may miss or alias, and whose integral is about 1."""
+    state = draft.states[-1]
+    if "compartments" in draft.tags:
+        clearance = state.drift.partition(" - ")[2]
+        return f"{clearance}/{draft.states[0].start}*(1 + {draft.pick(0, 0.5)}*tanh{state.scaled()})"
+    if state.is_angle and draft.chance(0.6):
+        return (
+            f"{draft.pick('cos({})^2', 'abs(sin({}))', 'max(cos({}), 0)').format(state.name)}/{draft.horizon}"
+        )
+    return f"{events.band(draft, state)}/{draft.horizon}"
+
+
 def hidden_from_coarse_grids(draft):
     """Something fast adds up along the path, and nothing else in the problem calls for a fine grid."""
-    kinds = [dynamics.strong_drift, dynamics.fast_transient, dynamics.phase, dynamics.compartments] * 2
-    kinds += [dynamics.rotation, dynamics.oscillator, dynamics.pulsed, dynamics.ripple, dynamics.long_horizon]
-    _apply(draft, collections.Counter(kinds))
-    final = outputs.of_a_state(draft, draft.states[-1])
-    draft.keys["payoff"] = draft.pick(0, final, final)
-    way = draft.pick("source", "source", "integral", "claims")
+    draft.is_steady = True
+    kinds = {
+        dynamics.strong_drift: 3,
+        dynamics.fast_transient: 3,
+        dynamics.phase: 2,
+        dynamics.compartments: 2,
+    }
+    _apply(draft, kinds | {dynamics.rotation: 1, dynamics.oscillator: 1})
+    state, way = draft.states[-1], draft.pick("source", "source", "integral", "claims")
+    final = draft.pick(state.scaled(1), state.scaled(1), outputs.of_a_state(draft, state))
+    draft.keys["payoff"] = final
     if way == "source":
-        outputs.source(draft)
+        draft.keys["source"] = _passing(draft)
     elif way == "integral":
-        draft.keys["payoff"] = f"integral({outputs.along_the_path(draft)}) + {draft.keys['payoff']}"
+        draft.keys["payoff"] = f"integral({_passing(draft)})" + draft.pick("", f" + {final}")
     else:
-        events.claims(draft)
+        draft.events.append({"rate": _passing(draft), "pay": 1})
     draft.tags |= {way, "hidden from coarse grids"}
+    if way != "integral" and draft.tags & {"strong drift", "fast transient"} and draft.chance(0.25):
+        _exercise_dates(draft)
+        return _problem(draft, "grid", 0.01)
+    if way != "integral" and "fast transient" in draft.tags:
+        return _problem(draft, "grid", 0.003)
     return _problem(draft, "simulation", 0.004)
 
 
@@ -127,13 +149,10 @@ def indexed(draft):
 
 
 def no_final_time(draft):
+    draft.is_steady = True
     _states(
         draft, {dynamics.brownian: 2, dynamics.geometric: 1, dynamics.steep_noise: 0.5}, draft.pick(1, 1, 2)
     )
-    if draft.tables or any(
-        "t" in f"{state.drift}{state.noise}".replace("tanh", "") for state in draft.states
-    ):
-        return no_final_time(Draft(draft.random.random()))
     state = draft.states[0]
     low, high = (state.level(side * draft.uniform(0.5, 1.3), 0) for side in (-1, 1))
     draft.events.append({"when": f"{state.name} <= {low} or {state.name} >= {high}", "stop": True})

@@ -26,7 +26,7 @@ def along_the_path(draft):
     """Returns an integrand."""
     state, kind = draft.pick(*draft.states), draft.pick("band", "band", "threshold", "smooth", "smooth")
     if kind == "band":
-        text = f"{rounded(2 * state.reach / state.width, 2)}*({band(draft, state)})"
+        text = band(draft, state)
     elif state.is_angle:
         text = draft.pick(f"cos({state.name})^2", f"sin({state.name})", f"max(cos({state.name}), 0)")
     elif kind == "threshold":
