@@ -14,7 +14,8 @@ from vrcli.cli.check import check
 from vrcli.cli.estimate import estimate
 from vrcli.cli.output import BAD_INPUT, FAILED, INTERRUPTED, complain, note, warn
 from vrcli.cli.paths import paths
-from vrcli.cli.run import report, run
+from vrcli.cli.report import report
+from vrcli.cli.run import run
 from vrcli.errors import ConfigError, RunError
 
 app = typer.Typer(

@@ -1,9 +1,23 @@
 """Options that several commands take."""
 
+from enum import StrEnum
 from typing import Annotated
 
 import typer
 
+
+class Format(StrEnum):
+    PDF = "pdf"
+    SVG = "svg"
+    TEX = "tex"
+
+
+Formats = Annotated[
+    list[Format] | None,
+    typer.Option(
+        "--format", case_sensitive=False, help="For a paper: each figure or table in this format. Repeatable."
+    ),
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key; the value is YAML. Repeatable."),

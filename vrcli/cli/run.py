@@ -1,26 +1,20 @@
-"""`vrmc run` and `vrmc report`."""
+"""`vrmc run`."""
 
 import gc
 import time
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from vrcli.cli import output
 from vrcli.cli.importing import importing
 from vrcli.cli.options import Overrides, Quiet, Scheduler, Workers
+from vrcli.cli.report import show, some
 from vrcli.display.progress import Display, roughly
 from vrcli.errors import ConfigError
-
-if TYPE_CHECKING:
-    from vrcli.report.contents import Remark
-
-_MOST_REMARKS = 8
-_MOST_CELLS = 3
 
 
 def run(
@@ -43,6 +37,7 @@ def run(
     began = time.monotonic()
     with importing():
         from vrcli.execution.opening import open_executor
+        from vrcli.report import write_report
         from vrcli.study.runner import claim, run_study, select
 
     selections = [select(config, overrides or (), only or (), smoke) for config in configs]
@@ -64,7 +59,7 @@ def run(
             took = roughly(time.monotonic() - start)
             if number:
                 print()
-            _show(out / name, already_said=selection.warnings, failures=False)
+            show(write_report(out / name), already_said=selection.warnings, failures=False)
             if not quiet:
                 output.note(
                     f"{counts.computed:,} runs computed in {took}, {counts.reused:,} reused: {out / name}"
@@ -73,38 +68,6 @@ def run(
                 failed = True
                 how_many = "1 run" if len(counts.failures) == 1 else f"{len(counts.failures):,} runs"
                 cells = list(dict.fromkeys(record.cell for record in counts.failures))
-                output.complain(f"{how_many} of {name} failed, in {_some(cells)}")
+                output.complain(f"{how_many} of {name} failed, in {some(cells)}")
     if failed:
         raise typer.Exit(output.FAILED)
-
-
-def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder, such as results/heston.")],
-) -> None:
-    """Rebuild a study's tables and pictures from its saved runs."""
-    _show(folder)
-    output.note(f"See {folder}")
-
-
-def _show(folder: Path, already_said: Sequence[str] = (), failures: bool = True) -> None:
-    from vrcli.cli.tables import print_report
-    from vrcli.report import write_report
-
-    written = write_report(folder)
-    print_report(written, output.console())
-    news = [remark for remark in written.warnings if not any(remark.message in said for said in already_said)]
-    _list(news, "")
-    if failures:
-        _list(written.failures, " failed")
-
-
-def _some(cells: Sequence[str]) -> str:
-    shown = ", ".join(cells[:_MOST_CELLS])
-    return f"{shown}, …" if len(cells) > _MOST_CELLS else shown
-
-
-def _list(remarks: "list[Remark]", verb: str) -> None:
-    for remark in remarks[:_MOST_REMARKS]:
-        output.warn(f"{_some(remark.cells)}{verb}: {remark.message}")
-    if len(remarks) > _MOST_REMARKS:
-        output.warn(f"{len(remarks) - _MOST_REMARKS:,} more are in report.html")

@@ -13,6 +13,12 @@ def write_report(folder: Path | str) -> Report:
     """Rebuilds every derived file of a study's folder from its saved runs."""
     folder = Path(folder)
     report = Report.of(read_study(folder), folder)
+    write_files(report)
+    return report
+
+
+def write_files(report: Report) -> None:
+    folder = report.folder
     replace_or_warn(folder / "summary.csv", summary_csv(report.rows, report.swept))
     replace_or_warn(folder / "slopes.csv", slopes_csv(report.slopes, report.swept))
     replace_or_warn(folder / "conclusion.csv", conclusion_csv(report.comparisons, report.swept))
@@ -22,7 +28,6 @@ def write_report(folder: Path | str) -> Report:
     else:
         (folder / "outputs.csv").unlink(missing_ok=True)
     _illustrate(report)
-    return report
 
 
 def _illustrate(report: Report) -> None:

@@ -1,19 +1,28 @@
 """All that a report says about a study, before it is drawn or written."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+from vrcli.errors import ConfigError, did_you_mean
 from vrcli.report.conclusion import Comparison, compare
 from vrcli.report.levels import Ladder, ladders
 from vrcli.report.outputs import OutputRow, output_rows
 from vrcli.report.slopes import Slope, fit_slopes
 from vrcli.report.summary import Row, summarise
-from vrcli.report.tables import Table, bounds_table, outputs_table, results_table, slopes_table
+from vrcli.report.tables import (
+    Table,
+    bounds_table,
+    levels_table,
+    outputs_table,
+    results_table,
+    slopes_table,
+    stacked,
+)
 from vrcli.report.verdict import conclusion_table
-from vrcli.report.wording import printable
-from vrcli.study.folder import Record, StoredStudy
+from vrcli.report.wording import accuracies, printable
+from vrcli.study.folder import Record, StoredCell, StoredStudy
 
 
 @dataclass(frozen=True)
@@ -27,21 +36,27 @@ class Remark:
 
 @dataclass(frozen=True)
 class Report:
+    """`study` has the cells that are reported on, and `estimators` the labels of the whole study."""
+
     folder: Path
     study: StoredStudy
     rows: list[Row]
     slopes: list[Slope]
+    estimators: list[str]
+    fit_below: float | None = None
 
     @classmethod
-    def of(cls, study: StoredStudy, folder: Path, fit_below: float | None = None) -> "Report":
-        """Slopes are fitted on the cells whose ε is at most `fit_below`."""
+    def of(
+        cls, study: StoredStudy, folder: Path, fit_below: float | None = None, only: Sequence[str] = ()
+    ) -> "Report":
+        """Reports on the estimators in `only`, in that order, and fits the cells with ε ≤ `fit_below`."""
+        estimators = list(dict.fromkeys(cell.label for cell in study.cells))
+        if only:
+            study = replace(study, cells=_chosen_cells(study, only, estimators))
         rows = summarise(study.cells)
-        return cls(folder, study, rows, fit_slopes(rows, fit_below))
-
-    @cached_property
-    def estimators(self) -> list[str]:
-        """These are the labels of the whole study."""
-        return list(dict.fromkeys(cell.label for cell in self.study.cells))
+        if fit_below is not None:
+            _check_range(rows, fit_below)
+        return cls(folder, study, rows, fit_slopes(rows, fit_below), estimators, fit_below)
 
     @property
     def swept(self) -> list[str]:
@@ -92,11 +107,38 @@ class Report:
         return f"Smoke run: {outcome}. Sizes were cut; the full study measures slopes and speed-ups."
 
     @property
+    def fitted_range(self) -> str:
+        """This is the chosen range of ε as text, and is empty if none was chosen."""
+        if self.fit_below is None:
+            return ""
+        return f"ε ≤ {accuracies([self.fit_below, *(row.epsilon for row in self.rows)])(self.fit_below)}"
+
+    @property
     def measurements(self) -> list[Table]:
-        tables = [results_table(self.rows, self.swept), bounds_table(self.rows, self.swept)]
+        return list(self._measurements.values())
+
+    @property
+    def _measurements(self) -> dict[str, Table]:
+        tables = {
+            "results": results_table(self.rows, self.swept),
+            "bounds": bounds_table(self.rows, self.swept),
+        }
         if not self.is_smoke:
-            tables.append(slopes_table(self.slopes, self.swept))
-        return [table for table in tables if table.labels]
+            tables["slopes"] = slopes = slopes_table(self.slopes, self.swept)
+            if self.fitted_range:
+                slopes.notes.insert(0, f"Fitted on {self.fitted_range}.")
+        return {name: table for name, table in tables.items() if table.labels}
+
+    @property
+    def tables_by_name(self) -> dict[str, Table]:
+        """These are all the tables of the page, by the stems of their files."""
+        levels = [levels_table(group[-1]) for group in self.ladders]
+        others = {
+            "conclusion": self.conclusion,
+            "outputs": self.outputs_table,
+            "levels": stacked("Multilevel diagnostics", levels) if levels else None,
+        }
+        return self._measurements | {name: table for name, table in others.items() if table}
 
     @property
     def conclusion(self) -> Table | None:
@@ -126,3 +168,18 @@ class Report:
                 for message in messages(run):
                     cells.setdefault(message, []).append(run.cell)
         return [Remark(message, len(names), list(dict.fromkeys(names))) for message, names in cells.items()]
+
+
+def _chosen_cells(study: StoredStudy, only: Sequence[str], estimators: Sequence[str]) -> list[StoredCell]:
+    for label in only:
+        if label not in estimators:
+            cause = f"--only: the study has no runs of an estimator '{label}'"
+            raise ConfigError(cause, did_you_mean(label, estimators))
+    return [cell for label in dict.fromkeys(only) for cell in study.cells if cell.label == label]
+
+
+def _check_range(rows: Sequence[Row], fit_below: float) -> None:
+    epsilons = [row.epsilon for row in rows if row.epsilon]
+    if not any(epsilon <= fit_below for epsilon in epsilons):
+        fix = f"The finest is {min(epsilons):g}." if epsilons else "Slopes need a study over several ε."
+        raise ConfigError(f"--fit-below: no cell has an ε of {fit_below:g} or less", fix)

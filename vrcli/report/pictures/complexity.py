@@ -1,7 +1,7 @@
 """Time and counted cost against the RMSE, with the fitted lines."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from matplotlib.artist import Artist
@@ -13,16 +13,23 @@ from vrcli.report.pictures.scales import logarithmic
 from vrcli.report.pictures.sheet import FAINT, SCREEN, Medium, Sheet, first_of
 from vrcli.report.pictures.study import heading, style_of
 from vrcli.report.slopes import Line, Slope
-from vrcli.report.summary import Row, grouped
+from vrcli.report.summary import Row, grouped, relative_stderr
+from vrcli.report.uncertainty import rmse_interval
+from vrcli.report.wording import printable
 
 CAPTION = (
     "Time and counted cost of one run against its error. Where the points support a line, the legend gives "
     "its slope and half the width of its 95% interval. A hollow point is on a floor of overhead, pilots or "
     "smallest samples, and is left out of the fit. A dotted line marks the RMSE of the conclusion."
 )
+_PAPER_CAPTION = (
+    "Time and counted cost of one run against its error. With several runs, bars are 95% intervals of the "
+    "RMSE, and two standard errors of the mean time or cost."
+)
 
 _AXES = {"time": "time per run (s)", "cost": "counted cost per run (operations)"}
 _MOST_POINTS = 8
+_LONGEST_BAR = 4
 _SOLID: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": 0.5, "markersize": 6}
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "white", "markeredgewidth": 1, "markersize": 5}
 
@@ -40,21 +47,35 @@ def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
     panels = [(point, name) for point in list(by_point)[:_MOST_POINTS] for name in quantities]
     columns = min(len(panels), 2)
     remarks = [first_of(_MOST_POINTS, len(by_point), "sweep points")]
-    if any(row.overhead for row in rows):
-        remarks.append("hollow points: on a floor, not fitted")
-    if any(comparison.measure == "rmse" for comparison in report.comparisons):
-        remarks.append("dotted line: the RMSE of the conclusion")
-    if fitted and any(slope.notes for slope in report.slopes):
-        remarks.append("† has a note in slopes.csv")
+    remarks += _remarks_on_paper(report) if medium.is_paper else _remarks_on_screen(report, rows)
     lines, height = math.ceil(len(panels) / columns), 3.4 if len(panels) <= 2 else 2.4
-    sheet = Sheet(medium, lines, columns, height, caption=CAPTION, **heading(report, *remarks))
+    caption = _PAPER_CAPTION if medium.is_paper else CAPTION
+    sheet = Sheet(medium, lines, columns, height, caption=caption, **heading(report, *remarks))
     for number, (point, quantity) in enumerate(panels):
         place, own = divmod(number, columns), by_point[point]
         axes = sheet.panel(*place, point, _error_name(own), _AXES[quantity])
         entries = _plot(report, axes, own, quantity, medium)
-        if fitted or not number:
+        if fitted or not number or medium.is_paper:
             sheet.legend(*place, entries)
     return sheet
+
+
+def _remarks_on_screen(report: Report, rows: Sequence[Row]) -> Iterator[str]:
+    if any(row.overhead for row in rows):
+        yield "hollow points: on a floor, not fitted"
+    if any(comparison.measure == "rmse" for comparison in report.comparisons):
+        yield "dotted line: the RMSE of the conclusion"
+    if report.has_slopes and any(slope.notes for slope in report.slopes):
+        yield "† has a note in slopes.csv"
+
+
+def _remarks_on_paper(report: Report) -> Iterator[str]:
+    if report.has_slopes:
+        yield "the legend gives each line's slope with its 95% interval"
+        yield report.fitted_range and f"lines are fitted on {report.fitted_range}"
+        notes = [(note, slope.estimator) for slope in report.slopes for note in slope.notes]
+        for note, own in grouped(notes, lambda pair: pair[0]).items():
+            yield f"for {', '.join(dict.fromkeys(printable(name) for _, name in own))}: {note}"
 
 
 def _plot(
@@ -64,36 +85,66 @@ def _plot(
     entries: list[tuple[Artist, str]] = []
     errors: list[float] = []
     heights: list[float] = []
-    for estimator, own in grouped((r for r in rows if getattr(r, quantity)), lambda r: r.estimator).items():
+
+    def is_hollow(row: Row) -> bool:
+        is_out_of_range = (row.epsilon or 0.0) > (report.fit_below or math.inf)
+        return is_out_of_range or (row.overhead if quantity == "time" else row.floor)
+
+    shown = [row for row in rows if getattr(row, quantity)]
+    for estimator, own in grouped(shown, lambda row: row.estimator).items():
         style, slope = style_of(report, estimator, medium), slopes[estimator, own[0].point]
         line = slope.time if quantity == "time" else slope.cost
-        x, y = [row.rmse or 0.0 for row in own], [getattr(row, quantity) for row in own]
-        for is_hollow, alike in grouped(
-            own, lambda row: row.overhead if quantity == "time" else row.floor
-        ).items():
-            places = [row.rmse or 0.0 for row in alike], [getattr(row, quantity) for row in alike]
-            axes.plot(*places, zorder=3, **style | {"linestyle": ""}, **(_HOLLOW if is_hollow else _SOLID))
+        for hollow, alike in grouped(own, is_hollow).items():
+            x, y = [row.rmse or 0.0 for row in alike], [getattr(row, quantity) for row in alike]
+            axes.plot(x, y, zorder=3, **style | {"linestyle": ""}, **_marker(hollow, medium))
+            errors += x
+            heights += y
+        if medium.is_paper:
+            errors += _add_bars(axes, own, quantity, style["color"])
         if line:
             ends = [line.smallest_rmse, line.largest_rmse]
             heights += map(line, ends)
             axes.plot(ends, heights[-2:], **style | {"marker": ""})
         handle = Line2D([], [], **style | ({} if line else {"linestyle": ""}))
-        text = _slope_text(line, slope) if report.has_slopes else ""
+        text = _slope_text(line, slope, medium) if report.has_slopes else ""
         entries.append((handle, medium.label(estimator, 20 if medium.is_narrow else 28) + text))
-        errors += x
-        heights += y
     points = {row.point for row in rows}
     for comparison in report.comparisons:
-        if comparison.measure == "rmse" and points == {comparison.point}:
+        if comparison.measure == "rmse" and points == {comparison.point} and not medium.is_paper:
             axes.axvline(comparison.error, color=FAINT, linestyle=":", linewidth=1)
+    if medium.is_paper and any(map(is_hollow, shown)):
+        sample = Line2D([], [], color=FAINT, marker="o", linestyle="", **_marker(True, medium))
+        entries.append((sample, "hollow: not fitted"))
     logarithmic(axes, "x", errors)
     logarithmic(axes, "y", heights)
     return entries
 
 
-def _slope_text(line: Line | None, slope: Slope) -> str:
+def _marker(is_hollow: bool, medium: Medium) -> dict[str, Any]:
+    if medium.is_paper:
+        return {"markerfacecolor": "white"} if is_hollow else {}
+    return _HOLLOW if is_hollow else _SOLID
+
+
+def _add_bars(axes: Axes, rows: Sequence[Row], quantity: str, colour: str) -> list[float]:
+    """Draws the 95% intervals of each cell's RMSE and mean work, and returns the errors to keep in view."""
+    errors = []
+    for row in rows:
+        if row.repetitions > 1 and row.rmse and (interval := rmse_interval(row)):
+            work, (low, high) = getattr(row, quantity), interval
+            margin = 2 * work * relative_stderr(row.times if quantity == "time" else row.costs)
+            across = [[row.rmse - low], [high - row.rmse]]
+            axes.errorbar(row.rmse, work, margin, across, "none", ecolor=colour, elinewidth=0.6, capsize=0)
+            # A noisy reference can take an interval down to 0, and then its bar runs off the panel.
+            errors += [max(low, row.rmse / _LONGEST_BAR), min(high, row.rmse * _LONGEST_BAR)]
+    return errors
+
+
+def _slope_text(line: Line | None, slope: Slope, medium: Medium) -> str:
     if line is None:
-        return ": no slope †"
+        return "" if medium.is_paper else ": no slope †"
+    if medium.is_paper:
+        return f": slope {line.slope:z.2f} [{line.low:z.2f}, {line.high:z.2f}]".replace("-", "−")
     return f": slope {line.slope:z.2f} ± {line.margin:.2f}".replace("-", "−") + " †" * bool(slope.doubts)
 
 
