@@ -44,8 +44,6 @@ _FURTHEST_BACK = 0.5
 # A correction with more than this share of the value's own variance comes from paths that have drifted apart.
 # Sampling it to ε/4 would cost ten times as much as the answer.
 _DRIFTED_APART = 0.7
-# Corrections below this share of ε would stay within the allowed bias for 50 levels, even if they never fell.
-_NEGLIGIBLE = 0.01
 # What Fourier controls leave of a value oscillates, so its corrections change sign and can be ten times below
 # its bias. On random Heston calls the error that they hid was at most 0.16ε. This share of ε allows for it.
 _FOURIER_BIAS_FLOOR = 0.25
@@ -196,6 +194,7 @@ class BiasController(Generic[H]):
         claim = Claim(
             level,
             np.where(self.orders == math.inf, math.inf, bias),
+            has_stalled=self.corrections().is_stalled(),
             last_correction=last,
             cost_per_step=last.cost_per_path / self.hierarchy.steps(measured),
             cost=other_cost + sum(tally.cost for tally in self.tallies),
@@ -245,8 +244,6 @@ class BiasController(Generic[H]):
             if not self.can_judge(self.finest_measured):
                 continue
             if chosen := self._sufficient_level(share * self.run.tolerances):
-                for message in self.warnings():
-                    self.run.warn(message)
                 level = max(math.ceil(chosen.level), self.finest_measured)
                 model = self.weak_error(self.finest_measured)
                 claimed = model.bias / model.factor ** (level - self.finest_measured)
@@ -272,17 +269,3 @@ class BiasController(Generic[H]):
         furthest_back = _FURTHEST_BACK if self.is_trusted(self.finest_measured - 1) else 0.0
         beyond = max(float(further.max()), -furthest_back)
         return ChosenLevel(self.finest_measured + beyond, model.bias / model.factor**beyond)
-
-    def warnings(self) -> list[str]:
-        """Returns a warning if the corrections do not fall as fast as the model has to assume."""
-        if self.is_exact:
-            return []
-        corrections = self.corrections()
-        if not (
-            corrections.is_stalled() & (abs(corrections.means[-1]) > _NEGLIGIBLE * self.run.tolerances)
-        ).any():
-            return []
-        return [
-            "refining the time grid has hardly shrunk the changes in the mean, so the bias "
-            "may be larger than estimated"
-        ]

@@ -2,18 +2,20 @@
 
 Corrections show only what their own grids see. Grids of 1, 2, 4 and 8 steps can all miss a transient, alias
 a rotation or average out a ripple, and so agree on a wrong answer. The finest of them, P_L, is therefore
-coupled to a grid that is finer by an odd factor. The change D = P_far − P_L speaks against the bias if
+coupled to a grid that is finer by an odd factor, and the change D = P_far − P_L is sampled. There is a doubt
+if the mean of D is significantly larger than the bias. If that mean is too noisy to tell, there is one if
 
-1. its mean is significantly larger than the bias;
-2. its variance is far larger than that of the last correction, of which it should be a continuation; or
-3. its variance is large enough to matter, and the error of single steps has not begun to fall.
+- D varies far more than the last correction, of which it should be a continuation;
+- the means of the corrections have not begun to fall; or
+- D varies enough to matter, and the error of single steps has not begun to fall.
 
-That is a doubt, on which the method starts again (see `retries`). Until then its bias is widened by √E[D²].
+On a doubt the bias is widened by √E[D²], and the method starts again if it can (see `retries`).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vrcli import limits
 from vrcli.adaptation.context import BIAS_SHARE, Doubt, RunContext
@@ -38,6 +40,8 @@ _SHARE = 0.12
 _USUAL_PATHS, _USUAL_BUDGET = 512, 6e7
 # Errors of order ½ that add up coherently give D 5.8 times a correction's variance. No theory gives more.
 _LARGEST_VARIANCE_RATIO = 8
+# A bias below this share of what is allowed stays within it, even if it is ten times too small.
+_NEGLIGIBLE = 0.1
 # Rounding alone can move a value by this share of itself over the most steps that a grid may have.
 _ROUNDING = limits.STEPS * np.finfo(float).eps
 
@@ -48,13 +52,14 @@ _CHANGE, _RESIDUAL = "change", "residual"
 class Claim:
     """A method claims this `bias`, by output, for a level of its hierarchy. An infinite one is not checked.
 
-    If it extrapolates from the level before, `extrapolated_order` is the order of the term that it cancels.
-    `last_correction` is the finest that it has measured up to that level, at `cost_per_step` on each path.
-    `cost` is what all its samples have taken.
+    `has_stalled` marks the outputs whose corrections have hardly fallen. `last_correction` is the finest
+    that was measured up to the level, at `cost_per_step` on each path, and `cost` is what all the method's
+    samples have taken. If it extrapolates, `extrapolated_order` is the order of the term that it cancels.
     """
 
     level: int
     bias: Array
+    has_stalled: NDArray[np.bool_]
     last_correction: Tally
     cost_per_step: float
     cost: float
@@ -71,7 +76,6 @@ def bias_beyond(run: RunContext, hierarchy: Hierarchy, claim: Claim) -> Array:
     allowed = BIAS_SHARE * run.tolerances
     size, margin = abs(residual.mean), _SIGNIFICANT * residual.stderr
     is_exceeded = size - margin > claim.bias + _ROUNDING * abs(value.mean)
-    # Variances have a say only where the mean is too noisy to settle the matter.
     is_unsettled = size + margin > np.maximum(allowed, claim.bias)
     corrections = (run.read(each, CORRECTION).sample_variance for each in (far, claim.last_correction))
     varies_more = _least_variance(change) > _LARGEST_VARIANCE_RATIO * np.maximum(*corrections)
@@ -82,6 +86,8 @@ def bias_beyond(run: RunContext, hierarchy: Hierarchy, claim: Claim) -> Array:
         cause = f"a grid {factor} times finer gives another mean"
     elif (doubted := is_unsettled & varies_more).any():
         cause = f"paths on a grid {factor} times finer differ far more than the last refinement suggests"
+    elif (doubted := is_unsettled & claim.has_stalled & (claim.bias > _NEGLIGIBLE * allowed)).any():
+        cause = "refining the grid has hardly shrunk the changes in the mean"
     elif (doubted := is_unsettled & may_move_mean).any() and local_error_stalls(
         hierarchy.chain(claim.level), factor, run.stream.child("local error")
     ):

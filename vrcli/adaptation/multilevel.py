@@ -193,5 +193,4 @@ class MultilevelSum:
             evidence=self.controller.evidence(self.finest, self.depth),
             settings=settings,
             details=level_table(self.run, terms, steps, hierarchy.refinement),
-            warnings=tuple(self.controller.warnings()),
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
+from vrcli.adaptation.local_error import local_error_stalls
 from vrcli.adaptation.pilots import stable_grid
 from vrcli.adaptation.retries import retrying_on_finer_grids
 from vrcli.errors import ConfigError
@@ -22,11 +23,13 @@ from vrcli.simulation.grid import SAME_TIME, TimeGrid, mandatory_times, merged, 
 from vrcli.simulation.sampler import tile_width, tiles
 from vrcli.symbolic.functions import Expr
 
-# Unless the scheme is exact, a grid has at least this many steps, so that no two grids agree by accident.
-_FEWEST_STEPS = 64
-# A grid is compared with its halving on this many paths, at up to this many times.
+# Unless the scheme is exact, a grid has at least this many steps.
+_FEWEST_STEPS = 128
+# A grid is compared with one that is finer by this factor, which is odd so that they share few points.
+_FAR_FACTOR = 7
+# That takes this many paths, at up to this many times.
 _PILOT_PATHS, _PILOT_TIMES = 512, 32
-# The halving may move a mean or a spread by the sampling error of the paths that are asked for, or of this
+# The far grid may move a mean or a spread by the sampling error of the paths that are asked for, or of this
 # many if fewer are. So the tolerance is at most 1% of a standard deviation.
 _FEWEST_JUDGED = 10_000
 # A standard deviation counts as at least this share of the range of the mean, so that a variable without
@@ -87,7 +90,7 @@ def first_grid(run: RunContext, recorder: Recorder) -> TimeGrid:
 
 
 def chosen_grid(run: RunContext, recorder: Recorder, count: int) -> TimeGrid:
-    """Halves the steps until that moves no variable's mean or spread, and returns the finer of the two."""
+    """Halves the steps until a far finer grid moves no variable's mean or spread."""
     coarsest = first_grid(run, recorder)
     if recorder.dynamics.is_exact:
         return coarsest
@@ -95,21 +98,22 @@ def chosen_grid(run: RunContext, recorder: Recorder, count: int) -> TimeGrid:
 
     def attempt(refinement: int) -> TimeGrid:
         grid, meter = coarsest.refined(refinement), Meter()
-        while _halving_matters(probe, grid, run.stream.child("halving"), max(count, _FEWEST_JUDGED)):
-            if meter.cost > _BUDGET or 4 * grid.steps > limits.STEPS:
-                run.warn(
-                    f"the law of the paths still changes at {2 * grid.steps:,} steps; ask for more steps"
-                )
+        while _is_too_coarse(probe, grid, run.stream.child("halving"), max(count, _FEWEST_JUDGED)):
+            if meter.cost > _BUDGET or 2 * _FAR_FACTOR * grid.steps > limits.STEPS:
+                run.warn(f"the law of the paths still changes at {grid.steps:,} steps; ask for more steps")
                 break
             grid = grid.refined(2)
-        return grid.refined(2)
+        return grid
 
     return retrying_on_finer_grids(attempt)
 
 
-def _halving_matters(probe: Recorder, grid: TimeGrid, stream: Stream, judged: int) -> bool:
-    """Compares the means and the mean absolute deviations of a grid and its halving, on coupled paths."""
-    chains = tuple(Chain(probe.problem, probe.dynamics, each.times) for each in (grid, grid.refined(2)))
+def _is_too_coarse(probe: Recorder, grid: TimeGrid, stream: Stream, judged: int) -> bool:
+    """Compares the means and the mean absolute deviations of a grid and a far finer one, on coupled paths."""
+    grids = (grid, grid.refined(_FAR_FACTOR))
+    chains = tuple(Chain(probe.problem, probe.dynamics, each.times) for each in grids)
+    if local_error_stalls(chains[0], _FAR_FACTOR, stream.child("local error")):
+        return True
     coupled, parts = Coupled(chains, np.eye(2)), []
     for first, width, _ in tiles(range(_PILOT_PATHS), probe.width(chains[1])):
         noise = coupled.layout.draw(stream, first, width)
