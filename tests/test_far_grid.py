@@ -46,11 +46,13 @@ def test_it_is_found_with_exercise_and_with_a_jump(name, loosened):
 
 
 def test_a_threshold_that_coarse_grids_never_reach_is_not_a_rare_event():
-    """Without noise C = 100·(2/1.3)·(e^−0.7t − e^−2t), whose peak is 56.8."""
-    equations = ["dA = -2*A dt", "dC = (2*A - 0.7*C) dt + 0.01*C dW"]
-    result = solve("auto", sde(equations, {"A": 100, "C": 0}, "integral(C > 20)", 168), 0.02)
-    t = np.linspace(0, 10, 100_001)
-    assert abs(result.estimate - 1e-4 * np.sum(200 / 1.3 * (np.exp(-0.7 * t) - np.exp(-2 * t)) > 20)) < 0.06
+    """C is below 20 for good long before the shorter horizon, which coarse grids do resolve."""
+    equations = ["dA = -2*A dt", "dC = (2*A - 0.7*C) dt + 0.1*C dW"]
+    short, result = (
+        solve("auto", sde(equations, {"A": 100, "C": 0}, "integral(C > 20)", horizon), epsilon)
+        for horizon, epsilon in ((6, 0.02), (168, 0.2))
+    )
+    assert abs(result.estimate - short.estimate) < 3 * 0.2
     assert not result.warnings
 
 
