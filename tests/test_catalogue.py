@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 from statistics import NormalDist
@@ -116,10 +117,12 @@ def test_the_example_plugin_installs_and_runs(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "pip", "install", "-q", *offline, "--target", site, PLUGIN], check=True
     )
+    shutil.copy(ROOT / "examples" / "own_method" / "tamed_euler.py", site)
+    schemes = "[vrcli.schemes]\ntamed = tamed_euler:TAMED_EULER\neuler = tamed_euler:TAMED_EULER\n"
     broken = site / "broken-1.dist-info"
     broken.mkdir()
     (broken / "METADATA").write_text("Name: broken\nVersion: 1\n")
-    (broken / "entry_points.txt").write_text("[vrcli.estimators]\nbroken = no_such_module:Method\n")
+    (broken / "entry_points.txt").write_text("[vrcli.estimators]\nbroken = no_such_module:Method\n" + schemes)
 
     def installed(*arguments):
         environment = {**os.environ, "PYTHONPATH": str(site)}
@@ -139,4 +142,6 @@ def test_the_example_plugin_installs_and_runs(tmp_path):
     refused = installed("check", config, "--set", "estimators.tilted.tilt=11")
     assert refused.returncode == 2
     assert "tilt: it must be at most" in refused.stderr
-    jsonschema.validate(Document(config).data, json.loads(installed("schema").stdout))
+    schema = installed("schema")
+    jsonschema.validate(Document(config).data | {"scheme": "tamed"}, json.loads(schema.stdout))
+    assert "the scheme name 'euler' is taken" in schema.stderr

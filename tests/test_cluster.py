@@ -10,9 +10,11 @@ from pathlib import Path
 import pytest
 import study_support
 from study_support import PROBLEM, STUDY, compute, lines, numbers, process, scripted, until, vrmc, written
+from support import ROOT
 
 import vrcli
 from vrcli.config import load_request
+from vrcli.config.plugins import plugins
 from vrcli.display.watcher import Watcher
 from vrcli.errors import ConfigError
 from vrcli.execution import cluster
@@ -103,6 +105,16 @@ def check_estimates(executor, tmp_path, monkeypatch):
     shared.clear()
     assert answer(cell, executor, Watcher()).estimate == answer(cell, None, Watcher()).estimate
     assert shared
+
+    # So may a plugin file, and a worker that has run one version of it then runs the next.
+    source = (ROOT / "examples" / "own_method" / "tamed_euler.py").read_text("utf-8")
+    for shift in (0, 100):
+        (file := tmp_path / "tamed.py").write_text(source.replace("x + mu", f"x + {shift} + mu"), "utf-8")
+        with plugins([file]):
+            file.unlink()
+            compute(STUDY | {"scheme": "tamed_euler"}, tmp_path / "tamed", executor)
+    runs = lines(tmp_path / "tamed" / "growth")
+    assert [run["estimate"] > 400 for run in runs] == [False] * 6 + [True] * 6
 
 
 def test_an_unreachable_scheduler_is_refused_before_anything_is_written(tmp_path, monkeypatch):

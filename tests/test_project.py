@@ -22,6 +22,7 @@ LAYERS = [
     "errors",
     "files",
     "meter",
+    "plugin_files",
     "display",
     "symbolic",
     "problem",

@@ -14,6 +14,7 @@ from vrcli.cli.check import check
 from vrcli.cli.estimate import estimate
 from vrcli.cli.output import BAD_INPUT, FAILED, INTERRUPTED, complain, note, warn
 from vrcli.cli.paths import paths
+from vrcli.cli.plugins import with_plugins
 from vrcli.cli.report import report
 from vrcli.cli.run import run
 from vrcli.errors import ConfigError, RunError
@@ -67,4 +68,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _command in (run, estimate, paths, check, report, list_, init, schema):
-    app.command(_command.__name__.rstrip("_"))(_with_plain_errors(_command))
+    _takes_plugins = _command in (run, estimate, paths, check, list_, schema)
+    app.command(_command.__name__.rstrip("_"))(
+        _with_plain_errors(with_plugins(_command) if _takes_plugins else _command)
+    )

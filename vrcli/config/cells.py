@@ -77,7 +77,7 @@ class Block:
         if canonical(str(name)) in SCHEMES:
             fix = f"It is a scheme: write {{method: smc, scheme: {name}}}."
         elif "method" not in self.options and self.key:
-            fix += " Under a label of your own, give `method`."
+            fix += " Under a label of your own, give `method`; for a method of your own, --plugin."
         raise ConfigError(f"unknown method '{name}'", fix, (*self.key, *{"method"} & self.options.keys()))
 
     @property

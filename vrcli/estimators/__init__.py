@@ -1,8 +1,8 @@
-"""This package holds the methods. A plugin needs the four names exported here."""
+"""This package holds the methods. A plugin needs the names exported here."""
 
 from vrcli.adaptation.estimate import Estimate
-from vrcli.estimators.base import Estimator
+from vrcli.estimators.base import Estimator, SchemeName
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 
-__all__ = ["Estimate", "Estimator", "Run", "register"]
+__all__ = ["Estimate", "Estimator", "Run", "SchemeName", "register"]

@@ -1,11 +1,12 @@
 """An estimator is a block of options that can check a problem and run on it."""
 
 import math
+import re
 from abc import abstractmethod
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, WithJsonSchema
+from pydantic import BeforeValidator
 
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.estimate import Estimate
@@ -21,6 +22,7 @@ from vrcli.estimators.features import EXERCISE, Feature, require_exercise, requi
 from vrcli.estimators.run import Run
 from vrcli.estimators.smoothing_option import smoothed_dynamics
 from vrcli.meter import Meter, compiling
+from vrcli.plugin_files import is_plugin_module
 from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical, Keys, canonical
 from vrcli.schemes import SCHEMES
@@ -37,7 +39,15 @@ def _scheme_name(value: Any) -> Any:
     return name
 
 
-SchemeName = Annotated[str, BeforeValidator(_scheme_name), WithJsonSchema({"enum": list(SCHEMES)})]
+class _KnownSchemes:
+    """This lists the schemes when a schema is asked for, by which time plugins have added theirs."""
+
+    @staticmethod
+    def __get_pydantic_json_schema__(*_: object) -> dict[str, Any]:
+        return {"enum": list(SCHEMES)}
+
+
+SchemeName = Annotated[str, BeforeValidator(_scheme_name), _KnownSchemes]
 SamplingName = Annotated[Literal["random", "antithetic", "sobol"], Canonical]
 
 
@@ -73,6 +83,12 @@ class Estimator(Keys):
     """The further features of a problem that it can deal with."""
 
     scheme: SchemeName = "euler"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Names a plugin file's class `RheeGlynn` as the method `rhee_glynn`, unless it has its own name."""
+        super().__init_subclass__(**options)
+        if is_plugin_module(cls.__module__) and "method" not in vars(cls):
+            cls.method = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
 
     @abstractmethod
     def run(self, run: Run) -> Estimate: ...

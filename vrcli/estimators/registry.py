@@ -1,17 +1,18 @@
-"""The registry finds the class of a method by its name, among ours and those of installed packages."""
+"""The registry finds the class of a method by its name, among ours and those of plugins."""
 
 import functools
 import importlib
+import inspect
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from collections import ChainMap
+from collections.abc import Callable, MutableMapping
+from typing import TypeVar
 
+from vrcli.estimators.base import Estimator
+from vrcli.plugin_files import PluginFile, files_in_use, is_plugin_module
 from vrcli.problem.spec import canonical
 
-if TYPE_CHECKING:
-    from vrcli.estimators.base import Estimator
-
-Class = TypeVar("Class", bound="type[Estimator]")
+Class = TypeVar("Class", bound=type[Estimator])
 
 ENTRY_POINTS = "vrcli.estimators"
 _BUILT_IN = (
@@ -36,12 +37,14 @@ _BUILT_IN = (
     "stopping.multilevel_dual",
     "stopping.andersen_broadie",
 )
-_registered: dict[str, "type[Estimator]"] = {}
+_registered: dict[str, type[Estimator]] = {}
 
 
 def register(name: str) -> Callable[[Class], Class]:
     def add(estimator: Class) -> Class:
-        if _registered.setdefault(name, estimator) is not estimator:
+        # A file's methods are known only while it is in use.
+        is_global = not is_plugin_module(estimator.__module__)
+        if is_global and _registered.setdefault(name, estimator) is not estimator:
             raise ValueError(f"the method name '{name}' is taken")
         estimator.method = name
         return estimator
@@ -49,7 +52,7 @@ def register(name: str) -> Callable[[Class], Class]:
     return add
 
 
-def find_method(name: str) -> "type[Estimator] | None":
+def find_method(name: str) -> type[Estimator] | None:
     """Returns the method of this canonical name. A built-in in a module of that name is loaded alone."""
     for module in _BUILT_IN:
         if module.rpartition(".")[2] == name:
@@ -59,8 +62,24 @@ def find_method(name: str) -> "type[Estimator] | None":
     return {canonical(known): method for known, method in methods().items()}.get(name)
 
 
+def methods() -> MutableMapping[str, type[Estimator]]:
+    return ChainMap(_installed(), {each.method: each for file in files_in_use() for each in methods_in(file)})
+
+
+def methods_in(file: PluginFile) -> list[type[Estimator]]:
+    """Returns the estimators that a file defines, bar abstract ones and those whose names start with _."""
+    classes = dict.fromkeys(value for value in vars(file.module).values() if isinstance(value, type))
+    return [
+        each
+        for each in classes
+        if issubclass(each, Estimator)
+        and each.__module__ == file.module.__name__
+        and not (inspect.isabstract(each) or each.__name__.startswith("_"))
+    ]
+
+
 @functools.cache
-def methods() -> dict[str, "type[Estimator]"]:
+def _installed() -> dict[str, type[Estimator]]:
     from importlib.metadata import entry_points
 
     for module in _BUILT_IN:

@@ -12,6 +12,7 @@ from vrcli.adaptation.estimate import Estimate
 from vrcli.adaptation.growth import Term
 from vrcli.adaptation.sample import Sample, average
 from vrcli.adaptation.tail_index import with_tail_warnings
+from vrcli.estimators.coupled_grids import CoupledGrids
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Sampler
 from vrcli.simulation.sampling import Sampling
@@ -45,6 +46,11 @@ class Run(RunContext):
             self.warn(message)
         sample = average(self, sampler, sampling, paths=paths, fewest=fewest, **known)
         return with_tail_warnings(self, sample).estimate(self), sample.terms[0].tally
+
+    def coupled_grids(self, steps: int = 1, refinement: int = 2, antithetic: bool = False) -> CoupledGrids:
+        """Returns the estimator's scheme on grids of steps·refinement^level steps, through every date."""
+        assert self.dynamics is not None
+        return CoupledGrids(self, self.dynamics, steps, refinement, antithetic)
 
     def extend(self, tally: Tally, paths: float, so_far: Callable[[], Estimate]) -> None:
         """Grows a tally to that many paths, on every worker and with reports of progress."""

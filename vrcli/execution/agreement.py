@@ -13,7 +13,7 @@ from typing import Any
 from vrcli import __version__
 from vrcli.errors import ConfigError
 from vrcli.execution.remote import Outcome
-from vrcli.execution.version import code_version, plugin_versions
+from vrcli.execution.version import code_version, installed_plugins
 
 _FIX = "Install the same environment on every machine."
 
@@ -53,7 +53,7 @@ def check_scheduler_version(address: str, timeout: float) -> None:
 
 def worker_entry() -> Callable[[bytes, bytes], Outcome[Any]]:
     """Returns the function that runs a task on a worker, which may have joined since `check_versions`."""
-    expected, plugins = code_version(), plugin_versions()
+    expected, plugins = code_version(), [tuple(plugin) for plugin in installed_plugins()]
 
     def vrmc(function: bytes, task: bytes) -> "Outcome[Any]":
         from vrcli.execution import remote, version
@@ -62,9 +62,9 @@ def worker_entry() -> Callable[[bytes, bytes], Outcome[Any]]:
             raise RuntimeError(f"version mismatch: it does not have this machine's vrcli {__version__}")
         remote.prepare()
         outcome = remote.call(function, task)
-        # After the call, which has imported them. A pickle names each module that it needs.
-        for package, ours in plugins.items():
-            is_used = package.encode() in function or package.encode() in task
+        # After the call, which has imported them.
+        for package, ours, mention in plugins:
+            is_used = mention in function or mention in task
             if is_used and (package not in sys.modules or version.package_version(package) != ours):
                 raise RuntimeError(
                     f"version mismatch: it does not have this machine's code of the plugin {package}. "

@@ -77,7 +77,7 @@ class Cluster(Executor):
 
     def share(self, function: Callable[[Any], Any]) -> Any:
         """Returns the function as a task's result, which reaches each worker once and survives a death."""
-        return self._submitted(self._client, bytes, pickled(function), pure=False)
+        return self._submitted(self._client, bytes, super().share(function), pure=False)
 
     def submit(self, function: Any, task: Any) -> Pending:
         submitted: Pending = self._submitted(self._pool, worker_entry(), function, pickled(task))

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from vrcli.errors import RunError
 from vrcli.execution.remote import Outcome, Result, Task, attempt
+from vrcli.plugin_files import with_files_in_use
 
 Pending: TypeAlias = "futures.Future[Outcome[Any]]"
 
@@ -34,7 +35,7 @@ class Executor(ABC):
 
     def share(self, function: Callable[[Any], Any]) -> Any:
         """Returns the function in the form that `submit` takes, made once for all its tasks."""
-        return pickled(function)
+        return pickled(with_files_in_use(function))
 
     @abstractmethod
     def submit(self, function: Any, task: Any) -> Pending: ...

@@ -79,11 +79,11 @@ def prepare() -> None:
     """Imports all that runs need, and keeps the collector from walking over it during a timed run."""
     from threadpoolctl import threadpool_limits
 
-    from vrcli.execution.version import package_version, plugin_versions
+    from vrcli.execution.version import installed_plugins, package_version
 
     # This loads every method, and takes each plugin's digest while its files are still what was loaded.
-    for package in plugin_versions():
-        package_version(package)
+    for plugin in installed_plugins():
+        package_version(plugin.package)
     threadpool_limits(1)
     _keep_freed_memory()
     gc.freeze()

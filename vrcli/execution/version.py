@@ -6,8 +6,11 @@ import sys
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from vrcli.estimators.registry import methods
+from vrcli.plugin_files import is_plugin_module
+from vrcli.schemes.registry import module_of_scheme, plugin_schemes
 
 _PACKAGE = Path(__file__).parent.parent
 # Whatever is not listed here counts as computing, so that a new package cannot be forgotten.
@@ -46,26 +49,44 @@ def method_version(estimator: type, code: str | None = None) -> str:
     return digest(code or code_version(), *plugins)
 
 
+def scheme_versions(scheme: str | None) -> list[str]:
+    """Returns the digest of the plugin that a scheme comes from, if it is not one of ours."""
+    module = module_of_scheme(scheme)
+    return [package_version(module.partition(".")[0])] if module else []
+
+
 def plugin_classes(estimator: type) -> list[type]:
     """Returns the estimator's class and those of its bases that are not ours or our libraries'."""
     ours = next(base for base in estimator.__mro__ if base.__module__.startswith("vrcli."))
     return [base for base in estimator.__mro__ if base not in ours.__mro__]
 
 
-def plugin_versions() -> dict[str, str]:
-    """Returns the digest of each package that adds a method. A script's own classes travel by value."""
+class InstalledPlugin(NamedTuple):
+    """A pickle that needs the package holds its `mention`: the name of the package, or of its scheme."""
+
+    package: str
+    version: str
+    mention: bytes
+
+
+def installed_plugins() -> set[InstalledPlugin]:
+    """Returns the packages that add a method or a scheme. Scripts' classes and plugin files travel whole."""
     classes = (plugin for method in methods().values() for plugin in plugin_classes(method))
+    found = {(_package_of(plugin), _of_class(plugin), _package_of(plugin)) for plugin in classes}
+    for name, (_, module) in plugin_schemes().items():
+        package = module.partition(".")[0]
+        found.add((package, package_version(package), name))
     return {
-        _package_of(plugin): version
-        for plugin in classes
-        if _package_of(plugin) not in ("__main__", "vrcli") and (version := _of_class(plugin))
+        InstalledPlugin(package, version, mention.encode())
+        for package, version, mention in found
+        if version and package not in ("__main__", "vrcli") and not is_plugin_module(package)
     }
 
 
 @functools.cache
 def package_version(package: str) -> str:
     """Returns a package's digest as it was at the first call: a worker goes on running what it imported."""
-    return _of_files(_files_in(package))
+    return package if is_plugin_module(package) else _of_files(_files_in(package))
 
 
 def source_files(plugin: type) -> list[Path]:
@@ -87,6 +108,8 @@ def _files_in(package: str) -> list[Path]:
 
 @functools.cache
 def _of_class(plugin: type) -> str | None:
+    if is_plugin_module(plugin.__module__):
+        return package_version(plugin.__module__)
     files = source_files(plugin)
     return _of_files(files) if files else None
 

@@ -16,6 +16,7 @@ from vrcli.execution.resources import usable_cores
 from vrcli.execution.version import code_version
 from vrcli.files import replace_atomically
 from vrcli.kernels.native import processor
+from vrcli.plugin_files import files_in_use
 from vrcli.study.folder import CONFIG, FORMAT, MANIFEST
 from vrcli.study.plan import plan_entry
 
@@ -39,6 +40,8 @@ def describe_study(folder: Path, study: Study, executor: Executor | None) -> Non
         "equations": list(study.equations),
         "plan": [plan_entry(cell) for cell in study.cells],
     }
+    if files := files_in_use():
+        manifest["plugins"] = [{"file": Path(file.path).name, "digest": file.digest} for file in files]
     if study.resolved.get("smoke") is True:
         manifest["smoke"] = True
     config = yaml.safe_dump(dict(study.resolved), allow_unicode=True, sort_keys=False, width=1000)

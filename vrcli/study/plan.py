@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vrcli.config import Cell
-from vrcli.execution.version import digest, method_version
+from vrcli.execution.version import digest, method_version, scheme_versions
 from vrcli.problem import Problem
 from vrcli.study.journal import Journal
 from vrcli.study.record import Record, plain
@@ -34,7 +34,9 @@ class Job:
 
 def key_of(cell: Cell, code: str | None = None) -> str:
     """Returns the key of the cell's runs under today's code, or under the code with that digest."""
-    return digest(cell.identity, cell.stream_name, method_version(type(cell.as_configured), code))
+    estimator = cell.as_configured
+    versions = [method_version(type(estimator), code), *scheme_versions(estimator.scheme)]
+    return digest(cell.identity, cell.stream_name, *versions)
 
 
 def recipe_of(cell: Cell) -> Recipe:

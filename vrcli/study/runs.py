@@ -12,6 +12,7 @@ from vrcli.estimators import Estimate, Estimator, Run
 from vrcli.execution.executor import ClusterLost
 from vrcli.kernels.streams import Stream
 from vrcli.meter import Meter
+from vrcli.plugin_files import place_of
 from vrcli.problem import Problem
 from vrcli.simulation.workers import Workers
 from vrcli.study.record import Record, plain
@@ -50,7 +51,7 @@ def describe(error: BaseException) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return "out of memory. Use fewer steps, a smaller basis or fewer workers."
-    return f"{type(error).__name__}: {error}"
+    return ": ".join(filter(None, [place_of(error), type(error).__name__, str(error)]))
 
 
 def perform(

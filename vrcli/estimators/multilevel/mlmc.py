@@ -1,7 +1,7 @@
 """Multilevel Monte Carlo spends most paths on coarse grids, and few on the corrections to fine ones."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -12,14 +12,16 @@ from vrcli.adaptation.multilevel import MultilevelSum
 from vrcli.adaptation.pilots import first_sample_size, stable_grid
 from vrcli.adaptation.retries import on_fine_enough_grids
 from vrcli.adaptation.sample import Sample
-from vrcli.errors import ConfigError, RunError
+from vrcli.errors import ConfigError, RunError, at
 from vrcli.estimators.base import Planning, SamplingName
+from vrcli.estimators.coupled_grids import require_halving
 from vrcli.estimators.features import EVENTS, RANDOM_START, SEVERAL_OUTPUTS
 from vrcli.estimators.registry import register
 from vrcli.estimators.run import Run
 from vrcli.estimators.smoothing_option import Smoothing
 from vrcli.problem import Problem
 from vrcli.problem.sizes import Paths, Size, Steps
+from vrcli.problem.spec import Canonical
 from vrcli.simulation.grid import TimeGrid, resolving_times
 from vrcli.simulation.sampling import SAMPLINGS
 from vrcli.smoothing import recorded, with_fitted_controls
@@ -38,6 +40,8 @@ class Multilevel(Planning):
 
     refinement: Annotated[Size, Field(ge=2, le=64)] = 2
     """The factor between the steps of neighbouring levels."""
+    coupling: Annotated[Literal["standard", "antithetic"], Canonical] | None = None
+    """`antithetic` averages each fine path with its twin (Giles and Szpruch, 2014)."""
     steps: Steps | None = None
     """The steps of the coarsest level; by default the fewest that are stable and pay for their level."""
     initial_paths: Paths | None = None
@@ -58,6 +62,18 @@ class Multilevel(Planning):
                 f"{self.method} adds fine increments up to coarse ones, which {self.scheme}'s do not allow"
             )
             raise ConfigError(cause, "Use euler, milstein or gaussian_taylor2.", ("scheme",))
+        if self.coupling == "antithetic":
+            with at("coupling"):
+                require_halving(self.refinement)
+
+    def advice(self, problem: Problem) -> list[str]:
+        messages = super().advice(problem)
+        if self.coupling == "antithetic" and self.scheme == "euler":
+            messages.append(
+                "under euler the antithetic coupling doubles the cost, and the variance falls no faster; "
+                "it is made for milstein"
+            )
+        return messages
 
     def depths(self, levels: int) -> list[int]:
         """Returns how many terms of the bias the weights of that many levels may cancel."""
@@ -88,7 +104,9 @@ class Multilevel(Planning):
     def _from_grid(self, run: Run, coarsest: TimeGrid, paths: int) -> Sample:
         sampling = SAMPLINGS[self.sampling]
         dynamics = with_fitted_controls(run.problem, self.dynamics(run.problem), sampling, run.stream)
-        hierarchy = GridHierarchy(run.problem, dynamics, coarsest, self.refinement)
+        hierarchy = GridHierarchy(
+            run.problem, dynamics, coarsest, self.refinement, self.coupling == "antithetic"
+        )
         levels = MultilevelSum(BiasController(run, hierarchy, sampling, paths))
         levels.start_at(0, sampling)
 
