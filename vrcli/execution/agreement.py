@@ -53,7 +53,8 @@ def check_scheduler_version(address: str, timeout: float) -> None:
 
 def worker_entry() -> Callable[[bytes, bytes], Outcome[Any]]:
     """Returns the function that runs a task on a worker, which may have joined since `check_versions`."""
-    expected, plugins = code_version(), [tuple(plugin) for plugin in installed_plugins()]
+    expected = code_version()
+    plugins = [(each.package, each.version, each.mention) for each in installed_plugins()]
 
     def vrmc(function: bytes, task: bytes) -> "Outcome[Any]":
         from vrcli.execution import remote, version
