@@ -178,6 +178,8 @@ class Plan:
     def _require_fit(self, problem: Problem) -> None:
         if problem.model.edges != self.problem.model.edges:
             raise UnfitPlan("the equations keep other states nonnegative")
+        if problem.model.approaches != self.problem.model.approaches:
+            raise UnfitPlan("a watched level is nearer to an edge of its state, or farther from it")
         if problem.model is not self.problem.model:
             raise ValueError("a plan runs only on the model that it was made for")
         for condition in self._conditions:

@@ -26,6 +26,7 @@ from vrcli.plugin_files import is_plugin_module
 from vrcli.problem import Problem
 from vrcli.problem.spec import Canonical, Keys, canonical
 from vrcli.schemes import SCHEMES
+from vrcli.schemes.cautions import cautions, require_measurable_bias
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.symbolic.algebra import depends
 
@@ -99,6 +100,8 @@ class Estimator(Keys):
         try:
             dynamics = self.dynamics(problem)
             dynamics.scheme.check(problem, dynamics.step)
+            if {"steps", "epsilon"}.intersection(self.left_to_choose(problem)):
+                require_measurable_bias(problem, dynamics.scheme, dynamics.step)
         except ConfigError as error:
             if error.key[:1] != ("smoothing",):
                 error.key = ("scheme", *error.key)
@@ -125,6 +128,7 @@ class Estimator(Keys):
     def advice(self, problem: Problem) -> list[str]:
         """Returns the warnings that are known before any simulation."""
         messages, dynamics = list(problem.timeline.warnings), self.dynamics(problem)
+        messages += cautions(problem, dynamics.scheme, dynamics.step)
         watched = (each.watched for each in problem.model.path_states if each.extremum)
         if (
             any(depends(each, problem.model.moving) for each in watched)

@@ -1,4 +1,4 @@
-"""Sample paths come from the scheme that `auto` would try first, on plain random noise."""
+"""Sample paths come from the scheme that `auto` would try first, or from the exact law near a root."""
 
 import math
 import numbers
@@ -22,6 +22,8 @@ from vrcli.problem import Problem
 from vrcli.problem.edges import guarded
 from vrcli.problem.names import bare_name
 from vrcli.problem.path_state import STOPPED
+from vrcli.schemes.cautions import cautions
+from vrcli.schemes.selection import scheme_for_paths
 from vrcli.simulation.grid import SAME_TIME, merged, resolving_times
 from vrcli.symbolic.algebra import depends, has_functional, substitute_all
 from vrcli.symbolic.draws import Drawn, draws_in
@@ -84,6 +86,7 @@ def sample_paths(
         if not np.isfinite([array.min(), array.max()]).all():
             warnings.append(f"{name} is not finite on some paths")
     warnings += [*problem.timeline.warnings, *run.warnings]
+    warnings += cautions(problem, recorder.dynamics.scheme, recorder.dynamics.step)
     if steps and not recorder.dynamics.is_exact and (too_coarse := problem.timeline.stepped_over(grid.times)):
         warnings.append(too_coarse)
     arrays = dict(zip(variables, recorded, strict=True))
@@ -91,9 +94,9 @@ def sample_paths(
 
 
 def _recorder(problem: Problem, variables: dict[str, Expr], times: Array) -> Recorder:
-    return Recorder(
-        problem, next(iter(candidates(problem, None, True, ()))), tuple(variables.values()), times
-    )
+    scheme = scheme_for_paths(problem)
+    dynamics = next(iter(candidates(problem, scheme.name if scheme else None, True, ())))
+    return Recorder(problem, dynamics, tuple(variables.values()), times)
 
 
 def _variables(problem: Problem, request: Request, names: Sequence[str] | None) -> dict[str, Expr]:

@@ -42,7 +42,7 @@ def with_boundaries(model: Model, scope: Scope, initial: Sequence[float]) -> Mod
                 found.append(edge)
     while True:
         nonnegative = {*model.nonnegative, *(edge.state for edge in found if edge.is_zero_floor)}
-        kept = [edge for edge in found if _points_inwards(model, edge, values, nonnegative)]
+        kept = [edge for edge in found if points_inwards(model, edge, values, nonnegative)]
         if kept == found:
             return model if tuple(found) == model.edges else replace(model, edges=tuple(found))
         found = kept
@@ -96,7 +96,8 @@ def _noise_has_root(model: Model, edge: Edge, values: Numbers) -> bool:
     return all(_value(p, values) > 0 for p in exponents) and any(p != 1 for p in exponents)
 
 
-def _points_inwards(model: Model, edge: Edge, values: Numbers, nonnegative: set[Symbol]) -> bool:
+def points_inwards(model: Model, edge: Edge, values: Numbers, nonnegative: set[Symbol]) -> bool:
+    """Returns whether the drift at the edge never points outwards while these states are nonnegative."""
     if (inflow := _inflow(model, edge)) is None:
         return False
     lowest, terms = inflow

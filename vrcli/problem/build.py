@@ -12,6 +12,7 @@ from vrcli.problem.boundaries import with_boundaries
 from vrcli.problem.conditions import with_event_boundaries
 from vrcli.problem.correlation import read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
+from vrcli.problem.feller import with_approaches
 from vrcli.problem.functionals import PathMemory, refuse_functionals
 from vrcli.problem.inputs import with_wrt
 from vrcli.problem.model import HORIZON, TIME, Model
@@ -135,6 +136,7 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
     starts = tuple(scope.value(initial[x]) for x in model.states)
     model = with_boundaries(model, replace(scope, values=values), starts)
+    model = with_approaches(model, values | dict(zip(model.states, starts, strict=True)))
     formulas = constants.formulas | {x: entry for x, entry in initial.items() if is_derived(entry)}
     return Problem(
         replace(model, parameters=tuple(sorted(values, key=str))),

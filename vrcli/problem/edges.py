@@ -2,14 +2,18 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 
 import sympy as sp
 
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, nodes, simplified, substitute, substitute_all
 from vrcli.symbolic.functions import ONE, ZERO, Expr, Symbol
-from vrcli.symbolic.powers import powers
+from vrcli.symbolic.powers import powers, raised
 from vrcli.symbolic.printing import show
+
+# Feller's ratio counts as 1 within this much, so that 2κθ = ξ² holds whichever way it is rounded.
+_ROUNDING = fn.number(1e-12)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,62 @@ class Edge:
         if expr == x or (expr.is_Add and expr.is_polynomial(x)):
             return simplified(substitute(expr, {x: self.at(x)}))
         return expr.func(*map(self.measured, expr.args))
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """`watched` is offset + factor·distance^exponent, and so moves to this `side` as an edge gets nearer."""
+
+    watched: Expr
+    offset: Expr
+    factor: Expr
+    exponent: Expr
+    side: int
+
+    def value(self, distance: Expr) -> Expr:
+        return self.offset + self.factor * raised(distance, self.exponent)
+
+    def distance(self, value: Expr) -> Expr:
+        """Inverts `value`. A value beyond the edge has a negative distance."""
+        share = (value - self.offset) / self.factor
+        return share if self.exponent == 1 else fn.sign(share) * raised(fn.absolute(share), 1 / self.exponent)
+
+
+class ExactLaw(IntEnum):
+    """This says how much a step needs the exact law near an edge.
+
+    Any other step has a bias that is hard to measure if it is advised, and to remove if it is needed.
+    """
+
+    NEEDLESS = 0
+    HELPFUL = 1
+    ADVISED = 2
+    NEEDED = 3
+
+
+@dataclass(frozen=True)
+class Approach:
+    """This is how a state moves near an edge that is watched closely, in continuous time.
+
+    The distance d has the variance rate `variance_rate`·d^(2 − `power`), in which the state's symbol stands
+    for d. `ratio` is Feller's: the limit at the edge of 2d·drift over that rate. d^power decays at the rate
+    `reversion`. The `gauges` are the expressions through which the state is watched. An edge `absorbs` if
+    the drift is 0 there.
+    """
+
+    edge: Edge
+    power: Expr
+    ratio: Expr
+    variance_rate: Expr
+    reversion: Expr
+    gauges: tuple[Gauge, ...]
+    absorbs: bool = False
+    exact_law: ExactLaw = ExactLaw.NEEDLESS
+
+    @staticmethod
+    def is_reachable(ratio: Expr) -> Expr:
+        """Returns 1 if a path can get to an edge that has this ratio, which is Feller's test."""
+        return fn.less(ratio, 1 - _ROUNDING)
 
 
 def radicands(*exprs: Expr) -> Iterator[Expr]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import sympy as sp
 
-from vrcli.problem.edges import Edge
+from vrcli.problem.edges import Approach, Edge, Gauge
 from vrcli.problem.outputs import Centre, Expectation, Output
 from vrcli.problem.path_state import Event, PathState, Wall
 from vrcli.symbolic import functions as fn
@@ -24,7 +24,8 @@ class Model:
     Parameters are symbols here, so a sweep over them derives and compiles once. The coefficients are as the
     user wrote them, and each scheme treats the `nonnegative` states in its own way. Every other expression
     already sees such a state as max(x, 0). The equations themselves keep some states inside `edges`, of
-    which a state's floor comes first. `random_starts` has the initial values that are drawn for each path.
+    which a state's floor comes first. `approaches` has the edges that are watched closely in continuous
+    time. `random_starts` has the initial values that are drawn for each path.
     """
 
     states: tuple[Symbol, ...]
@@ -42,6 +43,7 @@ class Model:
     outputs: tuple[Output, ...] = ()
     centres: tuple[Centre, ...] = ()
     edges: tuple[Edge, ...] = ()
+    approaches: tuple[Approach, ...] = ()
     walls: tuple[Wall, ...] = ()
     random_starts: tuple[tuple[Symbol, Expr], ...] = ()
 
@@ -167,6 +169,14 @@ class Model:
             if edge.state == state:
                 value = edge.clipped(value)
         return value
+
+    def approach_of(self, watched: Expr, side: int) -> tuple[Approach, Gauge] | None:
+        """Returns the closely watched edge that the expression nears as it moves to this side, if any."""
+        for approach in self.approaches:
+            for gauge in approach.gauges:
+                if (gauge.watched, gauge.side) == (watched, side):
+                    return approach, gauge
+        return None
 
     @property
     def truncations(self) -> dict[Symbol, Expr]:

@@ -10,6 +10,7 @@ from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
 from vrcli.problem.boundaries import with_boundaries
 from vrcli.problem.clocks import clocks
+from vrcli.problem.feller import with_approaches
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.random_starts import extremes
 from vrcli.problem.tables import changes_to_tables, entry_named, tables_in
@@ -79,7 +80,7 @@ class Problem:
 
     def with_own_boundaries(self) -> "Problem":
         """Returns the problem after `with_values`, with a new model if its states now have other edges."""
-        model = with_boundaries(self.model, self.scope, self.initial)
+        model = with_approaches(with_boundaries(self.model, self.scope, self.initial), self.start)
         return self if model is self.model else replace(self, model=model)
 
     def slopes(self, name: str | Symbol) -> dict[Symbol, float]:

@@ -66,8 +66,8 @@ class Step:
     the scheme's. `conditions` are what the step asks of a problem's numbers. Unless the step `is_continuous`
     in the state, up to jumps that vanish with h, a pathwise derivative is wrong. Where a factor's path inside
     a step is inferred from its two ends, `factor_rates` has the rates of change that a grid must resolve.
-    `inflows` has the ratio 2a/s² at each root that is given a noncentral χ² law, and absorbs where it is 0.
-    A step `has_pole` if a state is a negative power of a variable with that law.
+    `inflows` has a state and the ratio 2a/s² for each root that is given a noncentral χ² law, and absorbs
+    where that is 0. A step `has_pole` if a state is a negative power of a variable with that law.
     """
 
     updates: tuple[Expr, ...]
@@ -81,9 +81,16 @@ class Step:
     is_continuous: bool = True
     weak_order: float | None = None
     conditions: tuple[Condition, ...] = ()
-    inflows: tuple[Expr, ...] = ()
+    inflows: tuple[tuple[Symbol, Expr], ...] = ()
     has_pole: bool = False
     factor_rates: tuple[Expr, ...] = ()
+    table_holds_for_parts: bool = False
+    """Whether the table's row for a step also serves any part of that step."""
+
+    @property
+    def with_exact_law(self) -> set[Symbol]:
+        """The states that have a noncentral χ² law near the roots of their noise."""
+        return {x for x, _ in self.inflows}
 
 
 @dataclass(frozen=True)
@@ -141,7 +148,7 @@ class Scheme:
 @derived
 def _derived_step(scheme: Scheme, model: Model) -> Step:
     step = scheme.derive(model, scheme.law)
-    if step.table and model.has_jumps:
+    if step.table and model.has_jumps and not step.table_holds_for_parts:
         cause = f"{scheme.name} tabulates these equations by step, and a jump cuts a step at a random time"
         raise ConfigError(cause, "Use euler, splitting or taylor2.")
     return step

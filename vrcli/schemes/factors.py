@@ -84,32 +84,33 @@ def power_of_square_root(equation: Equation, may_reach_zero: bool) -> Move | Non
 
 
 def noncentral_chi_squared(equation: Equation) -> Move | None:
-    """Steps dv = (a − kv) dt + s√v dB by its exact law, if a/s² is constant.
+    """Steps dv = (a − kv) dt + s√v dB by its exact law, with the coefficients of the step's middle.
 
-    The state is v or a negative power of it.
+    The state is v, a negative power of it, or a power that is not absorbed at zero, as a Bessel process is.
     """
     form, matched = _as_square_root(equation), power_of_square_root(equation, may_reach_zero=True)
-    if not (form and matched and (form.power == 1 or form.power.is_negative)):
+    if not (form and matched):
         return None
-    (process, n, _), (k,) = form, equation.noise
+    (process, n, inflow), (k,) = form, equation.noise
+    if not (n == 1 or n.is_negative or (n.is_positive and inflow != 0)):
+        return None
     shape = sp.cancel(2 * process.inflow / process.volatility**2)
-    if not equation.is_constant(shape):
-        return None
     absorption, immigration = Absorption.of(HALF, equation.name), Immigration.of((shape,), equation.name)
     v = raised(fn.maximum(equation.state, ZERO), n)
     time = process.volatility**2 * decayed_time(process.rate, STEP)
     y = sign_of(process.volatility) * equation.driven[k]
     value = absorption.after(v * fn.exp(-process.rate * STEP), time, y) + time / 2 * immigration.at(0)
-    is_exact = equation.is_constant(sp.Tuple(process.rate, process.volatility))
+    is_exact = equation.is_constant(sp.Tuple(shape, process.rate, process.volatility))
     noisy = Condition(process.volatility**2 - TINY, f"{equation.state} has no noise")
     return Move(
         raised(value, 1 / n),
         math.inf if is_exact else 2,
         (*matched.conditions, noisy) if is_exact and shape != 0 else matched.conditions,
         _integral(process, v, value) if n == 1 else None,
+        (process, process.drawn_exactly(v, value)) if n == 1 else None,
         has_root=True,
-        is_interior=n != 1,
-        has_pole=n != 1,
+        is_interior=bool(n.is_negative),
+        has_pole=bool(n.is_negative),
         laws=(absorption, immigration),
     )
 

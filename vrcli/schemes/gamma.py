@@ -1,4 +1,4 @@
-"""A gamma variable of constant shape is made from Gaussians, by a polynomial that a step tabulates."""
+"""A gamma variable whose shape all paths share is made from Gaussians, by a tabulated polynomial."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +8,11 @@ from numpy.polynomial import chebyshev
 
 from vrcli.kernels import Array
 from vrcli.problem import Problem
+from vrcli.schemes.base import STEP
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import evaluate
-from vrcli.symbolic.functions import ZERO, Expr, Symbol, internals
+from vrcli.symbolic.algebra import depends
+from vrcli.symbolic.functions import PERIOD_TIME, TIME, ZERO, Expr, Symbol, internals
+from vrcli.symbolic.pointwise import Point
 
 # The logarithm of the gamma quantile of a Gaussian y is a polynomial of this degree in y/√(y² + _MAP_SCALE²),
 # for |y| up to _FARTHEST. Of the scales 5, 7 and 10 this one did best at shape ½, with an error below 1e-5.
@@ -38,20 +40,27 @@ class GammaQuantile:
             polynomial = polynomial * u + coefficient
         return fn.exp(polynomial) * self.shape
 
-    def coefficients(self, problem: Problem) -> Array:
-        """Returns the values of `table`, by Chebyshev interpolation of the quantile over its mean."""
+    def coefficients(self, problem: Problem, times: Array) -> Array:
+        """Returns the values of `table` for each step, by Chebyshev interpolation of quantile over mean."""
         from scipy import special  # Late, because most problems never need it and it is slow to import.
 
-        shape = evaluate(self.shape, problem.start)
+        steps = {TIME: times[:-1], STEP: np.diff(times)}
+        if depends(self.shape, [PERIOD_TIME]):
+            steps[PERIOD_TIME] = problem.timeline.period_times(times)
         nodes = chebyshev.chebpts1(_DEGREE + 1)
         y = _MAP_SCALE * _EDGE * nodes / np.sqrt(1 - (_EDGE * nodes) ** 2)
-        tail = special.ndtr(-abs(y))
-        quantiles = np.where(y < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
-        powers = chebyshev.cheb2poly(chebyshev.chebfit(nodes, np.log(quantiles / shape), _DEGREE))
-        return np.pad(np.asarray(powers, float), (0, _DEGREE + 1 - len(powers)))
+        tail, is_low = special.ndtr(-abs(y))[:, None], y < 0
+        with np.errstate(all="ignore"):
+            by_step = Point(problem.start | steps)(self.shape) * np.ones(len(times) - 1)
+            shapes, taken = np.unique(by_step, return_inverse=True)
+            halves = special.gammaincinv(shapes, tail[is_low]), special.gammainccinv(shapes, tail[~is_low])
+            fits = chebyshev.chebfit(nodes, np.log(np.vstack(halves) / shapes), _DEGREE)
+        powers = np.zeros((len(shapes), _DEGREE + 1))
+        for row, fit in zip(powers, map(chebyshev.cheb2poly, fits.T), strict=True):
+            row[: len(fit)] = fit
+        return np.asarray(powers[taken])
 
 
 def tabulate(quantiles: Sequence[GammaQuantile], problem: Problem, times: Array) -> Array:
-    """Returns the tables side by side, the same for every step."""
-    row = np.concatenate([each.coefficients(problem) for each in quantiles])
-    return np.tile(row, (len(times) - 1, 1))
+    """Returns the tables side by side."""
+    return np.hstack([each.coefficients(problem, times) for each in quantiles])

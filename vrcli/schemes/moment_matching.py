@@ -17,7 +17,7 @@ from vrcli.errors import ConfigError
 from vrcli.problem import TIME, Model
 from vrcli.problem.edges import guarded
 from vrcli.schemes import factors as rules
-from vrcli.schemes.absorption import Absorption, Immigration
+from vrcli.schemes.absorption import Absorption
 from vrcli.schemes.assets import Factors, asset_move, loadings_on_motions
 from vrcli.schemes.base import STEP, Condition, Noise, Scheme, Step, increments
 from vrcli.schemes.gamma import tabulate
@@ -27,7 +27,7 @@ from vrcli.schemes.roles import Asset, roles_of, with_factors_first
 from vrcli.schemes.roots import between_roots
 from vrcli.schemes.shifting import from_edges, in_own_states
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, derivative, variables
+from vrcli.symbolic.algebra import contains, depends, derivative
 from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol
 from vrcli.symbolic.powers import monomial
 
@@ -55,10 +55,8 @@ def _step_from_zero(model: Model, law: Law, root_law: RootLaw) -> Step:
     assets = [asset for asset in roles.assets if may_reach_zero or asset.exponent == 1]
     others = [model.states.index(asset.state) for asset in roles.assets if asset not in assets]
     equations = [_equation(model, i, driven) for i in (*roles.factors, *others)]
-    # An asset recovers its noise from the step of its volatility, which the χ² law does not allow.
-    volatilities = variables(sp.Tuple(*(loading for asset in assets for loading in asset.loadings)))
     moves = {
-        each.state: _factor_move(each, may_reach_zero, is_chi_squared and each.state not in volatilities)
+        each.state: _factor_move(each, may_reach_zero, is_chi_squared, each.state in roles.volatilities)
         for each in equations
     }
     factors = Factors(model, dict(moves), noise.symbols)
@@ -103,7 +101,8 @@ def _step_from_zero(model: Model, law: Law, root_law: RootLaw) -> Step:
             _order_together(model, equations, moves), *(move.weak_order for move in moves.values())
         ),
         conditions=tuple(condition for move in moves.values() for condition in move.conditions),
-        inflows=tuple(shape for each in laws if isinstance(each, Immigration) for shape in each.shapes),
+        table_holds_for_parts=True,
+        inflows=tuple((x, shape) for x, move in moves.items() for shape in move.inflows),
         has_pole=any(move.has_pole for move in moves.values()),
         factor_rates=tuple(
             -derivative(each.drift, each.state) for each in equations if each.noise and _moves_others(each)
@@ -125,11 +124,15 @@ def _equation(model: Model, state: int, driven: tuple[Expr, ...]) -> Equation:
     return Equation(model, model.states[state], model.drift[state], noise, driven)
 
 
-def _factor_move(equation: Equation, may_reach_zero: bool, is_chi_squared: bool) -> Move:
+def _factor_move(equation: Equation, may_reach_zero: bool, is_chi_squared: bool, is_volatility: bool) -> Move:
+    exact = rules.noncentral_chi_squared(equation) if is_chi_squared else None
+    # An asset recovers its noise from the step of its volatility, which a power of a χ² draw does not allow.
+    if exact and is_volatility and not exact.square_root:
+        exact, is_chi_squared = None, False
     move = (
         rules.ornstein_uhlenbeck(equation)
         or rules.proportional(equation)
-        or (rules.noncentral_chi_squared(equation) if is_chi_squared else None)
+        or exact
         or rules.power_of_square_root(equation, may_reach_zero)
     )
     if move is None and (move := between_roots(equation, is_chi_squared)) and not may_reach_zero:

@@ -43,6 +43,10 @@ class Equation:
     def is_constant(self, expr: Expr) -> bool:
         return not depends(expr, (*self.model.states, TIME, PERIOD_TIME))
 
+    def is_shared(self, expr: Expr) -> bool:
+        """Returns whether all paths have the same value of the expression."""
+        return not depends(expr, self.model.states)
+
     @property
     def is_autonomous(self) -> bool:
         """Whether no other state enters."""
@@ -73,6 +77,12 @@ class Move:
     has_root: bool = False
     has_pole: bool = False
     laws: tuple[Absorption | Immigration, ...] = ()
+
+    @property
+    def inflows(self) -> tuple[Expr, ...]:
+        """The ratio 2a/s² at each root that has an exact law."""
+        given = [shape for law in self.laws if isinstance(law, Immigration) for shape in law.shapes]
+        return tuple(given) if given or not self.laws else (ZERO,)
 
 
 def variance_of(noise: dict[int, Expr], model: Model) -> Expr:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from vrcli.errors import ConfigError
+from vrcli.meter import derived
 from vrcli.problem import TIME, Model
 from vrcli.schemes.moves import variance_of, without_rounding
 from vrcli.schemes.shifting import from_edges
@@ -42,7 +43,13 @@ class Roles:
     assets: tuple[Asset, ...]
     integrals: tuple[int, ...]
 
+    @property
+    def volatilities(self) -> frozenset[Symbol]:
+        """The variables that set the noise of an asset."""
+        return variables(sp.Tuple(*(loading for asset in self.assets for loading in asset.loadings)))
 
+
+@derived
 def roles_of(model: Model) -> Roles:
     """Returns the role of each state."""
     rows = enumerate(zip(model.states, model.drift, model.diffusion, strict=True))

@@ -14,7 +14,7 @@ import sympy as sp
 
 from vrcli.problem import TIME
 from vrcli.schemes.absorption import Absorption, Immigration
-from vrcli.schemes.base import STEP
+from vrcli.schemes.base import STEP, midway
 from vrcli.schemes.moves import (
     ROUNDING,
     Equation,
@@ -83,15 +83,15 @@ def between_roots(equation: Equation, is_chi_squared: bool) -> Move | None:
 def _chi_squared_laws(
     equation: Equation, variance: Powers, ends: Sequence[Expr]
 ) -> tuple[Absorption, Immigration] | None:
-    """Returns the laws, if near each end the variance rate is s² times the distance, with a/s² constant."""
+    """Returns the laws, if the variance rate is s² times the distance near each end, and paths share a/s²."""
     if ONE not in variance or not all((p - 1).is_nonnegative for p in variance):
         return None
     inflows = (
         sign * substitute(equation.drift, {equation.state: end})
         for sign, end in zip((1, -1), ends, strict=False)
     )
-    shapes = tuple(sp.cancel(2 * inflow / variance[ONE]) for inflow in inflows)
-    if not equation.is_constant(sp.Tuple(*shapes)):
+    shapes = tuple(midway(sp.cancel(2 * inflow / variance[ONE])) for inflow in inflows)
+    if not equation.is_shared(sp.Tuple(*shapes)):
         return None
     # The drift may point outwards at a root that is no end of the domain, or by rounding.
     shapes = tuple(shape if shape == 0 else fn.maximum(shape, ZERO) for shape in shapes)

@@ -10,8 +10,9 @@ import sympy as sp
 from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.problem import Model, Problem
+from vrcli.problem.boundaries import over_time
 from vrcli.schemes.baoab import BAOAB
-from vrcli.schemes.base import Scheme, Step
+from vrcli.schemes.base import STEP, Scheme, Step
 from vrcli.schemes.euler import EULER
 from vrcli.schemes.exact import EXACT
 from vrcli.schemes.exponential import EXPONENTIAL, nonlinear_part
@@ -20,12 +21,15 @@ from vrcli.schemes.linearly_implicit import LINEARLY_IMPLICIT
 from vrcli.schemes.milstein import MILSTEIN
 from vrcli.schemes.moment_matching import NONCENTRAL_CHI_SQUARED, QUADRATIC_EXPONENTIAL, SQUARED_GAUSSIAN
 from vrcli.schemes.quasi_symplectic import QUASI_SYMPLECTIC
+from vrcli.schemes.roles import roles_of
 from vrcli.schemes.runge_kutta import RUNGE_KUTTA
+from vrcli.schemes.shifting import from_edges
 from vrcli.schemes.splitting import SPLITTING, has_exact_drift_flow, has_exact_noise_flows
 from vrcli.schemes.stiffness import stiffness
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, depends, evaluate, extent
+from vrcli.symbolic.algebra import contains, depends, extent, substitute
+from vrcli.symbolic.functions import Symbol
 
 # At most this many schemes come before Euler's, since each costs a pilot.
 _MOST_CANDIDATES = 3
@@ -40,6 +44,8 @@ _MOST_STIFF_STATES = 40
 _STIFF, _VERY_STIFF = 32, 512
 # Below this ratio 2a/s² of inflow to variance, paths linger at a root and no squared Gaussian step exists.
 _LINGERING = 0.5
+# Below this ratio, a step that matches two moments misplaces the 1% quantile on the usual grids of paths.
+_SEEN_IN_PATHS = 2
 
 
 class Candidate(NamedTuple):
@@ -56,6 +62,9 @@ def candidate_schemes(problem: Problem) -> list[Candidate]:
     """
     if fitting_step(problem, EXACT):
         return [Candidate(EXACT, "The transition law is known, so the states have no discretisation error.")]
+    if _needs_exact_law(problem):
+        reason = "A level is watched close to a root of the noise, where only the exact law is near enough."
+        return [Candidate(NONCENTRAL_CHI_SQUARED, reason)]
     if _is_large(problem.model):
         euler = Candidate(EULER, "Taylor steps would have too many terms.")
         return [*_for_stiffness(problem), euler]
@@ -80,18 +89,52 @@ def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
     return None if any(condition.is_on_edge(problem) for condition in step.conditions) else step
 
 
+def scheme_for_paths(problem: Problem) -> Scheme | None:
+    """Returns the χ² scheme if paths come near a root, so that their quantiles show the law there."""
+    step = _chi_squared_step(problem)
+    if step and (step.weak_order == math.inf or min(_inflows(problem, step).values()) < _SEEN_IN_PATHS):
+        return NONCENTRAL_CHI_SQUARED if fitting_step(problem, NONCENTRAL_CHI_SQUARED) else None
+    return None
+
+
+def _chi_squared_step(problem: Problem) -> Step | None:
+    """Returns the step unchecked, since checking it imports SciPy, which takes longer than most runs."""
+    try:
+        return NONCENTRAL_CHI_SQUARED.step(problem.model)
+    except ConfigError:
+        return None
+
+
+def _inflows(problem: Problem, step: Step) -> dict[Symbol, float]:
+    """Returns the least ratio 2a/s² of each state's roots. One that varies in time counts as its largest."""
+    least: dict[Symbol, float] = {}
+    for x, inflow in step.inflows:
+        ratio = max(over_time(substitute(inflow, {STEP: fn.ZERO}), problem.start))
+        least[x] = min(ratio, least.get(x, math.inf))
+    return least
+
+
 def _step_near_roots(problem: Problem) -> Step | None:
     """Returns the χ² step if it should repay its cost: where a root absorbs, or its mass is seen.
 
     That is by a jump in the payoff, or by a pole of the state. The law must then be exact, or the bias
     stays level over several grids, whose corrections are too noisy to show it.
     """
-    step = fitting_step(problem, NONCENTRAL_CHI_SQUARED)
-    if not step:
+    if not (step := _chi_squared_step(problem)):
         return None
-    least = min((evaluate(inflow, problem.start) for inflow in step.inflows), default=0.0)
+    volatilities = roles_of(from_edges(problem.model)).volatilities
+    least = min((f for x, f in _inflows(problem, step).items() if x not in volatilities), default=math.inf)
     is_seen = step.has_pole or (least < _LINGERING and problem.model.has_jump_in_payoff)
-    return step if least == 0 or (is_seen and step.weak_order == math.inf) else None
+    if least == 0 or (is_seen and step.weak_order == math.inf):
+        return fitting_step(problem, NONCENTRAL_CHI_SQUARED)
+    return None
+
+
+def _needs_exact_law(problem: Problem) -> bool:
+    """Returns whether only the χ² step gives the chance of getting to a level that is watched."""
+    states = {each.edge.state for each in problem.model.approaches if each.exact_law}
+    step = fitting_step(problem, NONCENTRAL_CHI_SQUARED) if states else None
+    return bool(step and states & step.with_exact_law)
 
 
 def _suited(problem: Problem) -> Iterator[Candidate]:

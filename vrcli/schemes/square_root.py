@@ -82,6 +82,18 @@ class SquareRootProcess:
         draw = quadratic_exponential(mean, variance, sign * y, scale=sign * self.volatility)
         return Draw(draw.value, lambda c: draw.log_martingale(sign * c))
 
+    def drawn_exactly(self, v: Expr, value: Expr) -> Draw:
+        """Returns a next value that has the noncentral χ² law, with that law's moment generating function."""
+        psi, kept = decayed_time(self.rate, STEP), v * fn.exp(-self.rate * STEP)
+        scale = self.volatility**2 * psi / 2
+
+        def martingale(c: Expr) -> Expr:
+            tilt = fn.minimum(c * self.volatility * psi / 2, _SHORT_OF_THE_POLE)
+            exponent = tilt * (value - kept / (1 - tilt)) + self.inflow * psi * fn.log(1 - tilt)
+            return exponent / (scale + TINY)
+
+        return Draw(value, martingale)
+
     def squared_gaussian(self, v: Expr, y: Expr) -> Draw:
         """Returns g + (√(v e^(−kh) + g) + s√ψ y/2)² with g = (4a − s²)ψ/8, which needs s² ≤ 4a.
 

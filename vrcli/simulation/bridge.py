@@ -67,6 +67,7 @@ def is_brownian(model: Model, step: Step, watched: Expr) -> bool:
     updates = dict(zip(model.states, step.updates, strict=True))
     return (
         variables(watched).isdisjoint(carried.symbol for carried in model.path_states)
+        and not depends(watched, (approach.edge.state for approach in model.approaches))
         and not any(depends(simplified(rate), model.moving) for rate in rates)
         and not contains(watched, fn.DISCONTINUITIES + fn.KINKS, (*model.markov_state, TIME))
         # A tabulated step means that another state remembers the path between the ends, unknown to E.

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from vrcli.problem import HORIZON, TIME, Model
+from vrcli.problem.feller import asks_only_for_a_touch
 from vrcli.problem.path_state import STOPPED, Event, PathState, date_number
 from vrcli.schemes import STEP, Noise, Step
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
@@ -123,7 +124,11 @@ class Composer:
             crossings = Crossings(self.motion)
             self.after, self.cut = crossings.end_of(span), crossings.cut
         self.noise += self.motion.noise.groups
-        self.order = min(self.order, self._order_at_boundaries())
+        is_bridged = self.motion.bridge or not self.model.has_extrema
+        if self.step.weak_order == math.inf and is_bridged and asks_only_for_a_touch(self.model):
+            self.orders.clear()
+        else:
+            self.order = min(self.order, self._order_at_boundaries())
         if self.model.can_stop:
             self.after.take(self.start.but({TIME: TIME + STEP}), where=STOPPED)
 

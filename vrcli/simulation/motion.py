@@ -6,8 +6,10 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from vrcli.problem import Model
+from vrcli.problem.edges import Approach
 from vrcli.problem.path_state import Extremum, PathState, Wall
 from vrcli.schemes import Step
+from vrcli.simulation.bessel import BesselBridge
 from vrcli.simulation.bridge import BridgeNoise, Reached, bridge_extremum
 from vrcli.simulation.moment import Moment, further
 from vrcli.simulation.turning import turning_point
@@ -40,6 +42,11 @@ class Motion:
 
     def completed(self, free: Span, reflected: Collection[Symbol]) -> Span:
         """Returns the span with these states reflected at their walls, and with the path state carried."""
+        for approach in self.model.approaches:
+            x = approach.edge.state
+            free = free._replace(
+                end=free.end.but({x: self.bessel(approach, free).kept_inside(free.end.values[x])})
+            )
         end = free.end.but({})
         for wall in self.model.walls:
             if wall.state in reflected:
@@ -86,12 +93,13 @@ class Motion:
             order = math.inf if is_exact and len(self.noise.bridged) == 1 else 1
             if any(wall.state != watched for wall in walls):
                 order = 0.5
+        reached = self.model.inside_edges(watched, reached)
         span.end.values[symbol] = further(extremum, span.start.values[symbol], reached)
         self.orders[symbol] = order
 
     def _extremum(self, extremum: Extremum, span: Span) -> Reached:
         exponential = self.exponential(extremum.watched, extremum.side, span)
-        return bridge_extremum(
+        brownian = bridge_extremum(
             self.model,
             self.step,
             span.end.values,
@@ -100,6 +108,15 @@ class Motion:
             before=span.start.values,
             duration=span.duration,
         )
+        if not (near := self.model.approach_of(extremum.watched, extremum.side)):
+            return brownian
+        approach, gauge = near
+        bessel = self.bessel(approach, span)
+        reached = gauge.value(bessel.least_distance(exponential))
+        return Reached(fn.where(bessel.is_on_domain, reached, brownian.value), is_exact=False)
+
+    def bessel(self, approach: Approach, span: Span) -> BesselBridge:
+        return BesselBridge(approach, span.start.values, span.end.values, span.duration)
 
     def has_extremum(self, watched: Expr) -> bool:
         return self.bridge and any(each.extremum and each.watched == watched for each in self.carried)
@@ -113,6 +130,8 @@ class Motion:
         Between a wall and another wall or a boundary, the nearer side draws, and the other takes the opposite
         quantile. Grids can then share the variable that matters.
         """
+        if near := self.model.approach_of(watched, side):
+            watched, side = near[0].edge.state, near[0].edge.side
         levels = [(wall.side, wall.level) for wall in self.model.walls if wall.state == watched]
         boundaries = (each for event in self.model.continuous_events for each in event.boundaries)
         levels += [

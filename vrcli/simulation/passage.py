@@ -3,6 +3,7 @@
 A Brownian bridge of variance v, whose ends are at distances a and b before a boundary, reaches it with
 probability exp(−2ab/v). Given that it does, θ/(1 − θ) for the share θ of the step that has then passed is
 inverse Gaussian, with mean a/|b| and shape a²/v. It is drawn as by Michael, Schucany and Haas (1976).
+Close to an edge where the noise vanishes, the distances and the probability are those of a Bessel bridge.
 """
 
 import functools
@@ -41,6 +42,15 @@ class Passage(NamedTuple):
     reached: dict[Watch, Expr]
     share: Expr
     target: Expr
+
+
+class _Bridge(NamedTuple):
+    """The ends are at the distances `a` and `b` before a level, which is met with the chance exp(−depth)."""
+
+    a: Expr
+    b: Expr
+    variance: Expr
+    depth: Expr
 
 
 def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passage:
@@ -92,11 +102,21 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
             a, b, variance = 2 * a / (at_start + at_level), 2 * b / (at_end + at_level), ONE
         is_upper = any_of(flag for flag, (_, each) in zip(nearest, watches, strict=True) if each.side > 0)
         exponential = _exponential(motion, span, watches, is_upper)
-        excess = exponential - 2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY)
+        bridge = _Bridge(a, b, variance, depth=2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY))
+        if motion.model.approaches:
+            level = of_nearest([start.of(each.level) for _, each in watches])
+            is_strict = of_nearest([sp.Integer(each.is_strict) for _, each in watches])
+            for side, is_facing in ((-1, 1 - is_upper), (1, is_upper)):
+                if near := motion.model.approach_of(coordinate, side):
+                    bessel, distance = motion.bessel(near[0], span), near[1].distance(level)
+                    own = _Bridge(*bessel.gaps(distance), ONE, bessel.depth(distance, is_strict))
+                    pairs = zip(own, bridge, strict=True)
+                    bridge = _Bridge(*(chosen(is_facing * bessel.is_on_domain, *pair) for pair in pairs))
+        excess = exponential - bridge.depth
         # An exponential variable has no memory, so its excess is a new one.
         uniform = fn.exp(-fn.maximum(excess, ZERO))
         crosses = fn.at_most(ZERO, excess)
-        share = _share(a, fn.absolute(b), variance, motion.noise.gaussian(), uniform)
+        share = _share(bridge.a, fn.absolute(bridge.b), bridge.variance, motion.noise.gaussian(), uniform)
     reached = {watch: flag * crosses for watch, flag in zip(watches, nearest, strict=True)}
     return Passage(coordinate, reached, share, of_nearest([_target(each, start) for _, each in watches]))
 

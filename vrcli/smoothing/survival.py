@@ -98,6 +98,8 @@ def _barrier(dynamics: Dynamics, extremum: Extremum, level: Expr) -> _Barrier:
     else:
         barrier = _Barrier(watched, lows=(level,), highs=())
     model = dynamics.model
+    if any(depends(watched, [approach.edge.state]) for approach in model.approaches):
+        raise NotSmoothable("a barrier is close to where the noise vanishes")
     # A function with flat parts can rest exactly on a level, where < and ≤ differ.
     if contains(barrier.watched, fn.DISCONTINUITIES + fn.KINKS, model.markov_state):
         raise NotSmoothable("an extremum watches a function with a kink or a jump")
