@@ -37,7 +37,7 @@ _LEAST, _MOST = fn.number(1e-60), fn.number(1e12)
 # time of first passage, whose probabilities then come out within 0.3% for ν ≤ ½ and within 1% up to ν = ¾.
 _HALFWAY = fn.number(0.2), fn.number(0.35)
 # From its first guess, Newton's method inverts H to about 1e-5 in this many steps.
-_NEWTON_STEPS = 2
+_NEWTON_STEPS = 3
 # A state is kept this far inside an edge that it cannot reach, relative to the level: four rounding errors.
 _INSIDE = fn.number(2.0**-50)
 
