@@ -11,6 +11,7 @@ import typer
 from vrcli import __version__
 from vrcli.cli.catalogue import init, list_, schema
 from vrcli.cli.check import check
+from vrcli.cli.compare import compare
 from vrcli.cli.estimate import estimate
 from vrcli.cli.output import BAD_INPUT, FAILED, INTERRUPTED, complain, note, warn
 from vrcli.cli.paths import paths
@@ -67,7 +68,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _command in (run, estimate, paths, check, report, list_, init, schema):
+for _command in (run, estimate, paths, check, report, compare, list_, init, schema):
     _takes_plugins = _command in (run, estimate, paths, check, list_, schema)
     app.command(_command.__name__.rstrip("_"))(
         _with_plain_errors(with_plugins(_command) if _takes_plugins else _command)

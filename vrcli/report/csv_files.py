@@ -32,7 +32,7 @@ def summary_csv(rows: Sequence[Row], swept: Sequence[str]) -> bytes:
         for row in rows
     ]
     after = (*named, "against", "reference", "reference_stderr", *_LATER)
-    return _csv(_header(("estimator", "epsilon"), swept, after), lines)
+    return csv_file(header(("estimator", "epsilon"), swept, after), lines)
 
 
 def outputs_csv(rows: Sequence[OutputRow], swept: Sequence[str]) -> bytes:
@@ -44,7 +44,7 @@ def outputs_csv(rows: Sequence[OutputRow], swept: Sequence[str]) -> bytes:
         for each in rows
     ]
     after = ("output", *named, "reference", "reference_stderr")
-    return _csv(_header(("estimator", "epsilon"), swept, after), lines)
+    return csv_file(header(("estimator", "epsilon"), swept, after), lines)
 
 
 def slopes_csv(slopes: Sequence[Slope], swept: Sequence[str]) -> bytes:
@@ -60,7 +60,7 @@ def slopes_csv(slopes: Sequence[Slope], swept: Sequence[str]) -> bytes:
         ]
         for slope in slopes
     ]
-    return _csv(_header(("estimator",), swept, (*_LINES, "points", "note", "time_points")), lines)
+    return csv_file(header(("estimator",), swept, (*_LINES, "points", "note", "time_points")), lines)
 
 
 def conclusion_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> bytes:
@@ -89,7 +89,7 @@ def conclusion_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> b
         for comparison in comparisons
         for name in comparison.stalled
     ]
-    return _csv(_header(("estimator",), swept, ("measure", "error", "baseline", *_TIMES, *_COSTS)), lines)
+    return csv_file(header(("estimator",), swept, ("measure", "error", "baseline", *_TIMES, *_COSTS)), lines)
 
 
 def crossings_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> bytes:
@@ -105,7 +105,7 @@ def crossings_csv(comparisons: Sequence[Comparison], swept: Sequence[str]) -> by
         for comparison in comparisons
         for each in comparison.crossings
     ]
-    return _csv(_header(("faster", "slower"), swept, ("quantity", "rmse", "extrapolated")), lines)
+    return csv_file(header(("faster", "slower"), swept, ("quantity", "rmse", "extrapolated")), lines)
 
 
 def _with_gain(work: Work | None, gain: Gain | None) -> tuple[float | str | None, ...]:
@@ -119,14 +119,14 @@ def _with_interval(line: Line | None) -> tuple[float | None, ...]:
     return (line.slope, line.low, line.high) if line else (None,) * 3
 
 
-def _header(before: Sequence[str], swept: Sequence[str], after: Sequence[str]) -> list[str]:
+def header(before: Sequence[str], swept: Sequence[str], after: Sequence[str]) -> list[str]:
     """A swept name such as `variance` must not pass for the column of that name."""
     return [*before, *(f"sweep.{name}" if name in (*before, *after) else name for name in swept), *after]
 
 
-def _csv(header: Sequence[str], lines: Sequence[Sequence[Any]]) -> bytes:
+def csv_file(names: Sequence[str], lines: Sequence[Sequence[Any]]) -> bytes:
     text = io.StringIO()
-    for line in (header, *lines):
+    for line in (names, *lines):
         # The writer quotes a cell that holds a character of its terminator, and a carriage return needs it.
         csv.writer(one := io.StringIO(), lineterminator="\r\n").writerow(map(_cell, line))
         text.write(one.getvalue().removesuffix("\r\n") + "\n")

@@ -49,15 +49,14 @@ _NUMBER = re.compile(r"(?<![\w.])(-?\d(?:[\d,]*\d)?(?:\.\d+)?)(?:e([-+]?\d+)|\^(
 
 
 def latex(table: Table) -> bytes:
-    """Returns a `tabular` with its notes under it. The title and the findings are comments, for a caption."""
+    """Returns a `tabular` with its findings and notes under it. The caption is left to the author."""
     headings = [table.heading] * bool(table.labels) + [*table.keys, *table.values]
     columns = [[text(label) for label in table.labels]] * bool(table.labels)
     columns += [[_key(cell) for cell in cells] for cells in table.keys.values()]
-    columns += [_on_the_point(cells) for cells in table.values.values()]
+    columns += [_column(cells) for cells in table.values.values()]
     alignment = "l" * bool(table.labels) + "r" * (len(table.keys) + len(table.values))
     lines = [
-        *(f"% {text(sentence)}" for sentence in (table.title, *table.findings)),
-        r"% Needs \usepackage{booktabs}.",
+        rf"% {text(table.title)}. Needs \usepackage{{booktabs}}.",
         r"\begingroup\small\setlength{\tabcolsep}{4pt}%",
         rf"\sbox0{{\begin{{tabular}}{{@{{}}{alignment}@{{}}}}",
         r"\toprule",
@@ -67,7 +66,7 @@ def latex(table: Table) -> bytes:
         r"\bottomrule",
         r"\end{tabular}}%",
         r"\begin{minipage}{\wd0}\usebox0\par\smallskip\footnotesize\raggedright",
-        *(rf"{text(note)}\par" for note in table.notes),
+        *(rf"{text(note)}\par" for note in (*table.findings, *table.notes)),
         r"\end{minipage}\endgroup",
     ]
     return "".join(f"{line}\n" for line in lines).encode()
@@ -119,14 +118,17 @@ def _key(cell: str) -> str:
     return _value(cell) if cell == MISSING or _NUMBER.fullmatch(cell) else text(cell)
 
 
-def _on_the_point(cells: Sequence[str]) -> list[str]:
-    """Turns the spaces that line up a column's decimal points into blanks as wide as digits."""
-    written = []
-    for cell in cells:
-        number = cell.rstrip()
-        blank = ("" if "." in number else ".").ljust(len(cell) - len(number), "0")
-        written.append(_value(number) + (rf"\phantom{{{blank}}}" if number != cell else ""))
-    return written
+def _column(cells: Sequence[str]) -> list[str]:
+    """Lines up the decimal points of a column of plain numbers, with blanks as wide as digits."""
+    cells = [cell.rstrip() for cell in cells]
+    written = [_value(cell) for cell in cells]
+    if not all(cell == MISSING or re.fullmatch(r"-?[\d.]+", cell) for cell in cells):
+        return written
+    tails = [re.sub(r"\d", "0", "".join(cell.partition(".")[1:])) for cell in cells]
+    blanks = [max(tails, key=len)[len(tail) :] for tail in tails]
+    return [
+        rf"{cell}\phantom{{{blank}}}" if blank else cell for cell, blank in zip(written, blanks, strict=True)
+    ]
 
 
 def _value(cell: str) -> str:

@@ -49,7 +49,7 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
 
     values = {
         "aimed at": column(lambda row: figures(row.eased_epsilon, 2)),
-        "mean": _on_the_point(column(lambda row: to_error(row.mean, row.stderr))),
+        "mean": on_the_point(column(lambda row: to_error(row.mean, row.stderr))),
         "stderr": column(lambda row: figures(row.stderr, 2)),
         "bias": column(lambda row: figures(row.bias, 2)),
         "RMSE": column(lambda row: figures(row.rmse, 2)),
@@ -79,13 +79,13 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
     if any(1 < row.repetitions < FEWEST_REPETITIONS for row in rows):
         notes.append("From so few runs, stderr and RMSE can be far too small.")
     labels = column(lambda row: printable(row.estimator) + (f" ({row.bound} bound)" if row.bound else ""))
-    return Table("Results", labels, _keys(rows, swept), filled(values), notes)
+    return Table("Results", labels, cell_columns(rows, swept), filled(values), notes)
 
 
 def outputs_table(outputs: Sequence[OutputRow], swept: Sequence[str]) -> Table:
     rows = [each.row for each in outputs]
     values = {
-        "mean": _on_the_point([to_error(row.mean, row.stderr) for row in rows]),
+        "mean": on_the_point([to_error(row.mean, row.stderr) for row in rows]),
         "stderr": [figures(row.stderr, 2) for row in rows],
         "reference": [
             to_error(row.target.value, row.target.stderr) if row.target else MISSING for row in rows
@@ -99,7 +99,7 @@ def outputs_table(outputs: Sequence[OutputRow], swept: Sequence[str]) -> Table:
         "An output without a reference has no RMSE or coverage."
     )
     labels = [printable(row.estimator) for row in rows]
-    return Table("Every output", labels, keys | _keys(rows, swept), filled(values), [note])
+    return Table("Every output", labels, keys | cell_columns(rows, swept), filled(values), [note])
 
 
 def bounds_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
@@ -109,15 +109,19 @@ def bounds_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
     ]
     upper = [(row.mean, row.stderr) if row.bound == "upper" else (None, None) for row in rows]
     values = {
-        "lower bound": _on_the_point([to_error(*pair) for pair in lower]),
+        "lower bound": on_the_point([to_error(*pair) for pair in lower]),
         "lower stderr": [figures(stderr, 2) for _, stderr in lower],
-        "upper bound": _on_the_point([to_error(*pair) for pair in upper]),
+        "upper bound": on_the_point([to_error(*pair) for pair in upper]),
         "upper stderr": [figures(stderr, 2) for _, stderr in upper],
         "gap": [figures(row.gap, 2) for row in rows],
     }
     note = "The price is above each lower bound and below each upper one, up to their standard errors."
     return Table(
-        "Bounds", [printable(row.estimator) for row in rows], _keys(rows, swept), filled(values), [note]
+        "Bounds",
+        [printable(row.estimator) for row in rows],
+        cell_columns(rows, swept),
+        filled(values),
+        [note],
     )
 
 
@@ -189,7 +193,7 @@ def stacked(title: str, tables: Sequence[Table]) -> Table:
     )
 
 
-def _keys(rows: Sequence[Row], swept: Sequence[str]) -> Columns:
+def cell_columns(rows: Sequence[Row], swept: Sequence[str]) -> Columns:
     written = accuracies(row.epsilon for row in rows)
     epsilons = {"ε " if "ε" in swept else "ε": [written(row.epsilon) for row in rows]}
     return swept_columns([row.sweep for row in rows], swept) | filled(epsilons)
@@ -207,7 +211,7 @@ def filled(columns: Columns) -> Columns:
     }
 
 
-def _on_the_point(cells: list[str]) -> list[str]:
+def on_the_point(cells: list[str]) -> list[str]:
     """Padded so that, set flush right, the decimal points line up."""
     if any("e" in cell for cell in cells):
         return cells

@@ -1,7 +1,7 @@
 """How well a cell's runs determine their mean and their RMSE, and whether two cells differ."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,18 +44,19 @@ class Mean:
         return max(-float(stdtrit(self.degrees, chance / 2)) * self.stderr, ROUNDING * abs(self.value))
 
 
-def differ(one: Row, other: Row, comparisons: int = 1) -> bool:
+def differ(one: Row, other: Row, comparisons: int = 1, bias: Callable[[Row], float] | None = None) -> bool:
     """Returns whether two cells' means are further apart than their noise and their biases can explain.
 
-    Each may have the bias that its runs claim, or its ε. `comparisons` is the number of pairs that the caller
-    tests, among which FALSE_ALARMS is shared (Bonferroni). A cell with no finished run differs from none.
+    Each may have its `bias`, by default the one that its runs claim or its ε. `comparisons` is the number of
+    pairs that the caller tests, among which FALSE_ALARMS is shared (Bonferroni). A cell with no finished run
+    differs from none.
     """
     if not (one.runs and other.runs):
         return False
     first, second = Mean.of(one), Mean.of(other)
     chance = FALSE_ALARMS / comparisons
     noise = math.hypot(first.margin(chance), second.margin(chance))
-    return abs(first.value - second.value) > noise + allowed_bias(one) + allowed_bias(other)
+    return abs(first.value - second.value) > noise + sum(map(bias or allowed_bias, (one, other)))
 
 
 def allowed_bias(row: Row) -> float:

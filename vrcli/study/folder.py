@@ -72,7 +72,7 @@ def read_study(folder: Path | str) -> StoredStudy:
         if not manifest and (folder / MANIFEST).exists():
             cause = f"{folder / MANIFEST} is damaged, so computed references are left out"
             warnings.warn(f"{cause}. Running the study again rewrites it.", stacklevel=2)
-        about = _read_config(folder) | manifest
+        about = read_config(folder) | manifest
         cells = _unplanned_cells(records, about)
     name, description = about.get("name") or folder.resolve().name, about.get("description") or ""
     return StoredStudy(str(name), str(description), tuple(about.get("equations", ())), manifest, cells)
@@ -156,7 +156,7 @@ def _stated_reference(config: dict[str, Any], label: str) -> float | None:
         return None
 
 
-def _read_config(folder: Path) -> dict[str, Any]:
+def read_config(folder: Path) -> dict[str, Any]:
     try:
         config = yaml.safe_load((folder / CONFIG).read_bytes())
     except (FileNotFoundError, ValueError, yaml.YAMLError):

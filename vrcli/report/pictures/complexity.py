@@ -23,13 +23,14 @@ CAPTION = (
     "smallest samples, and is left out of the fit. A dotted line marks the RMSE of the conclusion."
 )
 _PAPER_CAPTION = (
-    "Time and counted cost of one run against its error. With several runs, bars are 95% intervals of the "
-    "RMSE, and two standard errors of the mean time or cost."
+    "Time and counted cost of one run against its error. Bars are 95% intervals of the error, and two "
+    "standard errors of the mean time or cost."
 )
 
 _AXES = {"time": "time per run (s)", "cost": "counted cost per run (operations)"}
 _MOST_POINTS = 8
-_LONGEST_BAR = 4
+# An interval may reach down to 0. Beyond this factor from its point, a bar may run off the panel.
+_LONGEST_BAR = 3
 _SOLID: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": 0.5, "markersize": 6}
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "white", "markeredgewidth": 1, "markersize": 5}
 
@@ -99,8 +100,10 @@ def _plot(
             axes.plot(x, y, zorder=3, **style | {"linestyle": ""}, **_marker(hollow, medium))
             errors += x
             heights += y
-        if medium.is_paper:
-            errors += _add_bars(axes, own, quantity, style["color"])
+        for row in own if medium.is_paper else ():
+            across, upright = _add_bars(axes, row, quantity, style["color"])
+            errors += across
+            heights += upright
         if line:
             ends = [line.smallest_rmse, line.largest_rmse]
             heights += map(line, ends)
@@ -126,18 +129,21 @@ def _marker(is_hollow: bool, medium: Medium) -> dict[str, Any]:
     return _HOLLOW if is_hollow else _SOLID
 
 
-def _add_bars(axes: Axes, rows: Sequence[Row], quantity: str, colour: str) -> list[float]:
-    """Draws the 95% intervals of each cell's RMSE and mean work, and returns the errors to keep in view."""
-    errors = []
-    for row in rows:
-        if row.repetitions > 1 and row.rmse and (interval := rmse_interval(row)):
-            work, (low, high) = getattr(row, quantity), interval
-            margin = 2 * work * relative_stderr(row.times if quantity == "time" else row.costs)
-            across = [[row.rmse - low], [high - row.rmse]]
-            axes.errorbar(row.rmse, work, margin, across, "none", ecolor=colour, elinewidth=0.6, capsize=0)
-            # A noisy reference can take an interval down to 0, and then its bar runs off the panel.
-            errors += [max(low, row.rmse / _LONGEST_BAR), min(high, row.rmse * _LONGEST_BAR)]
-    return errors
+def _add_bars(axes: Axes, row: Row, quantity: str, colour: str) -> tuple[list[float], list[float]]:
+    """Draws the intervals of a cell's error and mean work, and returns the ends of each to keep in view."""
+    assert row.rmse
+    work, noise = getattr(row, quantity), 2 * (row.run_stderr or 0.0)
+    interval = rmse_interval(row) if row.repetitions > 1 else None
+    low, high = interval or (max(row.rmse - noise, 0.0), row.rmse + noise)
+    margin = 2 * work * relative_stderr(row.times if quantity == "time" else row.costs)
+    axes.errorbar(
+        row.rmse, work, margin, [[row.rmse - low], [high - row.rmse]], "none", ecolor=colour, lw=0.5
+    )
+
+    def in_view(value: float, *ends: float) -> list[float]:
+        return [min(max(end, value / _LONGEST_BAR), value * _LONGEST_BAR) for end in ends]
+
+    return in_view(row.rmse, low, high), in_view(work, work - margin, work + margin)
 
 
 def _slope_text(line: Line | None, slope: Slope, medium: Medium) -> str:

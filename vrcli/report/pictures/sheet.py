@@ -85,7 +85,7 @@ _LONGEST_PAPER_LABEL = 120
 
 @dataclass(frozen=True)
 class Medium:
-    """This is where a sheet is to be read. Sizes are in inches.
+    """This is where a sheet is to be read. Sizes are in inches, but `longest_tick` is in characters.
 
     A narrow medium has the panels in one column. On paper there is no title, since the caption is the
     author's, and a sheet of many panels takes the width of the page.
@@ -94,6 +94,7 @@ class Medium:
     width: float
     dpi: int
     tallest_panel: float
+    longest_tick: int
     is_narrow: bool = False
     is_paper: bool = False
 
@@ -110,11 +111,11 @@ class Medium:
         }
 
 
-SCREEN = Medium(10.0, 150, math.inf)
+SCREEN = Medium(10.0, 150, math.inf, 60)
 # On a phone 390 pixels wide, this makes 9-point text 11 pixels high.
-PHONE = Medium(4.0, 190, 2.4, is_narrow=True)
+PHONE = Medium(4.0, 190, 2.4, 18, is_narrow=True)
 # One column of a journal that has two.
-PAPER = Medium(3.3, 300, 2.0, is_narrow=True, is_paper=True)
+PAPER = Medium(3.3, 300, 2.0, 22, is_narrow=True, is_paper=True)
 
 
 @contextmanager
@@ -158,7 +159,7 @@ class Sheet:
         self._scale = matplotlib.rcParams["font.size"] / SETTINGS["font.size"] if medium.is_paper else 1.0
         self._given_columns, self._columns = columns, 1 if self.is_narrow else columns
         self._rows = rows * columns // self._columns
-        self._lines = [textwrap.fill(line, 18) if medium.is_narrow else line for line in lines]
+        self._lines = [textwrap.fill(line, medium.longest_tick) for line in lines]
         self._left, self._gutter = _LEFT * self._scale, 0.0
         self._height = min(height, medium.tallest_panel) if columns > 1 or medium.is_paper else height
         if lines:
@@ -180,7 +181,8 @@ class Sheet:
         # Given places spare Matplotlib from measuring every tick to find them.
         size = matplotlib.rcParams["axes.titlesize"]
         axes.set_title("\n".join(_wrapped(printable(title), self.panel_width, size=size)), loc="left", y=1)
-        axes.set_xlabel(shortened(x, int(self.panel_width / self._scale * _CHARACTERS_PER_INCH * 1.1)))
+        room = self.panel_width + self._left * self.medium.is_paper
+        axes.set_xlabel(shortened(x, int(room / self._scale * _CHARACTERS_PER_INCH * 1.1)))
         axes.set_ylabel(y)
         if self._lines:
             axes.set_yticks(range(len(self._lines)), self._lines)
@@ -234,7 +236,8 @@ class Sheet:
             if self.medium.is_paper:
                 axes.set_ylabel("\n".join(_wrapped(axes.get_ylabel(), height + above)))
             if legend := legends.get((row, column)):
-                legend.set_bbox_to_anchor((self._legend_left(column), bottom - _BELOW * self._scale), inches)
+                corner = self._legend_left(column) / self.width, (bottom - _BELOW * self._scale) / total
+                legend.set_bbox_to_anchor(corner, self._figure.transFigure)
         return self._figure
 
     def _fit_paper(self) -> None:
@@ -322,7 +325,7 @@ def _most_columns(widths: Sequence[float], gap: float, room: float) -> int:
     """Returns the columns of the lowest legend that fits. Matplotlib fills them as `array_split` does."""
     for lines in range(1, len(widths)):
         columns = math.ceil(len(widths) / lines)
-        if sum(max(part) + gap for part in np.array_split(widths, columns)) - gap <= room:
+        if sum(max(part) + gap for part in np.array_split(np.array(widths), columns)) - gap <= room:
             return columns
     return 1
 
