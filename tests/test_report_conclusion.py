@@ -56,7 +56,7 @@ def test_times_speed_ups_and_a_crossing(conclude, tmp_path):
     assert numbers(lines, "speedup") == pytest.approx([1, 6.4])
     assert numbers(lines, "cost_gain") == pytest.approx([1, 64])
     assert {(line["measure"], line["baseline"], line["seconds_basis"]) for line in lines} == {
-        ("rmse", "plain", "fitted")
+        ("rmse", "plain", "interpolated")
     }
     assert (crossing["faster"], crossing["slower"], crossing["extrapolated"]) == ("clever", "plain", "false")
     assert float(crossing["rmse"]) == pytest.approx(0.1)
@@ -111,10 +111,10 @@ def test_no_run_is_scaled_to_an_error_far_below_its_own(conclude):
     assert (float(line["speedup"]), line["speedup_bound"]) == (pytest.approx(5000), "at least")
 
 
-def test_single_runs_are_compared_by_efficiency_and_a_bias_is_named(conclude):
+def test_single_runs_are_compared_by_efficiency(conclude):
     runs = [
         run("plain", 1.1, stderr=0.1, seconds=1.0, variance=50.0),
-        run("clever", 1.1, stderr=0.01, seconds=4.0, variance=0.5),
+        run("clever", 1.01, stderr=0.01, seconds=4.0, variance=0.5),
         run("exact", 1.0, stderr=0.0),
         run("broken", error="overflow"),
     ]
@@ -123,8 +123,69 @@ def test_single_runs_are_compared_by_efficiency_and_a_bias_is_named(conclude):
         ("stderr", "0.01", "scaled")
     }
     assert numbers(lines, "speedup") == pytest.approx([1, 25])
-    for fact in ("extrapolated", "from the reference: clever.", "exact, broken.", "100 times less variance"):
+    for fact in ("extrapolated", "exact, broken.", "100 times less variance"):
         assert fact in text
+
+
+def test_a_bias_that_the_reference_shows_is_part_of_the_error(conclude):
+    # The least error is 0.13 = √(0.12² + 0.05²). Plain paths reach it in (0.26/0.13)² times their time.
+    runs = [run("plain", 1.0, stderr=0.26, seconds=1.0), *[run("coarse", 1.12, stderr=0.05, seconds=2.0)] * 4]
+    lines, _, _ = conclude(runs)
+    assert numbers(lines, "error") + numbers(lines, "seconds") == pytest.approx([0.13, 0.13, 4, 2])
+
+
+def test_a_bias_at_one_size_is_not_forgotten_where_noise_hides_it(conclude):
+    runs = [
+        each
+        for n, bias in ((2, 1.2), (10, 0.1))
+        for each in (
+            run("euler", 1 + bias, stderr=0.1, seconds=1.0, sweep={"n": n}),
+            run("extrapolated", 1.0, stderr=0.15, seconds=2.0, sweep={"n": n}),
+        )
+    ]
+    text = conclude(runs)[2]
+    assert "extrapolated would be fastest at 2 of 2" in text and "euler does not reach" in text
+
+
+def test_cells_are_quoted_and_not_the_fitted_line(conclude):
+    dear = [
+        each | {"cost": each["cost"] * (3 if each["epsilon"] == GRID[-1] else 1)} for each in law("a", 1, -2)
+    ]
+    lines, _, _ = conclude(dear + law("b", 1, -2))
+    assert numbers(lines, "cost") == pytest.approx([3e6 * 4**7, 1e6 * 4**7])
+
+
+def test_cpu_time_decides_where_it_is_recorded(conclude):
+    busy = [each | {"cpu_seconds": each["seconds"], "seconds": 1e6} for each in law("a", 1, -2)]
+    lines, _, text = conclude(busy + law("b", 4, -2))
+    assert numbers(lines, "speedup") == pytest.approx([1, 0.25]) and "a is fastest" in text
+
+
+def bound(side, runs, shift=0.0):
+    return [each | {"details": {"bound": side}, "estimate": each["estimate"] + shift} for each in runs]
+
+
+def test_a_lower_bound_is_raced_only_against_lower_bounds(conclude):
+    lower, upper = bound("lower", law("policy", 1, -2)), bound("upper", law("dual", 0.1, -2))
+    lines, crossings, text = conclude(lower + upper)
+    assert [line["speedup"] for line in lines] == ["", ""] and not crossings
+    assert "fastest" not in text and "not raced" in text and "the price between 0.997" in text
+    lines, _, text = conclude(lower + upper + bound("lower", law("other", 4, -2)))
+    assert [line["baseline"] for line in lines] == ["policy", "policy", "dual"]
+    assert "For the lower bound: To an RMSE of 0.0078, policy is fastest." in text
+
+
+def test_a_derivative_is_not_raced_against_a_value(tmp_path):
+    delta = [each | {"estimate": each["estimate"] + 5} for each in law("d", 9, -2, settings={"wrt": "S"})]
+    report = write_report(stored(tmp_path, law("a", 1, -2) + [each | {"method": "delta"} for each in delta]))
+    assert not report.alarms and "the derivative in S (d)" in printed(report)
+
+
+@pytest.mark.parametrize("epsilons", [GRID, GRID[-1:]])
+def test_without_a_reference_estimators_that_disagree_have_no_winner(tmp_path, epsilons):
+    wrong = [each | {"estimate": each["estimate"] + 0.1} for each in law("wrong", 1, -2, epsilons)]
+    text = printed(write_report(stored(tmp_path, law("right", 9, -2, epsilons) + wrong)))
+    assert "fastest" not in text and "its mean differs from that of right" in text
 
 
 def test_one_estimator_has_nothing_to_be_compared_with(conclude):
@@ -164,7 +225,7 @@ FIXED_PATHS = [
 def test_an_estimator_that_stalls_neither_sets_the_rmse_nor_wins(conclude, stuck):
     lines, _, text = conclude(stuck + law("plain", 1, -3) + law("clever", 10, -2))
     assert numbers(lines, "error") == pytest.approx([GRID[-1]] * 3)
-    assert [line["seconds_basis"] for line in lines] == ["fitted", "fitted", "not reached"]
+    assert [line["seconds_basis"] for line in lines] == ["interpolated", "interpolated", "not reached"]
     assert "clever is fastest" in text and "stuck does not reach that RMSE" in text
     assert "Only plain reaches" in conclude(stuck + law("plain", 1, -3))[2]
 

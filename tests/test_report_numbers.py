@@ -99,6 +99,76 @@ def test_slopes_of_exact_power_laws(tabulate):
         assert values(line, "time_slope", "cost_slope") == pytest.approx([slope] * 2, abs=1e-6)
 
 
+def test_slopes_are_unbiased_and_their_intervals_cover(tabulate):
+    runs = [each for seed in range(200) for each in power_law(f"e{seed}", -2, GRID[:4], 10, seed)]
+    lines = tabulate(runs, reference=1.0)[1]
+    slope, low, high = np.array([values(line, "cost_slope", "cost_low", "cost_high") for line in lines]).T
+    # A slope has a standard deviation of 0.3, so their mean has 0.02. Plain least squares gives −1.85.
+    assert slope.mean() == pytest.approx(-2, abs=0.05)
+    assert 0.92 <= np.mean((low < -2) & (high > -2)) <= 0.98
+
+
+@pytest.mark.parametrize(
+    ("cost", "floors"),
+    [(lambda work: max(work, 2e8), 2), (lambda work: work + 6e7, 3), (lambda work: work, 0)],
+    ids=["smallest sample", "fixed cost", "none"],
+)
+def test_cells_on_a_floor_are_in_neither_fit(tabulate, cost, floors):
+    runs = [each | {"cost": round(cost(each["cost"]))} for each in exactly("a", -2, GRID)]
+    cells, (line,) = tabulate(runs, reference=1.0)
+    assert [cell["floor"] for cell in cells] == ["true"] * floors + ["false"] * (6 - floors)
+    assert values(line, "points", "time_points") == [6 - floors] * 2
+    assert float(line["cost_slope"]) == pytest.approx(-2, abs=0.1)
+
+
+def test_sizes_that_jump_are_no_floor(tabulate):
+    costs = dict(zip(GRID, (100, 400, 3200), strict=False))
+    runs = [each | {"cost": costs[each["epsilon"]]} for each in exactly("a", -2, GRID[:3], 20)]
+    assert float(tabulate(runs, reference=1.0)[1][0]["cost_slope"]) == pytest.approx(-2.5)
+
+
+def test_the_time_slope_is_of_cpu_time(tabulate):
+    runs = [each | {"cpu_seconds": each["seconds"], "seconds": 50.0} for each in exactly("a", -2, GRID)]
+    cells, (line,) = tabulate(runs, reference=1.0)
+    assert values(cells[0], "seconds", "cpu_seconds") == pytest.approx([50, 0.016])
+    assert float(line["time_slope"]) == pytest.approx(-2)
+
+
+def test_an_rmse_has_an_interval_and_runs_a_coverage(tabulate):
+    runs = [each for seed in range(300) for each in power_law(f"e{seed}", -2, [0.5], 10, seed)]
+    runs = [each | {"low": each["estimate"] - 0.5, "high": each["estimate"] + 0.5} for each in runs]
+    cells = tabulate(runs, reference=1.0)[0]
+    low, high, coverage = np.array([values(cell, "rmse_low", "rmse_high", "coverage") for cell in cells]).T
+    # Three standard errors each: of a rate of 95% in 300, and of 68% in 3,000.
+    assert np.mean((low < 0.5) & (high > 0.5)) == pytest.approx(0.95, abs=0.038)
+    assert coverage.mean() == pytest.approx(0.683, abs=0.026)
+
+
+def multilevel_runs(label, random, count=20):
+    """Corrections with α = 1, β = 2 and γ = 1, whose finest mean is hardly above its noise in one run."""
+    for number in range(count):
+        levels = [
+            {"steps": n, "paths": 100, "mean": 1 / n + 0.03 * random.normal(), "variance": n**-2.0, "cost": n}
+            for n in (1, 2, 4, 8, 16, 32)[number % 4 == 0 : 6 if number == 0 else 5]
+        ]
+        levels[0]["mean"] = 10.0
+        yield run(label, 1.0, details={"levels": levels, "alpha": 9.0, "beta": 9.0, "gamma": 9.0})
+
+
+def test_multilevel_rates_are_pooled_over_runs(tmp_path):
+    random = np.random.default_rng(0)
+    runs = [each for number in range(100) for each in multilevel_runs(f"e{number}", random)]
+    ladders = [ladder for (ladder,) in Report.of(read_study(stored(tmp_path, runs)), tmp_path).ladders]
+    assert [level["steps"] for level in ladders[0].levels] == [1, 2, 4, 8, 16]
+    assert ladders[0].levels[1]["mean"] == pytest.approx(0.5, abs=4 * 0.03 / 15**0.5)
+    assert [ladders[0].rates[letter].value for letter in "βγ"] == pytest.approx([2, 1])
+    alpha, margin = np.array([(each.rates["α"].value, each.rates["α"].margin) for each in ladders]).T
+    # By the delta method each α has a standard error of 0.08.
+    assert alpha.mean() == pytest.approx(1, abs=3 * 0.008)
+    assert margin.mean() == pytest.approx(2.09 * 0.08, rel=0.15)
+    assert np.mean(abs(alpha - 1) < margin) > 0.95 - 3 * 0.022
+
+
 def test_intervals_cover_the_true_slope(tabulate):
     runs = [each for seed in range(120) for each in power_law(f"e{seed}", -2.5, GRID[:5], 20, seed)]
     low, high = np.array(

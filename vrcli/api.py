@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from vrcli.errors import RunError
 from vrcli.interface.model import Model, Wrt, several
 
 if TYPE_CHECKING:
@@ -28,12 +29,14 @@ def run(
     scheduler: str | None = None,
     smoke: bool = False,
     fresh: bool = False,
+    strict: bool = False,
     quiet: bool = False,
 ) -> "Report":
     """Run a study into `out`/<name>, reusing the runs that are there, and return its report.
 
     `config` is a path or a mapping, and `set` maps dotted keys to values. Bad input raises ConfigError.
-    A run that fails raises nothing: it is recorded, and listed in the report's `failures`.
+    A run that fails raises nothing: it is recorded, and listed in the report's `failures`. With `strict`
+    it raises RunError once the report is written, as do a missed ε and estimators that disagree.
     """
     from vrcli.display.progress import Display
     from vrcli.execution.blas import one_blas_thread
@@ -47,8 +50,13 @@ def run(
     folder = Path(out) / selection.study.name
     with open_executor(workers, scheduler) as executor, claim(folder), one_blas_thread():
         with Display(selection.study.name, quiet) as display:
-            run_study(selection, folder, executor, fresh, display)
-        return write_report(folder)
+            counts = run_study(selection, folder, executor, fresh, display)
+        report = write_report(folder)
+    if strict:
+        if counts.failures:
+            raise RunError(f"{counts.failures[0].cell} failed: {counts.failures[0].error}")
+        report.require_accuracy({cell.label for cell in selection.cells})
+    return report
 
 
 def estimate(

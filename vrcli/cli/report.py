@@ -88,6 +88,6 @@ def some(cells: Sequence[str]) -> str:
 
 def _list(remarks: "list[Remark]", verb: str) -> None:
     for remark in remarks[:_MOST_REMARKS]:
-        output.warn(f"{some(remark.cells)}{verb}: {remark.message}")
+        output.warn(f"{some(remark.cells)}{verb}: {remark.message}" if remark.cells else remark.message)
     if len(remarks) > _MOST_REMARKS:
         output.warn(f"{len(remarks) - _MOST_REMARKS:,} more are in report.html")

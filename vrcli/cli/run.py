@@ -14,7 +14,7 @@ from vrcli.cli.importing import importing
 from vrcli.cli.options import Overrides, Quiet, Scheduler, Workers
 from vrcli.cli.report import show, some
 from vrcli.display.progress import Display, roughly
-from vrcli.errors import ConfigError
+from vrcli.errors import ConfigError, RunError
 
 
 def run(
@@ -28,6 +28,9 @@ def run(
     scheduler: Scheduler = None,
     smoke: Annotated[bool, typer.Option("--smoke", help="A quick trial, written to <name>-smoke.")] = False,
     fresh: Annotated[bool, typer.Option("--fresh", help="Compute again; the old records are kept.")] = False,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 1 if a cell misses its ε, or estimators disagree.")
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
     """Run studies, print their tables and write their folders.
@@ -59,7 +62,8 @@ def run(
             took = roughly(time.monotonic() - start)
             if number:
                 print()
-            show(write_report(out / name), already_said=selection.warnings, failures=False)
+            report = write_report(out / name)
+            show(report, already_said=selection.warnings, failures=False)
             if not quiet:
                 output.note(
                     f"{counts.computed:,} runs computed in {took}, {counts.reused:,} reused: {out / name}"
@@ -69,5 +73,11 @@ def run(
                 how_many = "1 run" if len(counts.failures) == 1 else f"{len(counts.failures):,} runs"
                 cells = list(dict.fromkeys(record.cell for record in counts.failures))
                 output.complain(f"{how_many} of {name} failed, in {some(cells)}")
+            if strict:
+                try:
+                    report.require_accuracy({cell.label for cell in selection.cells})
+                except RunError as error:
+                    failed = True
+                    output.complain(str(error))
     if failed:
         raise typer.Exit(output.FAILED)

@@ -3,15 +3,18 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from vrcli.report.alarms import differing_pairs
+from vrcli.report.likeness import like_groups, reference_of
 from vrcli.report.slopes import Line, Slope, stalls
 from vrcli.report.summary import FEWEST_REPETITIONS, ROUNDING, Row, describe, finest, grouped
+from vrcli.report.uncertainty import Mean, claimed_bias
 
-Basis = Literal["fitted", "interpolated", "at most", "scaled"]
+Basis = Literal["interpolated", "at most", "scaled"]
 
 # A crossing is reported up to this factor in the RMSE beyond the points of both lines. A slope that is known
 # to 0.3 puts the time there off by a factor of 2.
@@ -20,6 +23,10 @@ _FURTHEST_CROSSING = 10.0
 _FURTHEST_SCALING = 100.0
 # Lines are crossed in pairs among this many estimators, which is more than a picture can tell apart.
 _MOST_LINES = 16
+# An estimator that has no bias is taken to have one in this share of studies.
+_FALSE_BIAS = 0.01
+# A bias that is not resolved is taken at this many standard errors more than it seems.
+_UNRESOLVED = 2.0
 
 CLEAR_GAIN = 1.5
 """A smaller gain may be the noise of a few runs."""
@@ -83,8 +90,9 @@ class Crossing:
 class Comparison:
     """This compares the estimators at one sweep point, at a common `error` of the kind `measure`.
 
-    `left_out` names those that have no such error or no time. `stalled` has the smallest RMSE of each one
-    whose RMSE stops falling above the common one.
+    `subject` says what they estimate, if others there estimate something else. `left_out` names those that
+    have no such error or no time. `stalled` has the smallest error of each one that cannot reach the common
+    one. `disputing` names those whose mean differs from the fastest's, with no reference to settle it.
     """
 
     sweep: dict[str, Any]
@@ -94,14 +102,21 @@ class Comparison:
     crossings: list[Crossing]
     left_out: list[str]
     stalled: dict[str, float] = field(default_factory=dict)
+    is_scaled: bool = False
+    subject: str = ""
+    disputing: tuple[str, ...] = ()
 
     @property
     def point(self) -> str:
         return describe(self.sweep)
 
     @property
+    def is_race(self) -> bool:
+        return len(self.standings) + len(self.stalled) > 1
+
+    @property
     def fastest(self) -> Standing:
-        """This has the least time or bound. It is the winner only if none is `too_close` or `unranked`."""
+        """This has the least time or bound. It wins unless one is `too_close`, `unranked` or `disputing`."""
         return min(self.standings, key=lambda standing: standing.time.amount)
 
     @property
@@ -116,27 +131,50 @@ class Comparison:
         return [each for each in self.standings if each is not self.fastest and each.time.amount < limit]
 
     def speed_up(self, standing: Standing) -> Gain | None:
-        return Gain.of(standing.time, self.standings[0].time)
+        return Gain.of(standing.time, self.standings[0].time) if self.is_race else None
 
     def cost_gain(self, standing: Standing) -> Gain | None:
-        return Gain.of(standing.cost, self.standings[0].cost)
+        return Gain.of(standing.cost, self.standings[0].cost) if self.is_race else None
 
     def variance_gain(self, standing: Standing) -> Gain | None:
         first = self.standings[0].variance
-        return Gain(first / standing.variance, "") if first and standing.variance else None
+        return Gain(first / standing.variance, "") if first and standing.variance and self.is_race else None
 
 
 def compare(rows: Sequence[Row], slopes: Sequence[Slope]) -> list[Comparison]:
-    """Returns a comparison for each sweep point that has two estimators to compare.
+    """Returns a comparison of the estimators of each thing, at each sweep point that has two estimators.
 
-    It is at a common RMSE if the study measures one at several ε, and otherwise at a common standard error.
+    It is measured if the study has an RMSE at several ε, and otherwise scaled from each finest cell.
     """
     has_curves = any(len(_measured(slope)) > 1 for slope in slopes)
-    if has_curves:
-        found = map(_at_common_rmse, grouped(slopes, lambda slope: slope.point).values())
-    else:
-        found = map(_at_common_stderr, grouped(rows, lambda row: row.point).values())
-    return [comparison for comparison in found if comparison]
+    series = {(slope.estimator, slope.point): slope for slope in slopes}
+    biases = {} if has_curves else _biases(finest(rows))
+    disputes = grouped(
+        (pair for pair in differing_pairs(rows) if not all(map(reference_of, pair))),
+        lambda pair: pair[0].point,
+    )
+    comparisons = []
+    for point, own in grouped(rows, lambda row: row.point).items():
+        found = []
+        for subject, alike in like_groups(own).items():
+            if has_curves:
+                comparison = _at_common_rmse([series[row.estimator, point] for row in alike])
+            else:
+                comparison = _scaled(alike, biases)
+            if comparison:
+                disputing = _disputing(comparison, disputes.get(point, []))
+                found.append(replace(comparison, subject=subject, disputing=disputing))
+        entered = {name for each in found for name in (*each.stalled, *(s.estimator for s in each.standings))}
+        if len(entered) > 1:
+            left_out = list(dict.fromkeys(row.estimator for row in own if row.estimator not in entered))
+            comparisons += [replace(each, left_out=left_out) for each in found]
+    return comparisons
+
+
+def _disputing(comparison: Comparison, pairs: Sequence[tuple[Row, Row]]) -> tuple[str, ...]:
+    differing = {frozenset(row.estimator for row in pair) for pair in pairs}
+    fastest = comparison.fastest.estimator
+    return tuple(each.estimator for each in comparison.standings if {fastest, each.estimator} in differing)
 
 
 def _measured(slope: Slope) -> list[Row]:
@@ -147,7 +185,7 @@ def _measured(slope: Slope) -> list[Row]:
 def _at_common_rmse(slopes: Sequence[Slope]) -> Comparison | None:
     """Compares at the smallest RMSE that every converging estimator reached, so no time is extrapolated."""
     entrants = [slope for slope in slopes if _measured(slope)]
-    if len(entrants) < 2:
+    if not entrants:
         return None
     smallest = {slope.estimator: min(row.rmse or 0.0 for row in _measured(slope)) for slope in entrants}
     converging = [slope for slope in entrants if not stalls(_measured(slope))]
@@ -157,29 +195,27 @@ def _at_common_rmse(slopes: Sequence[Slope]) -> Comparison | None:
     standings = [
         Standing(
             slope.estimator,
-            _work_at(rmse, _measured(slope), "time", slope.time),
-            _work_at(rmse, _measured(slope), "cost", slope.cost) if _is_counted(slope.rows) else None,
+            _work_at(rmse, _measured(slope), "time"),
+            _work_at(rmse, _measured(slope), "cost") if _is_counted(slope.rows) else None,
         )
         for slope in entrants
     ]
-    left_out = [slope.estimator for slope in slopes if not _measured(slope)]
-    return Comparison(slopes[0].sweep, "rmse", rmse, standings, list(_crossings(entrants)), left_out, stalled)
+    return Comparison(slopes[0].sweep, "rmse", rmse, standings, list(_crossings(entrants)), [], stalled)
 
 
 def _is_counted(rows: Sequence[Row]) -> bool:
     return all(row.cost for row in rows)
 
 
-def _work_at(rmse: float, rows: Sequence[Row], quantity: str, line: Line | None) -> Work:
-    """Reads the fitted line within its own points, and elsewhere the cells on either side."""
-    if line and line.smallest_rmse <= rmse <= line.largest_rmse:
-        return Work(line(rmse), "fitted")
+def _work_at(rmse: float, rows: Sequence[Row], quantity: str) -> Work:
+    """Reads the cells on either side, never a fitted line, which can pass far from them."""
     errors, amounts = np.array(sorted((row.rmse, getattr(row, quantity)) for row in rows)).T
+    enough = float(amounts[errors <= rmse].min())
     if rmse > errors[-1]:
-        return Work(float(amounts.min()), "at most")
+        return Work(enough, "at most")
     between = math.exp(np.interp(math.log(rmse), np.log(errors), np.log(amounts)))
     # Where a bias stops the RMSE from falling, a coarser ε may have reached it for less.
-    return Work(min(between, float(amounts[errors <= rmse].min())), "interpolated")
+    return Work(min(between, enough), "interpolated")
 
 
 def _crossings(slopes: Sequence[Slope]) -> Iterator[Crossing]:
@@ -210,22 +246,59 @@ def _crossing(lines: dict[str, Line], quantity: Literal["time", "cost"]) -> Cros
     return Crossing(faster, slower, math.exp(log_rmse), is_extrapolated=beyond > 0, quantity=quantity)
 
 
-def _at_common_stderr(rows: Sequence[Row]) -> Comparison | None:
-    """Scales each finest cell by work ∝ stderr⁻², which is the efficiency of Glynn and Whitt (1992)."""
-    entrants = [
-        (row, row.run_stderr, row.time)
-        for row in finest(rows)
-        if row.time and row.run_stderr and row.run_stderr > ROUNDING * abs(row.mean or 0.0)
-    ]
-    if len(entrants) < 2:
+def _biases(rows: Sequence[Row]) -> dict[tuple[str, str], float]:
+    """Returns the bias beyond what its runs claim of each cell that has one, by estimator and sweep point.
+
+    A sweep that keeps the reference is one of sizes. A bias that is clear at one of its points has not gone
+    at the others, where it is taken at its upper confidence limit.
+    """
+    biases = {}
+    referenced = (row for row in rows if reference_of(row))
+    for own in grouped(referenced, lambda row: (row.estimator, row.target)).values():
+        measured = []
+        for row in own:
+            assert row.target and row.bias is not None
+            mean = Mean.of(row)
+            mean = replace(mean, stderr=math.hypot(mean.stderr, row.target.stderr))
+            is_clear = abs(row.bias) > claimed_bias(row) + mean.margin(_FALSE_BIAS / len(own))
+            measured.append((row, abs(row.bias) + (0.0 if is_clear else _UNRESOLVED * mean.stderr), is_clear))
+        if any(is_clear for _, _, is_clear in measured):
+            biases |= {(row.estimator, row.point): bias for row, bias, _ in measured}
+    return biases
+
+
+def _scaled(rows: Sequence[Row], biases: dict[tuple[str, str], float]) -> Comparison | None:
+    """Scales each cell to the smallest error of any, by work ∝ 1/(error² − bias²).
+
+    Without a bias that is the efficiency of Glynn and Whitt (1992). A bias that a run claims is taken to
+    shrink with its standard error, since that run chose its own steps.
+    """
+    entrants = []
+    for row in rows:
+        mean = Mean.of(row)
+        # Runs that spread far more than they claim are taken at their spread.
+        is_refuted = mean.degrees < row.repetitions
+        stderr = mean.stderr * math.sqrt(row.repetitions) if is_refuted else row.run_stderr or 0.0
+        if row.time and stderr > ROUNDING * abs(mean.value):
+            bias = biases.get((row.estimator, row.point), 0.0)
+            entrants.append((row, row.time, stderr if bias else math.hypot(stderr, claimed_bias(row)), bias))
+    if not entrants:
         return None
-    errors = [stderr for _, stderr, _ in entrants]
-    common, standings = max(min(errors), max(errors) / _FURTHEST_SCALING), []
-    for row, stderr, seconds in entrants:
-        factor = max(stderr / common, 1.0) ** 2
-        basis: Basis = "at most" if stderr < common else "scaled"
+    common = max(
+        min(math.hypot(shrinking, bias) for _, _, shrinking, bias in entrants),
+        max(shrinking for _, _, shrinking, _ in entrants) / _FURTHEST_SCALING,
+    )
+    standings, stalled = [], {}
+    for row, time, shrinking, bias in entrants:
+        own = math.hypot(shrinking, bias)
+        if own > common <= bias:
+            stalled[row.estimator] = bias
+            continue
+        factor = shrinking**2 / (common**2 - bias**2) if own > common else 1.0
+        basis: Basis = "at most" if own < common else "scaled"
         cost = Work(factor * row.cost, basis) if row.cost else None
-        standings.append(Standing(row.estimator, Work(factor * seconds, basis), cost, row.variance))
-    compared = {standing.estimator for standing in standings}
-    left_out = list(dict.fromkeys(row.estimator for row in rows if row.estimator not in compared))
-    return Comparison(rows[0].sweep, "stderr", common, standings, [], left_out)
+        standings.append(Standing(row.estimator, Work(factor * time, basis), cost, row.variance))
+    has_bias = any(bias or claimed_bias(row) for row, _, _, bias in entrants)
+    return Comparison(
+        rows[0].sweep, "rmse" if has_bias else "stderr", common, standings, [], [], stalled, True
+    )

@@ -1,16 +1,17 @@
 """All that a report says about a study, before it is drawn or written."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from vrcli.errors import ConfigError, did_you_mean
+from vrcli.errors import ConfigError, RunError, did_you_mean
+from vrcli.report.alarms import Alarm, alarms
 from vrcli.report.conclusion import Comparison, compare
 from vrcli.report.levels import Ladder, ladders
 from vrcli.report.outputs import OutputRow, output_rows
 from vrcli.report.slopes import Slope, fit_slopes
-from vrcli.report.summary import Row, summarise
+from vrcli.report.summary import Row, grouped, summarise
 from vrcli.report.tables import (
     Table,
     bounds_table,
@@ -153,9 +154,26 @@ class Report:
     def ladders(self) -> list[list[Ladder]]:
         return ladders(self.rows)
 
+    @cached_property
+    def alarms(self) -> list[Alarm]:
+        """These are the missed accuracies and the disagreements, on which a strict run fails."""
+        by_output = grouped(self.outputs, lambda each: each.output)
+        rows = {name: [each.row for each in own] for name, own in by_output.items()}
+        return alarms(rows or {"": self.rows}, self.is_smoke)
+
     @property
     def warnings(self) -> list[Remark]:
-        return self._remarks(lambda run: map(str, run.warnings))
+        """These are the alarms, which name their own cells, and then the runs' warnings."""
+        of_runs = self._remarks(lambda run: map(str, run.warnings))
+        return [*(Remark(alarm.message, 0, []) for alarm in self.alarms), *of_runs]
+
+    def require_accuracy(self, estimators: Collection[str]) -> None:
+        """Raises RunError if there is an alarm about any of these estimators."""
+        if found := [alarm for alarm in self.alarms if any(name in estimators for name in alarm.estimators)]:
+            others = (
+                f" {len(found) - 1:,} more are in {self.folder / 'report.html'}." if len(found) > 1 else ""
+            )
+            raise RunError(f"{printable(self.study.name)} fails the strict check: {found[0].message}{others}")
 
     @property
     def failures(self) -> list[Remark]:

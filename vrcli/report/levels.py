@@ -1,20 +1,46 @@
-"""The per-level diagnostics that multilevel runs leave in their `details`."""
+"""The per-level diagnostics that multilevel runs leave in their `details`, pooled over a cell's runs."""
 
-from collections.abc import Sequence
+import math
+import statistics
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from vrcli.report.summary import Row, grouped, is_number
+import numpy as np
+from numpy.typing import NDArray
+
+from vrcli.report.summary import Row, grouped, is_number, numbers
+from vrcli.report.uncertainty import Mean
+from vrcli.study.folder import Record
+
+Level = dict[str, float]
 
 _REQUIRED = {"paths", "mean", "variance"}
+_SIZES = ("steps", "inner_paths", "level")
+# Each rate has its name in `details`, the figure that it is the rate of, and its sign.
+_RATES = {"α": ("alpha", "mean", -1), "β": ("beta", "variance", -1), "γ": ("gamma", "cost", 1)}
+# Rates are asymptotic, so they are fitted on this many of the finest corrections, as a run's own are.
+_FITTED_LEVELS = 3
+
+
+@dataclass(frozen=True)
+class LevelRate:
+    """This is α, β or γ, with the half-width of its 95% interval. One run gives no interval."""
+
+    value: float
+    margin: float | None
+
+    def __str__(self) -> str:
+        return f"{self.value:z.2f}" + ("" if self.margin is None else f" ± {self.margin:.2f}")
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """The first run of a cell. Levels and rates hold only what is a number."""
+    """The levels of a cell, whose figures are means over the runs that have them. Each is a number."""
 
     row: Row
-    levels: list[dict[str, float]]
-    rates: dict[str, float]
+    levels: list[Level]
+    rates: dict[str, LevelRate]
 
     @property
     def title(self) -> str:
@@ -23,19 +49,80 @@ class Ladder:
 
 def ladders(rows: Sequence[Row]) -> list[list[Ladder]]:
     """For each multilevel estimator and sweep point, from coarse ε to fine."""
-    found = [ladder for row in rows if row.runs and (ladder := _ladder(row))]
+    found = [ladder for row in rows if (ladder := _ladder(row))]
     return list(grouped(found, lambda ladder: (ladder.row.estimator, ladder.row.point)).values())
 
 
 def _ladder(row: Row) -> Ladder | None:
-    details = row.runs[0].details
-    stored = details.get("levels") or details.get("inner_levels")
+    """Runs choose their own levels, so these are matched by size.
+
+    The base is the commonest one. A correction counts if half of the runs have it, since a run that went
+    further than most did so for its noise.
+    """
+    runs = [levels for run in row.runs if (levels := _levels_of(run))]
+    if not runs:
+        return None
+    size = next(name for name in _SIZES if all(level.get(name, -1) >= 0 for run in runs for level in run))
+    ((base, _),) = Counter(run[0][size] for run in runs).most_common(1)
+    by_run = [{level[size]: level for level in run[1:]} for run in runs]
+    counts = Counter(each for run in by_run for each in run)
+    sizes = sorted(each for each, count in counts.items() if each > base and 2 * count >= len(runs))
+    levels = [
+        _averaged([run[0] for run in runs if run[0][size] == base]),
+        *(_averaged([run[each] for run in by_run if each in run]) for each in sizes),
+    ]
+    rates, fitted = {}, sizes[-_FITTED_LEVELS:]
+    for letter, (name, figure, sign) in _RATES.items():
+        if not (own := numbers(run.details.get(name) for run in row.runs)):
+            continue
+        if size == "level":
+            # A plugin's levels need not say how fine they are, which leaves its own rates to be averaged.
+            rate = _jackknifed(np.array(own)[:, None], lambda means: means[..., 0])
+        else:
+            values = np.array(
+                [[run.get(each, {}).get(figure, math.nan) for each in fitted] for run in by_run]
+            )
+            rate = _power_of(values, np.array(fitted, float) ** sign)
+        if rate:
+            rates[letter] = rate
+    return Ladder(row, [level | {"level": number} for number, level in enumerate(levels)], rates)
+
+
+def _levels_of(run: Record) -> list[Level]:
+    stored = run.details.get("levels") or run.details.get("inner_levels")
     if not isinstance(stored, list) or not all(isinstance(level, dict) for level in stored):
-        return None
+        return []
     levels = [{name: value for name, value in level.items() if is_number(value)} for level in stored]
-    levels = [level | {"level": number} for number, level in enumerate(levels)]
-    if not levels or not all(level.keys() >= _REQUIRED for level in levels):
+    if not all(level.keys() >= _REQUIRED for level in levels):
+        return []
+    return [level | {"level": number} for number, level in enumerate(levels)]
+
+
+def _averaged(levels: Sequence[Level]) -> Level:
+    names = dict.fromkeys(name for level in levels for name in level)
+    return {name: statistics.mean(level[name] for level in levels if name in level) for name in names}
+
+
+def _power_of(values: NDArray[np.float64], sizes: NDArray[np.float64]) -> LevelRate | None:
+    """Returns p in |mean over runs| ∝ size^p. The mean comes first, since a run's own can lie near zero."""
+    if len(sizes) < 2:
         return None
-    names = {"α": "alpha", "β": "beta", "γ": "gamma"}
-    rates = {letter: details[name] for letter, name in names.items() if is_number(details.get(name))}
-    return Ladder(row, levels, rates)
+    centred = np.log(sizes) - np.log(sizes).mean()
+    return _jackknifed(values, lambda means: np.log(abs(means)) @ centred / (centred @ centred))
+
+
+def _jackknifed(
+    values: NDArray[np.float64], statistic: Callable[[NDArray[np.float64]], NDArray[np.float64]]
+) -> LevelRate | None:
+    """Returns a statistic of the columns' means, with its error from leaving out each row in turn.
+
+    A NaN is a missing value.
+    """
+    runs, is_known, known = len(values), ~np.isnan(values), np.nan_to_num(values)
+    with np.errstate(all="ignore"):
+        value = float(statistic(known.sum(axis=0) / is_known.sum(axis=0)))
+        without = statistic((known.sum(axis=0) - known) / (is_known.sum(axis=0) - is_known))
+        stderr = math.sqrt(runs - 1) * float(without.std())
+    if not math.isfinite(value):
+        return None
+    return LevelRate(value, Mean(value, stderr, runs - 1).margin(0.05) if math.isfinite(stderr) else None)

@@ -128,8 +128,9 @@ def summarise(cells: Sequence[StoredCell]) -> list[Row]:
 
 
 def finest(rows: Iterable[Row]) -> list[Row]:
-    """Of each estimator at each sweep point, the last row that has a finished run."""
-    return list({(row.estimator, row.point): row for row in rows if row.runs}.values())
+    """Of each estimator at each sweep point, the row with the least ε that has a finished run."""
+    series = grouped((row for row in rows if row.runs), lambda row: (row.estimator, row.point))
+    return [min(own, key=lambda row: row.epsilon or 0.0) for own in series.values()]
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:

@@ -72,6 +72,8 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         notes.append("Each line is one run: stderr is its own, and variance is per path.")
         del values["RMSE"]
         values = {"error" if name == "bias" else name: cells for name, cells in values.items()}
+    if any(run.cpu_seconds is None for row in rows for run in row.runs):
+        notes.append("Time is wall time in the runs of releases that did not record CPU time.")
     if any(row.eased_epsilon for row in rows):
         notes.append("Where ε needs many paths, a smoke run aims at a coarser accuracy.")
     if any(row.overhead for row in rows):
@@ -162,7 +164,7 @@ def levels_table(ladder: Ladder) -> Table:
     if all(level.get("weight", 1) == 1 for level in ladder.levels):
         del values["weight"]
     accuracy = f", ε = {ladder.row.epsilon:.6g}" if ladder.row.epsilon else ""
-    rates = ", ".join(f"{letter} = {rate:.2f}" for letter, rate in ladder.rates.items())
+    rates = ", ".join(f"{letter} = {rate}" for letter, rate in ladder.rates.items())
     keys = {"level": [str(level) for level in range(len(ladder.levels))]}
     return Table(
         printable(ladder.title) + accuracy,

@@ -5,20 +5,26 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from vrcli.report.conclusion import CLEAR_GAIN, Comparison, Gain, Work
-from vrcli.report.summary import FEWEST_REPETITIONS, Row, finest
+from vrcli.report.summary import FEWEST_REPETITIONS, Row, finest, grouped
 from vrcli.report.tables import Table, filled, swept_columns
-from vrcli.report.wording import MISSING, duration, figures, printable
+from vrcli.report.uncertainty import Mean
+from vrcli.report.wording import MISSING, duration, figures, printable, to_error
 
 _SIGNS = {"": "", "at least": "≥ ", "at most": "≤ "}
 _MOST_CROSSINGS = 6
-# A mean that is this many standard errors from the reference shows a bias.
-_CLEAR_BIAS = 3
+_OUTSIDE = 0.05
+_SCALED = (
+    "Gains are over the first. Time and cost are extrapolated from each estimator's finest cell as if only "
+    "its paths grew, with training and overhead. A bias counts where the runs claim it or the reference "
+    f"shows it. A measured comparison takes several ε and {FEWEST_REPETITIONS} repetitions."
+)
 
 
 def conclusion_table(comparisons: Sequence[Comparison], rows: Sequence[Row], swept: Sequence[str]) -> Table:
     lines = [(comparison, standing) for comparison in comparisons for standing in comparison.standings]
-    is_by_rmse = comparisons[0].measure == "rmse"
+    is_scaled, is_by_rmse = comparisons[0].is_scaled, any(each.measure == "rmse" for each in comparisons)
     keys = swept_columns([comparison.sweep for comparison, _ in lines], swept)
+    keys |= filled({"of " if "of" in swept else "of": [comparison.subject for comparison, _ in lines]})
     values = {
         "time": [_work(standing.time, duration) for _, standing in lines],
         "speed-up": [_gain(comparison.speed_up(standing)) for comparison, standing in lines],
@@ -29,13 +35,20 @@ def conclusion_table(comparisons: Sequence[Comparison], rows: Sequence[Row], swe
     if len(comparisons) > 1:
         errors = [figures(comparison.error, 2) for comparison, _ in lines]
         values = {"RMSE" if is_by_rmse else "stderr": errors} | values
-    notes = list(_rmse_notes(comparisons, rows) if is_by_rmse else _stderr_notes(rows))
+    notes = [_SCALED] if is_scaled else list(_rmse_notes(comparisons, rows))
     if left_out := [name for comparison in comparisons for name in comparison.left_out]:
-        lacking = f"an RMSE from {FEWEST_REPETITIONS} runs" if is_by_rmse else "a standard error"
+        lacking = "a standard error" if is_scaled else f"an RMSE from {FEWEST_REPETITIONS} runs"
         notes.append(f"Left out, for want of a time or {lacking}: {_names(left_out)}.")
     labels = [printable(standing.estimator) for _, standing in lines]
-    winner = _winner(comparisons[0]) if len(comparisons) == 1 else _winners(comparisons)
-    findings = [*_least_variance(comparisons), winner, *_stalls(comparisons), *_crossings(comparisons)]
+    findings = list(_unlike(comparisons, rows))
+    for subject, races in grouped(
+        (each for each in comparisons if each.is_race), lambda each: each.subject
+    ).items():
+        winner = _winner(races[0]) if len(races) == 1 else _winners(races)
+        if subject:
+            winner = f"For the {subject}: {winner}"
+        findings += [*_least_variance(races), winner, *_stalls(races)]
+    findings += _crossings(comparisons)
     return Table("Conclusion", labels, keys, filled(values), notes, findings)
 
 
@@ -57,6 +70,29 @@ def _names(names: Iterable[str]) -> str:
     return ", ".join(map(printable, dict.fromkeys(names)))
 
 
+def _unlike(comparisons: Sequence[Comparison], rows: Sequence[Row]) -> Iterator[str]:
+    """Yields which estimators are not raced, and the bracket if they are the two bounds of one price."""
+    by_subject = grouped((each for each in comparisons if each.subject), lambda each: each.subject)
+    if not by_subject:
+        return
+    parts = (
+        f"the {subject} ({_names(standing.estimator for each in alike for standing in each.standings)})"
+        for subject, alike in by_subject.items()
+    )
+    yield f"These are different things, and are not raced against each other: {' and '.join(parts)}."
+    bounds = grouped(finest(rows), lambda row: row.bound)
+    if len({row.point for row in rows}) == 1 and {"lower", "upper"} <= bounds.keys():
+        # The bound whose own interval is tightest, since the highest mean may only be the noisiest.
+        lower = max(map(Mean.of, bounds["lower"]), key=lambda mean: mean.value - mean.margin(_OUTSIDE))
+        upper = min(map(Mean.of, bounds["upper"]), key=lambda mean: mean.value + mean.margin(_OUTSIDE))
+        low, high = lower.value - lower.margin(_OUTSIDE), upper.value + upper.margin(_OUTSIDE)
+        if low <= high:
+            yield (
+                f"With 95% confidence the bounds put the price between {to_error(low, lower.stderr)} "
+                f"and {to_error(high, upper.stderr)}."
+            )
+
+
 def _least_variance(comparisons: Sequence[Comparison]) -> Iterator[str]:
     comparison, *others = comparisons
     gains = [(each, gain) for each in comparison.standings if (gain := comparison.variance_gain(each))]
@@ -68,12 +104,18 @@ def _least_variance(comparisons: Sequence[Comparison]) -> Iterator[str]:
 
 
 def _winner(comparison: Comparison) -> str:
-    measure, verb = ("an RMSE", "is") if comparison.measure == "rmse" else ("a standard error", "would be")
+    measure = "an RMSE" if comparison.measure == "rmse" else "a standard error"
+    verb = "would be" if comparison.is_scaled else "is"
     opening = f"To {measure} of {figures(comparison.error, 2)}"
     fastest, first = comparison.fastest, comparison.standings[0]
     name = printable(fastest.estimator)
     if len(comparison.standings) == 1:
         return f"Only {name} reaches {measure} of {figures(comparison.error, 2)}."
+    if comparison.disputing:
+        return (
+            f"{opening}, {name} takes the least time, but its mean differs from that of "
+            f"{_names(comparison.disputing)}. Without a `reference` to say which is nearer, none wins."
+        )
     if unranked := comparison.unranked:
         return (
             f"{opening}, {name} takes {_work(fastest.time, duration)}, but cannot be ranked against a time "
@@ -92,9 +134,12 @@ def _winner(comparison: Comparison) -> str:
 
 def _winners(comparisons: Sequence[Comparison]) -> str:
     """Returns a sentence that counts the sweep points by their outcome."""
-    measure, verb = ("RMSE", "is") if comparisons[0].measure == "rmse" else ("standard error", "would be")
+    measure = "RMSE" if any(each.measure == "rmse" for each in comparisons) else "standard error"
+    verb = "would be" if comparisons[0].is_scaled else "is"
 
     def outcome(comparison: Comparison) -> str:
+        if comparison.disputing:
+            return "means that differ leave the order open"
         if comparison.unranked:
             return "a time that is only bounded leaves the order open"
         if comparison.too_close:
@@ -111,14 +156,19 @@ def _stalls(comparisons: Sequence[Comparison]) -> Iterator[str]:
         errors = [comparison.stalled[name] for comparison in comparisons if name in comparison.stalled]
         where = f" at {len(errors)} of {len(comparisons)} sweep points" if len(comparisons) > 1 else ""
         level = " to ".join(dict.fromkeys(figures(error, 2) for error in (min(errors), max(errors))))
-        yield f"{printable(name)} does not reach that RMSE{where}: its own stalls at {level}."
+        cause = (
+            f"its bias may be up to {figures(max(errors), 2)}"
+            if comparisons[0].is_scaled
+            else f"its own stalls at {level}"
+        )
+        yield f"{printable(name)} does not reach that RMSE{where}: {cause}."
 
 
 def _crossings(comparisons: Sequence[Comparison]) -> Iterator[str]:
     found = [(comparison, crossing) for comparison in comparisons for crossing in comparison.crossings]
     found.sort(key=lambda pair: pair[1].is_extrapolated)
     for comparison, crossing in found[:_MOST_CROSSINGS]:
-        where = f" at {printable(comparison.point)}" if len(comparisons) > 1 else ""
+        where = f" at {printable(comparison.point)}" if comparisons[0].point != comparisons[-1].point else ""
         if crossing.quantity == "cost":
             where += " in counted cost"
         caveat = " (extrapolated)" if crossing.is_extrapolated else ""
@@ -132,31 +182,17 @@ def _crossings(comparisons: Sequence[Comparison]) -> Iterator[str]:
 
 def _rmse_notes(comparisons: Sequence[Comparison], rows: Sequence[Row]) -> Iterator[str]:
     runs = min(row.repetitions for row in rows if row.repetitions >= FEWEST_REPETITIONS)
-    yield (
-        "The RMSE is the smallest that every estimator reached, leaving aside any that stalls. "
-        "Gains are over the first. "
-        f"From {runs} runs an RMSE is known to {1 / math.sqrt(2 * runs):.0%}, and a time to about twice that."
-    )
+    is_race = any(comparison.is_race for comparison in comparisons)
+    if is_race:
+        yield (
+            "The RMSE is the smallest that every estimator reached, leaving aside any that stalls. "
+            "Time and cost are those of the cells around it, and gains are over the first."
+        )
+    known = 1 / math.sqrt(2 * runs)
+    yield f"From {runs} runs an RMSE is known to {known:.0%}, and a time to about twice that."
     if any(standing.time.is_bound for comparison in comparisons for standing in comparison.standings):
         yield "≤ marks an estimator that was more accurate at every ε, and gives its quickest cell."
-    if not any(comparison.crossings for comparison in comparisons):
+    if is_race and not any(comparison.crossings for comparison in comparisons):
         yield "No two fitted lines clearly cross in or near the measured range."
     if any(row.target and row.target.kind == "finest epsilon" for row in rows):
         yield "Without a reference, an estimator's bias at its finest ε is not counted."
-
-
-def _stderr_notes(rows: Sequence[Row]) -> Iterator[str]:
-    yield (
-        "Gains are over the first. Time and cost are extrapolated from each estimator's finest cell as "
-        "1/stderr², which leaves out the bias, and counts training and overhead as if they grew too. "
-        f"A measured comparison takes several ε and {FEWEST_REPETITIONS} repetitions."
-    )
-    if biased := [row.estimator for row in finest(rows) if _is_biased(row)]:
-        yield f"More than {_CLEAR_BIAS} standard errors from the reference: {_names(biased)}."
-
-
-def _is_biased(row: Row) -> bool:
-    if row.target is None or row.bias is None or row.run_stderr is None:
-        return False
-    stderr = max(row.run_stderr / math.sqrt(row.repetitions), row.stderr or 0.0)
-    return abs(row.bias) > _CLEAR_BIAS * math.hypot(stderr, row.target.stderr)

@@ -17,7 +17,7 @@ from vrcli.report.pictures.study import heading, style_of
 from vrcli.report.wording import accuracies
 
 CAPTION = (
-    "The variance and the mean of each level's correction in one run at the finest ε, "
+    "The variance and the mean of each level's correction over the runs at the finest ε, "
     "and the paths that each level was given at each ε."
 )
 
@@ -68,7 +68,7 @@ def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
 
 
 def _rate(ladder: Ladder, letter: str) -> str:
-    return f", {letter} = {ladder.rates[letter]:.2f}".replace("-", "−") if letter in ladder.rates else ""
+    return f", {letter} = {ladder.rates[letter]}".replace("-", "−") if letter in ladder.rates else ""
 
 
 def _curve(levels: Sequence[dict[str, float]], across: str, statistic: str) -> dict[float, float]:
