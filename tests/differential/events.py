@@ -246,8 +246,11 @@ def recurring(draft):
     turns = draft.pick(1, 2, 4, 8, draft.size(1, 10))
     conditions = [f"sin(2*pi*{turns}*t/T) > {draft.uniform(0.1, 0.9)}"]
     conditions += 3 * [comparison(draft, state, 0.5) for state in draft.states if not state.noise]
-    count, state = draft.counter("N"), draft.pick(*draft.states)
-    action = draft.pick({"set": {count: f"{count} + 1"}}, {"pay": f"({_amount(draft, state)})/2"})
+    if draft.chance(0.5):
+        count = draft.counter("N")
+        action = {"set": {count: f"{count} + 1"}}
+    else:
+        action = {"pay": f"({_amount(draft, draft.pick(*draft.states))})/2"}
     draft.events.append({"when": draft.pick(*conditions)} | action | {"repeat": True})
     draft.tags.add("repeat")
 
