@@ -4,8 +4,8 @@ A jump comes when the integral of the total rate has used up an exponential vari
 event in proportion to its rate. Between jumps the path takes the scheme's step, on the Brownian bridge of the
 grid's increment. With no drift and no noise this is the direct method of Gillespie (1977).
 
-The wait is forecast from the rate at the start of a piece, and the integral is then advanced by the
-trapezoidal rule. A jump's time is so wrong by O(h²) in the mean, which keeps weak order 2.
+The wait is forecast from the rate and its slope at the start of a piece, and the integral is then advanced by
+the trapezoidal rule. A jump's time is so wrong by at most O(h²) in the mean, which keeps weak order 2.
 
 A piece also ends at the boundary of an event that changes a rate, so that the rate sees the `set` at once.
 The wait for a jump and the Brownian bridge have no memory, so the next piece takes what is left of each.
@@ -142,14 +142,20 @@ class _Piece:
         self.total = sum(self.rates[1:], self.rates[0])
         self.shortest = on_grid[STEP] * RESOLUTION
         self.left = maths.at_least(on_grid[STEP] - clock.elapsed, self.shortest)
+        self.slope: Vec | None = None
+        if self.events.slope != 0:
+            # The forecast rate must not fall below zero within the step.
+            (slope,) = _lowered([self.events.slope], self.inputs)
+            self.slope = maths.at_least(slope, -self.total / self.left)
 
     def taken(self, position: Position) -> list[Vec]:
         """Returns the rows after the move. A path that has finished the step, or has a fault, is kept."""
-        clock, total = self.clock, self.total
+        clock = self.clock
+        forecast = self.total if self.slope is None else muladd(self.slope, 0.5 * self.left, self.total)
         is_due = clock.steps.bits().compare("sle", position.step)
         is_faulty = is_due & self._is_faulty()
         self.moves = is_due ^ is_faulty
-        self.jumps = self.moves & (total > 0.0) & (clock.hazard < total * self.left)
+        self.jumps = self.moves & (forecast > 0.0) & (clock.hazard < forecast * self.left)
         self.goes_on = self.has_own_noise = self.jumps
         self.has_begun = clock.elapsed > 0.0
         if self.cuts:
@@ -176,8 +182,7 @@ class _Piece:
 
     def _cut_step(self) -> list[Vec]:
         clock, inputs, jumps, moves = self.clock, self.inputs, self.jumps, self.moves
-        wait = maths.at_least(clock.hazard / self.total, self.shortest)
-        inputs[STEP] = length = select(jumps, wait, self.left)
+        inputs[STEP] = length = select(jumps, self._wait(), self.left)
         if depends(sp.Tuple(*self.dynamics.updates), [ROOT_STEP]):
             inputs[ROOT_STEP] = sqrt(length)
         for mark in self.events.marks:
@@ -203,6 +208,14 @@ class _Piece:
         )
         state = [select(moves, new, inputs[x]) for x, new in zip(self.dynamics.state, updates, strict=True)]
         return [*state, *after, *increments, *cuts]
+
+    def _wait(self) -> Vec:
+        """Returns the time in which the forecast rate uses up the hazard, or the least if it is overdue."""
+        hazard, mean_rate = self.clock.hazard, self.total
+        if self.slope is not None:
+            square = muladd(self.slope, 2.0 * hazard, self.total * self.total)
+            mean_rate = 0.5 * (self.total + sqrt(maths.at_least(square, 0.0)))
+        return select(hazard > 0.0, maths.at_least(hazard / mean_rate, self.shortest), self.shortest)
 
     def _up_to_a_crossing(self, cuts: Cuts, length: Vec, rest: list[Vec]) -> tuple[Vec, list[Vec], Cuts]:
         """Ends the piece at its first crossing, if it has one, and calls off its jump there.

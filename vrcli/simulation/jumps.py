@@ -20,12 +20,14 @@ class Jumps:
     """In a step that ends in a jump of event k, `fires[k]` is 1 and `marks` are the jump's Gaussian draws.
 
     `rates` are the intensities at the start of the step. Where they move continuously, `rates_at_end` has
-    them just before the jump. `dates` are the symbols that must be 0 unless the step ends on the grid.
-    `keys` lead to the rates in the config. With a `cut`, the step may end early at a crossing.
+    them just before the jump, and `slope` is the drift of their sum at the start. `dates` are the symbols
+    that must be 0 unless the step ends on the grid. `keys` lead to the rates in the config. With a `cut`, the
+    step may end early at a crossing.
     """
 
     rates: tuple[Expr, ...]
     rates_at_end: tuple[Expr, ...]
+    slope: Expr
     fires: tuple[Symbol, ...]
     marks: tuple[Symbol, ...]
     dates: tuple[Symbol, ...]
@@ -68,6 +70,7 @@ def fire_jumps(start: Moment, end: Moment, cut: Cut | None) -> Jumps:
     return Jumps(
         rates=tuple(fn.where(start.is_running, rate, ZERO) if model.can_stop else rate for rate in rates),
         rates_at_end=at_end,
+        slope=start.is_running * fn.finite_or_zero(model.generator(sp.Add(*rates))) if at_end else ZERO,
         fires=fires,
         marks=marks,
         dates=tuple(map(date_number, schedules)),
