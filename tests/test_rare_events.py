@@ -211,3 +211,12 @@ def test_resampling_keeps_each_bin_its_weight_and_each_path_its_mean():
 def test_splitting_takes_a_start_that_is_the_only_noise():
     decay = sde(["dX = -X dt"], {"X": "normal(0, 1)"}, "X > 1")
     assert_right(solve("multilevel_splitting", decay, 3e-4), norm.sf(math.e), 3e-4)
+
+
+def test_a_boundary_that_stops_most_paths_is_no_missed_route():
+    """By reflection, Brownian motion from 1 has touched 0 by time t with probability 2Φ(−1/√t)."""
+    payoffs = {"early": "stopped*(t <= 0.1)", "late": "stopped"}
+    problem = sde(["dX = dW"], {"X": 1}, payoffs, events=[{"when": "X <= 0", "stop": True}])
+    result = solve("auto", problem, 0.01)
+    assert not result.warnings and "rare_event" in result.settings
+    assert_right(result, 2 * tail(0.1**-0.5), 0.01)

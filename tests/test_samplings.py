@@ -149,3 +149,18 @@ def test_pairs_that_cancel_are_exact():
 def test_a_jump_on_a_lattice_draws_a_warning():
     result = solve("smc", shipped("binary_option"), scheme="weak_euler", steps=10, paths=100)
     assert "lattice" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["auto", "smc"])
+@pytest.mark.parametrize(
+    ("sigma", "payoff", "value"), [(1, "max(X(0), 2)", 2), (1, "Y > 0.5", 1), (0, "max(X - 1, 0)", 1)]
+)
+def test_a_value_that_no_noise_reaches_has_missed_no_event(method, sigma, payoff, value):
+    problem = sde(["dX = dt + s dW", "dY = dt"], {"X": 1, "Y": 0}, payoff, parameters={"s": sigma})
+    result = solve(method, problem, 0.01)
+    assert (result.estimate, result.stderr, result.warnings) == (pytest.approx(value), 0, ())
+
+
+def test_a_random_start_is_noise():
+    result = solve("smc", sde(["dX = dt"], {"X": "normal(0, 1)"}, "X(0) > 7"), steps=1, paths=4096)
+    assert result.stderr > 0 and "may have been missed" in result.warnings[0]

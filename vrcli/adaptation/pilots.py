@@ -22,10 +22,11 @@ from vrcli.problem import Problem
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, mandatory_times, resolving_times
+from vrcli.simulation.randomness import random_values
 from vrcli.simulation.sampler import tile_width
 from vrcli.simulation.tally import Tally
 from vrcli.simulation.undefined_sets import require_defined_sets
-from vrcli.symbolic.algebra import depends, evaluate, variables
+from vrcli.symbolic.algebra import evaluate, variables
 
 Context = TypeVar("Context", bound=RunContext)
 
@@ -125,9 +126,8 @@ def pilot_chain(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> Chain:
 
 def first_sample_size(run: RunContext, dynamics: Dynamics, grid: TimeGrid) -> int:
     """Returns a power of two of paths at which no variance rests on a rare event or on a few large values."""
-    model = run.problem.model
-    is_random = np.array([depends(value, dynamics.state) for value in dynamics.values])
-    if not model.is_random or not is_random.any():
+    is_random = random_values(run.problem, dynamics)
+    if not is_random.any():
         return FEWEST_PATHS
     has_threshold = np.array([not dynamics.is_smooth(row) for row in range(len(dynamics.values))])
     chain, stream, meter = pilot_chain(run, dynamics, grid), run.stream.child("rarity"), Meter()

@@ -11,6 +11,7 @@ from vrcli.adaptation.estimate import Estimate, OutputEstimate
 from vrcli.adaptation.growth import Term, extend, grow_to_accuracy, means_of
 from vrcli.kernels import LANES, Array
 from vrcli.simulation.chain import Chain
+from vrcli.simulation.randomness import random_values
 from vrcli.simulation.sampler import VALUE, Sampler
 from vrcli.simulation.sampling import Sampling
 
@@ -79,8 +80,13 @@ class Sample:
         rows = run.outputs.expectations_of(output)
         if not model.is_random or all(model.is_smooth(model.expectations[row]) for row in rows):
             return False
-        if isinstance(tally.sampler, Chain) and all(map(tally.sampler.dynamics.is_smooth, rows)):
-            return False
+        if isinstance(tally.sampler, Chain):
+            dynamics = tally.sampler.dynamics
+            if (
+                all(map(dynamics.is_smooth, rows))
+                or not random_values(run.problem, dynamics)[list(rows)].any()
+            ):
+                return False
         if not tally.sampling.antithetic:
             return True
         # Antithetic pairs that all agree are no sign of one if the paths in them differ.

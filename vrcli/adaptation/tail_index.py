@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.growth import Term
+from vrcli.adaptation.hierarchy import CORRECTION, FINE
 from vrcli.adaptation.sample import Sample
 from vrcli.errors import RunError
 from vrcli.kernels import LANES, Array
@@ -115,7 +116,8 @@ def _matters(run: RunContext, sample: Sample) -> NDArray[np.bool_]:
 
 def _tiles(run: RunContext, term: Term, outputs: list[int], samples: range) -> Iterator[Array]:
     """Yields the term's samples of those numbers, by (output, sample)."""
-    tally, mean = term.tally, run.read(term.tally, term.quantity)
+    # A correction's tail is no heavier than its value's, but its rare large jumps would pass for a power's.
+    tally, mean = term.tally, run.read(term.tally, FINE if term.quantity == CORRECTION else term.quantity)
     for first, width, wanted in tiles(samples, tile_width(tally.sampler.floats_per_path)):
         try:
             with np.errstate(all="ignore"):

@@ -76,8 +76,12 @@ class Model:
     @property
     def is_random(self) -> bool:
         """Whether paths can differ from each other."""
+        return bool(self.noises) or self.is_random_without_diffusion
+
+    @property
+    def is_random_without_diffusion(self) -> bool:
         has_draws = any(draws_in(*event.expressions, drawn=Drawn.PER_FIRING) for event in self.events)
-        return bool(self.noises or self.random_starts or self.has_jumps or has_draws)
+        return bool(self.random_starts or self.has_jumps or has_draws)
 
     @cached_property
     def markov_state(self) -> tuple[Symbol, ...]:

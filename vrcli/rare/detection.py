@@ -18,8 +18,8 @@ from vrcli.schemes.stiffness import stiffness
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid
+from vrcli.simulation.randomness import random_values
 from vrcli.simulation.sampler import tile_width
-from vrcli.symbolic.algebra import depends
 
 # A value is rare if it rests on fewer effective paths than this, (Σ|d|)²/Σd² for deviations d from its
 # median. For an indicator they are the paths that hit, so among FEWEST_PATHS this is a probability of 0.4%.
@@ -90,8 +90,8 @@ def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEven
     """
     model = run.problem.model
     has_threshold = np.array([not model.is_smooth(each) for each in model.expectations])
-    is_random = np.array([depends(value, dynamics.state) for value in dynamics.values])
-    if run.problem.is_open_ended or not model.is_random or not (has_threshold & is_random).any():
+    is_random = random_values(run.problem, dynamics)
+    if run.problem.is_open_ended or not (has_threshold & is_random).any():
         return None
     stable = stable_grid(run, dynamics).refined(refinement)
 

@@ -70,19 +70,29 @@ def in_words(model: Model, route: Route) -> str:
 @derived
 def sides_of_switches(model: Model, expectation: Expectation) -> list[Route]:
     """Returns a route to each side of every comparison and kink that the value depends on."""
-    reader, routes = _Reader(model), []
-    for reward in model.rewards_of(expectation):
-        for node in nodes(reward):
-            if isinstance(node, (*_COMPARISONS, fn.maximum, fn.minimum)):
-                difference = node.args[0] - node.args[1]
-            elif isinstance(node, fn.sign):
-                difference = node.args[0]
-            else:
-                continue
-            at_any_time = reward is not expectation.integrand
-            for margin in (difference, -difference):
-                routes += reader.positive(Margin(margin, at_any_time))
-    return [route for route in dict.fromkeys(routes) if route]
+    rewards = model.rewards_of(expectation)
+    routes = (route for each in rewards for route in _sides(model, each, each is not expectation.integrand))
+    return list(dict.fromkeys(routes))
+
+
+@derived
+def boundaries_of_events(model: Model) -> frozenset[Route]:
+    """Returns the routes across the conditions of continuous events. A path that touches one has taken it."""
+    conditions = (event.condition for event in model.continuous_events)
+    return frozenset(route for each in conditions for route in _sides(model, each, at_any_time=True))
+
+
+def _sides(model: Model, expr: Expr, at_any_time: bool) -> Iterator[Route]:
+    reader = _Reader(model)
+    for node in nodes(expr):
+        if isinstance(node, (*_COMPARISONS, fn.maximum, fn.minimum)):
+            difference = node.args[0] - node.args[1]
+        elif isinstance(node, fn.sign):
+            difference = node.args[0]
+        else:
+            continue
+        for margin in (difference, -difference):
+            yield from filter(None, reader.positive(Margin(margin, at_any_time)))
 
 
 class _Reader:

@@ -15,7 +15,7 @@ from vrcli.adaptation.context import RunContext
 from vrcli.kernels import Array, compile_kernel
 from vrcli.meter import charge
 from vrcli.rare.detection import RareEvent
-from vrcli.rare.routes import Route
+from vrcli.rare.routes import Route, boundaries_of_events
 from vrcli.schemes.laws import Law
 from vrcli.simulation.chain import Chain
 from vrcli.symbolic.functions import internals
@@ -38,6 +38,8 @@ _STARVED, _FASTEST_FALL = 0.2, 0.25
 _NEAR = 0.2
 # A climb has come to the top of its margin if the last stage closed less than this share of the distance.
 _AT_THE_TOP = 1e-6
+# So it has if more than this share of all paths end on its edge, where an event stops them.
+_ORDINARY = 0.01
 
 _OLD, _FRESH, _KEEP, _RENEW = internals("move", 4)
 
@@ -137,6 +139,8 @@ class _Population:
             survivors = np.flatnonzero(self.scores > threshold)
             if not len(survivors):
                 is_at_the_top = threshold - passed < _AT_THE_TOP * -threshold
+                if self.probability > _ORDINARY and -threshold < _AT_THE_TOP:
+                    is_at_the_top |= route in boundaries_of_events(self.chain.problem.model)
                 return Shortfall(0.0 if is_at_the_top else self.probability, -threshold)
             passed = threshold
             self.probability *= len(survivors) / self.paths
