@@ -91,9 +91,9 @@ def _character(character: str) -> str:
     kind, *codes = unicodedata.decomposition(character).split() or [""]
     if kind in _SCRIPTS:
         return f"{_SCRIPTS[kind]}{{{text(''.join(chr(int(code, 16)) for code in codes))}}}"
-    letter, *marks = unicodedata.normalize("NFD", character)
-    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    parts = unicodedata.normalize("NFD", character)
+    if parts[0].isascii() and parts[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[parts[1:]]}{{{_character(parts[0])}}}"
     # XeTeX and LuaTeX take any character. pdfTeX would stop at it, and so prints its code instead.
     return rf"\ifdefined\Umathchar{{}}{character}\else{{[}}U+{ord(character):04X}]\fi{{}}"
 

@@ -22,12 +22,13 @@ DEARER = 1.1
 """A cost is clearly higher only above this factor, however certain a smaller rise is."""
 
 # This is the spread of the log of a ratio of two runs' costs that is expected before any is seen. Runs that
-# choose their own sizes differ by whole levels and doublings: mlmc on heston.yaml has up to 0.35.
+# choose their own sizes differ by whole levels and doublings: auto, mlmc and smc showed 0.05 to 0.36.
 _CHOSEN_SIZES_SPREAD = 0.35
 # With given sizes, or the very same samples, only the number of events and early stops can vary.
 _GIVEN_SIZES_SPREAD = 0.01
 # The expected spread counts as so many degrees of freedom, since a few costs often agree by chance.
-_PRIOR_DEGREES = 4
+# Resampled runs of those methods then raise no false alarm, and five repetitions show a doubled cost.
+_PRIOR_DEGREES = 10
 
 CellKey = tuple[str, str, str]
 

@@ -44,7 +44,8 @@ def for_the_page(drawings: Drawings) -> list[Picture]:
 
 def for_paper(drawings: Drawings, kinds: list[str]) -> dict[str, bytes]:
     """Returns each figure's file of each kind by name, and captions.txt for what the figures leave unsaid."""
-    files, captions = {}, []
+    files: dict[str, bytes] = {}
+    captions = []
     with own_style(PAPER):
         for name, drawing in drawings.items():
             if sheet := drawing(PAPER):

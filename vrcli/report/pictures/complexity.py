@@ -31,6 +31,7 @@ _AXES = {"time": "time per run (s)", "cost": "counted cost per run (operations)"
 _MOST_POINTS = 8
 # An interval may reach down to 0. Beyond this factor from its point, a bar may run off the panel.
 _LONGEST_BAR = 3
+_NO_LINE: dict[str, Any] = {"linestyle": ""}
 _SOLID: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": 0.5, "markersize": 6}
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "white", "markeredgewidth": 1, "markersize": 5}
 
@@ -97,7 +98,7 @@ def _plot(
         line = slope.time if quantity == "time" else slope.cost
         for hollow, alike in grouped(own, is_hollow).items():
             x, y = [row.rmse or 0.0 for row in alike], [getattr(row, quantity) for row in alike]
-            axes.plot(x, y, zorder=3, **style | {"linestyle": ""}, **_marker(hollow, medium))
+            axes.plot(x, y, zorder=3, **style | _marker(hollow, medium))
             errors += x
             heights += y
         for row in own if medium.is_paper else ():
@@ -107,8 +108,8 @@ def _plot(
         if line:
             ends = [line.smallest_rmse, line.largest_rmse]
             heights += map(line, ends)
-            axes.plot(ends, heights[-2:], **style | {"marker": ""})
-        handle = Line2D([], [], **style | ({} if line else {"linestyle": ""}))
+            axes.plot(ends, heights[-2:], color=style["color"], linestyle=style["linestyle"])
+        handle = Line2D([], [], **(style if line else style | _NO_LINE))
         text = _slope_text(line, slope, medium) if report.has_slopes else ""
         entries.append((handle, medium.label(estimator, 20 if medium.is_narrow else 28) + text))
     points = {row.point for row in rows}
@@ -116,7 +117,7 @@ def _plot(
         if comparison.measure == "rmse" and points == {comparison.point} and not medium.is_paper:
             axes.axvline(comparison.error, color=FAINT, linestyle=":", linewidth=1)
     if medium.is_paper and any(map(is_hollow, shown)):
-        sample = Line2D([], [], color=FAINT, marker="o", linestyle="", **_marker(True, medium))
+        sample = Line2D([], [], color=FAINT, marker="o", **_marker(True, medium))
         entries.append((sample, "hollow: not fitted"))
     logarithmic(axes, "x", errors)
     logarithmic(axes, "y", heights)
@@ -125,8 +126,8 @@ def _plot(
 
 def _marker(is_hollow: bool, medium: Medium) -> dict[str, Any]:
     if medium.is_paper:
-        return {"markerfacecolor": "white"} if is_hollow else {}
-    return _HOLLOW if is_hollow else _SOLID
+        return _NO_LINE | ({"markerfacecolor": "white"} if is_hollow else {})
+    return _NO_LINE | (_HOLLOW if is_hollow else _SOLID)
 
 
 def _add_bars(axes: Axes, row: Row, quantity: str, colour: str) -> tuple[list[float], list[float]]:
