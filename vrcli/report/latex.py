@@ -60,7 +60,7 @@ def latex(table: Table) -> bytes:
         r"\begingroup\small\setlength{\tabcolsep}{4pt}%",
         rf"\sbox0{{\begin{{tabular}}{{@{{}}{alignment}@{{}}}}",
         r"\toprule",
-        _line([text(heading) for heading in headings]),
+        _line([_heading(heading, cells) for heading, cells in zip(headings, columns, strict=True)]),
         r"\midrule",
         *_body(list(zip(*columns, strict=True)), table.labels),
         r"\bottomrule",
@@ -111,6 +111,12 @@ def _body(lines: Sequence[tuple[str, ...]], labels: Sequence[str]) -> Iterator[s
 
 def _line(cells: Sequence[str]) -> str:
     return " & ".join(cells) + r" \\"
+
+
+def _heading(heading: str, cells: Sequence[str]) -> str:
+    """Numbers that are lined up on the point have no right edge for a heading to keep to."""
+    is_ragged = any(r"\phantom{" in cell for cell in cells)
+    return rf"\multicolumn{{1}}{{c}}{{{text(heading)}}}" if is_ragged else text(heading)
 
 
 def _key(cell: str) -> str:

@@ -90,6 +90,10 @@ class Pair:
         return later.value - first.value, math.hypot(first.stderr, later.stderr)
 
     @property
+    def claimed_bias(self) -> float:
+        return claimed_bias(self.first) + claimed_bias(self.later)
+
+    @property
     def cost_ratio(self) -> float | None:
         return ratio(self.first.cost, self.later.cost)
 

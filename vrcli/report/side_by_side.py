@@ -98,6 +98,7 @@ class SideBySide:
                 *(pair.first.estimator, pair.first.epsilon, *map(pair.first.sweep.get, self.swept)),
                 *(pair.quantity, str(pair.side.folder), pair.first.mean, pair.later.mean),
                 *(pair.difference or (None, None)),
+                pair.claimed_bias,
                 pair.differs or pair.is_lost,
                 *(pair.first.cost, pair.later.cost, pair.cost_ratio, pair.is_dearer)[: 4 * pair.has_work],
                 *(self.time(pair.first), self.time(pair.later), self.time_ratio(pair))[: 3 * pair.has_work],
@@ -105,7 +106,8 @@ class SideBySide:
             ]
             for pair in self.pairs
         ]
-        after = ["quantity", "study", "first_mean", "mean", "difference", "difference_stderr", "differs"]
+        after = ["quantity", "study", "first_mean", "mean", "difference", "difference_stderr"]
+        after += ["claimed_bias", "differs"]
         after += ["first_cost", "cost", "cost_ratio", "dearer", "first_time", "time", "time_ratio"]
         return csv_file(header(("estimator", "epsilon"), self.swept, after), lines)
 
@@ -131,12 +133,16 @@ class SideBySide:
             values[f"{letter} − A"] = lines.column(
                 letter, lambda pair: "! " * pair.differs + _difference(pair)
             )
+            biases = lines.column(letter, lambda pair: figures(pair.claimed_bias or None, 2))
+            values |= filled({f"bias A + {letter}": biases})
         keys = cell_columns(lines.firsts, self.swept)
         keys |= filled({"quantity " if "quantity" in keys else "quantity": lines.quantities})
         notes = ["Means over the runs. A difference has its standard error after ±."]
+        if any(pair.claimed_bias for pair in self.pairs):
+            notes.append("The bias is the sum of those that the runs claim, and is allowed for.")
         if any(pair.differs for pair in self.pairs):
             notes.append(
-                "! Beyond the noise and the bias that the runs claim. "
+                "! Beyond the noise and any claimed bias. "
                 f"Chance marks anything in at most {FALSE_ALARMS:.1%} of comparisons."
             )
         return Table("Estimates", lines.labels, keys, values, notes)

@@ -16,7 +16,7 @@ from vrcli.report.summary import grouped
 
 CAPTION = (
     "Each point is one cell of a later study against study A, in the study's order from the top down. "
-    "A cross marks a difference beyond the errors, or a cost that is clearly higher."
+    "A cross marks a difference beyond the noise and the bias that the runs claim, or a clearly higher cost."
 )
 
 _MOST_LINES = 24
@@ -53,7 +53,7 @@ def draw(comparison: SideBySide, medium: Medium) -> Sheet:
         logarithmic(axes, "x", [1 / widest, widest])
         axes.axvline(1, color=INK, linewidth=0.8, zorder=1.8)
     if any(pair.differs or pair.is_dearer for pair in comparison.pairs):
-        sheet.legend(0, 0, [(Line2D([], [], **_ALARM), "more than chance")])
+        sheet.legend(0, 0, [(Line2D([], [], **_ALARM), "a clear change")])
     return sheet
 
 
