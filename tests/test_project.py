@@ -40,6 +40,7 @@ LAYERS = [
     "config",
     "study",
     "report",
+    "convergence",
     "interface",
     "api",
     "cli",

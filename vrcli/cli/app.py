@@ -12,6 +12,7 @@ from vrcli import __version__
 from vrcli.cli.catalogue import init, list_, schema
 from vrcli.cli.check import check
 from vrcli.cli.compare import compare
+from vrcli.cli.convergence import convergence
 from vrcli.cli.estimate import estimate
 from vrcli.cli.output import BAD_INPUT, FAILED, INTERRUPTED, complain, note, warn
 from vrcli.cli.paths import paths
@@ -68,8 +69,8 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _command in (run, estimate, paths, check, report, compare, list_, init, schema):
-    _takes_plugins = _command in (run, estimate, paths, check, list_, schema)
+for _command in (run, estimate, paths, convergence, check, report, compare, list_, init, schema):
+    _takes_plugins = _command in (run, estimate, paths, convergence, check, list_, schema)
     app.command(_command.__name__.rstrip("_"))(
         _with_plain_errors(with_plugins(_command) if _takes_plugins else _command)
     )

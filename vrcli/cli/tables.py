@@ -18,6 +18,7 @@ Column = list[str]
 _GAP, _INDENT = "  ", "  "
 _ASCII = str.maketrans(
     {"ε": "eps", "±": "+/-", "−": "-", "─": "-", "≤": "<=", "≥": ">=", "×": "x", "∝": "~", "²": "^2"}
+    | {"α": "alpha", "β": "beta", "γ": "gamma"}
 )
 
 

@@ -16,7 +16,7 @@ _PACKAGE = Path(__file__).parent.parent
 # Whatever is not listed here counts as computing, so that a new package cannot be forgotten.
 _NOT_COMPUTING = {
     *("__init__.py", "__main__.py", "api.py", "files.py"),
-    *("cli", "config", "display", "execution", "report", "study"),
+    *("cli", "config", "convergence", "display", "execution", "report", "study"),
 }
 _COMPUTING_ALL_THE_SAME = ("study/runs.py", "config/smoke.py")
 
