@@ -15,6 +15,8 @@ SECTIONS = {
     "coverage": "Errors and coverage over many seeds",
     "generated": "Errors and coverage on random instances",
     "differential": "Random configs against an independent simulator",
+    "traps": "Problems that coarse grids get wrong",
+    "checks": "The price of the checks",
     "events": "Events, jumps and tables",
     "sensitivities": "Derivatives and plans",
     "strip": "A strip of strikes",
