@@ -27,6 +27,7 @@ SECTIONS = {
     "growth": "Growth",
     "avx2": "AVX2 alone",
 }
+_WITHOUT_PEERS = {"hard", "coverage", "generated", "differential", "traps", "checks"}
 
 
 def arguments():
@@ -59,7 +60,8 @@ def main():
     # Imported here, because it reads the cores that it may use.
     from bench import harness
 
-    if (missing := harness.missing_peers()) and not options.tiny and options.only != ["differential"]:
+    needs_peers = not options.tiny and not _WITHOUT_PEERS.issuperset(options.only or SECTIONS)
+    if needs_peers and (missing := harness.missing_peers()):
         return f"Missing: {', '.join(missing)}. Install the peers with: pip install -e '.[bench]'"
     wrong = []
     for section in options.only or SECTIONS:
