@@ -121,6 +121,14 @@ def test_a_figure_fits_its_column_or_page_with_no_text_cut_or_overlapping(tmp_pa
             assert not any("…" in each.get_text() for each in figure.findobj(matplotlib.text.Text))
 
 
+def test_a_level_has_bars_of_two_standard_errors(tmp_path):
+    report = reported(tmp_path, [run("a", 1.0, details={"levels": LEVELS})] * 4)
+    with own_style(PAPER):
+        _, means, _ = drawings_of(report)["levels"](PAPER).figure.axes
+    # Level 1 has a variance of 1/4, and 4 × 4⁷ paths in all.
+    assert means.collections[0].get_segments()[0][:, 1] == pytest.approx([0.5 - 1 / 256, 0.5 + 1 / 256])
+
+
 def test_labels_stay_text_in_an_svg(tmp_path):
     report = reported(tmp_path, [run(label, 1.0) for label in LABELS])
     files = for_paper(drawings_of(report), ["svg"])

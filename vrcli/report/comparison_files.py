@@ -31,4 +31,4 @@ def write_comparison(comparison: SideBySide, folder: Path, formats: Collection[s
         warnings=[Remark(message, 0, []) for message in comparison.warnings],
     )
     replace_atomically(folder / "compare.html", page)
-    write_for_paper(folder, drawings, comparison.tables, formats)
+    write_for_paper(folder, drawings, comparison.tables, formats, "compare_captions.txt")

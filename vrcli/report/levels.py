@@ -100,7 +100,17 @@ def _levels_of(run: Record) -> list[Level]:
 
 def _averaged(levels: Sequence[Level]) -> Level:
     names = dict.fromkeys(name for level in levels for name in level)
-    return {name: statistics.mean(level[name] for level in levels if name in level) for name in names}
+    pooled = {name: statistics.mean(level[name] for level in levels if name in level) for name in names}
+    # The standard errors are those of all the runs' paths, or by the spread of the runs if that is larger.
+    paths, variance = max(pooled["paths"] * len(levels), 1), abs(pooled["variance"])
+    by_paths = {
+        "mean": math.sqrt(variance / paths),
+        "variance": variance * math.sqrt(max(pooled.get("kurtosis", 3) - 1, 0) / paths),
+    }
+    for name, stderr in by_paths.items():
+        spread = statistics.stdev(level[name] for level in levels) if len(levels) > 1 else 0.0
+        pooled[f"{name}_stderr"] = max(stderr, spread / math.sqrt(len(levels)))
+    return pooled
 
 
 def _power_of(values: NDArray[np.float64], sizes: NDArray[np.float64]) -> LevelRate | None:

@@ -15,7 +15,11 @@ _FIGURE_FORMATS = ("pdf", "svg")
 
 
 def write_for_paper(
-    folder: Path, drawings: "Drawings", tables: Mapping[str, Table], formats: Collection[str]
+    folder: Path,
+    drawings: "Drawings",
+    tables: Mapping[str, Table],
+    formats: Collection[str],
+    captions_file: str = "captions.txt",
 ) -> list[str]:
     """Writes each figure and table in the formats that suit it, and returns the names of the files.
 
@@ -25,7 +29,7 @@ def write_for_paper(
 
     files = {f"{name}.tex": latex(table) for name, table in tables.items() if "tex" in formats}
     if kinds := [kind for kind in _FIGURE_FORMATS if kind in formats]:
-        files |= for_paper(drawings, kinds)
+        files |= for_paper(drawings, kinds, captions_file)
     for name, data in files.items():
         replace_atomically(folder / name, data)
     return list(files)

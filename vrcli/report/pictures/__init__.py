@@ -42,8 +42,8 @@ def for_the_page(drawings: Drawings) -> list[Picture]:
         ]
 
 
-def for_paper(drawings: Drawings, kinds: list[str]) -> dict[str, bytes]:
-    """Returns each figure's file of each kind by name, and captions.txt for what the figures leave unsaid."""
+def for_paper(drawings: Drawings, kinds: list[str], captions_file: str = "captions.txt") -> dict[str, bytes]:
+    """Returns each figure's file of each kind by name, and one of captions for what they leave unsaid."""
     files: dict[str, bytes] = {}
     captions = []
     with own_style(PAPER):
@@ -51,4 +51,4 @@ def for_paper(drawings: Drawings, kinds: list[str]) -> dict[str, bytes]:
             if sheet := drawing(PAPER):
                 files |= {f"{name}.{kind}": sheet.file(kind) for kind in kinds}
                 captions.append(f"{name}\n{sheet.caption}\n")
-    return files | ({"captions.txt": "\n".join(captions).encode()} if captions else {})
+    return files | ({captions_file: "\n".join(captions).encode()} if captions else {})

@@ -32,7 +32,8 @@ def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
         return None
     shown = groups[:_MOST_ROWS]
     remark = first_of(_MOST_ROWS, len(groups), "rows")
-    sheet = Sheet(medium, len(shown), 3, 1.9, caption=CAPTION, **heading(report, remark))
+    bars = "bars are two standard errors either side" * medium.is_paper
+    sheet = Sheet(medium, len(shown), 3, 1.9, caption=CAPTION, **heading(report, remark, bars))
     written = accuracies(row.epsilon for row in report.rows)
     for number, group in enumerate(shown):
         last, style = group[-1], style_of(report, group[-1].row.estimator, medium)
@@ -48,6 +49,8 @@ def draw(report: Report, medium: Medium = SCREEN) -> Sheet | None:
                 curves.append((value, _VALUE))
                 entries.append((Line2D([], [], **_VALUE), "value"))
             _plot(axes, curves, across)
+            if medium.is_paper:
+                _add_bars(axes, last.levels[1:], across, statistic, style["color"])
             sheet.legend(number, column, entries)
         shades: list[dict[str, Any]] = [
             (medium.style(len(group) - 1 - k) if medium.is_paper else {"marker": "."})
@@ -73,6 +76,15 @@ def _rate(ladder: Ladder, letter: str) -> str:
 
 def _curve(levels: Sequence[dict[str, float]], across: str, statistic: str) -> dict[float, float]:
     return {level[across]: abs(level[statistic]) for level in levels if level.get(statistic)}
+
+
+def _add_bars(
+    axes: Axes, levels: Sequence[dict[str, float]], across: str, statistic: str, colour: str
+) -> None:
+    """The bar of a mean that may be 0 runs off the panel."""
+    curve, stderrs = _curve(levels, across, statistic), _curve(levels, across, f"{statistic}_stderr")
+    margins = [2 * stderrs.get(place, 0.0) for place in curve]
+    axes.errorbar(list(curve), list(curve.values()), margins, fmt="none", ecolor=colour, lw=0.6, capsize=1.5)
 
 
 def _plot(axes: Axes, curves: Sequence[tuple[dict[float, float], dict[str, Any]]], across: str) -> None:

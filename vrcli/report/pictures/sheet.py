@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
 from vrcli.report.wording import printable, shortened
@@ -88,7 +89,7 @@ class Medium:
     """This is where a sheet is to be read. Sizes are in inches, but `longest_tick` is in characters.
 
     A narrow medium has the panels in one column. On paper there is no title, since the caption is the
-    author's, and a sheet of many panels takes the width of the page.
+    author's, and a sheet of many panels or long labels takes the width of the page.
     """
 
     width: float
@@ -115,7 +116,7 @@ SCREEN = Medium(10.0, 150, math.inf, 60)
 # On a phone 390 pixels wide, this makes 9-point text 11 pixels high.
 PHONE = Medium(4.0, 190, 2.4, 18, is_narrow=True)
 # One column of a journal that has two.
-PAPER = Medium(3.3, 300, 2.0, 22, is_narrow=True, is_paper=True)
+PAPER = Medium(3.3, 300, 2.0, 21, is_narrow=True, is_paper=True)
 
 
 @contextmanager
@@ -153,13 +154,16 @@ class Sheet:
         self.medium, self.title, self.remarks = medium, title, [remark for remark in remarks if remark]
         sentences = [f"{remark[0].upper()}{remark[1:]}." for remark in self.remarks if medium.is_paper]
         self.caption = " ".join([caption, *sentences])
-        is_whole_page = medium.is_paper and rows * columns > _MOST_PANELS_IN_A_COLUMN
+        longest_word = max((len(word) for line in lines for word in line.split()), default=0)
+        is_whole_page = medium.is_paper and (
+            rows * columns > _MOST_PANELS_IN_A_COLUMN or longest_word > medium.longest_tick
+        )
         self.is_narrow = medium.is_narrow and not is_whole_page
         self.width = _PAGE_WIDTH if is_whole_page else medium.width
         self._scale = matplotlib.rcParams["font.size"] / SETTINGS["font.size"] if medium.is_paper else 1.0
         self._given_columns, self._columns = columns, 1 if self.is_narrow else columns
         self._rows = rows * columns // self._columns
-        self._lines = [textwrap.fill(line, medium.longest_tick) for line in lines]
+        self._lines = [textwrap.fill(line, medium.longest_tick * (1 + is_whole_page)) for line in lines]
         self._left, self._gutter = _LEFT * self._scale, 0.0
         self._height = min(height, medium.tallest_panel) if columns > 1 or medium.is_paper else height
         if lines:
@@ -245,9 +249,12 @@ class Sheet:
         if not self._lines:
             ticks = [tick.get_text() for axes in self._panels.values() for tick in axes.get_yticklabels()]
             self._left = max(map(_width, ticks), default=0.0) + 0.4 * self._scale
-        labels = {place: [label for _, label in entries] for place, (entries, _) in self._legends.items()}
-        for (row, column), own in labels.items():
-            if labels.get((row + 1, column)) == own:
+        looks = {
+            place: [(label, isinstance(sample, Line2D) and sample.get_marker()) for sample, label in entries]
+            for place, (entries, _) in self._legends.items()
+        }
+        for (row, column), own in looks.items():
+            if looks.get((row + 1, column)) == own:
                 del self._legends[row, column]
 
     def _headings(self) -> tuple[list[tuple[float, str, dict[str, Any]]], float]:
