@@ -252,7 +252,7 @@ def _biases(rows: Sequence[Row]) -> dict[tuple[str, str], float]:
     A sweep that keeps the reference is one of sizes. A bias that is clear at one of its points has not gone
     at the others, where it is taken at its upper confidence limit.
     """
-    biases = {}
+    biases: dict[tuple[str, str], float] = {}
     referenced = (row for row in rows if reference_of(row))
     for own in grouped(referenced, lambda row: (row.estimator, row.target)).values():
         measured = []

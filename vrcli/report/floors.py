@@ -41,10 +41,9 @@ def cells_on_floor(epsilons: Sequence[float], work: Sequence[float], noise: Sequ
         if left < FEWEST_POINTS or work[cell] > _REACH * min(work):
             return False
         bend = y[cell] - np.polyval(np.polyfit(x[cell + 1 :], y[cell + 1 :], 1), x[cell])
-        # Twice the standard error of a point's distance from the line through its next neighbours.
-        bend -= 2 * math.hypot(noise[cell], 2 * noise[cell + 1], noise[cell + 2])
         if left > FEWEST_POINTS:
             return bool(bend > math.log(_SLIGHT_BEND))
-        return bool(bend > math.log(_CLEAR_BEND) and exponent < _SLOW)
+        stderr = math.hypot(noise[cell], 2 * noise[cell + 1], noise[cell + 2])
+        return bool(bend - 2 * stderr > math.log(_CLEAR_BEND) and exponent < _SLOW)
 
     return next((cell for cell in range(len(work)) if not is_on_floor(cell)), len(work))

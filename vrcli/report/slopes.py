@@ -134,8 +134,8 @@ def _slope(series: Sequence[Row], fit_below: float) -> Slope:
 def _weights(rows: Sequence[Row]) -> NDArray[np.float64]:
     """Returns w such that the least-squares slope of any y on log ε is w·y."""
     logs = np.log([row.epsilon or 0.0 for row in rows])
-    centred: NDArray[np.float64] = logs - logs.mean()
-    return centred / float(centred @ centred)
+    weights: NDArray[np.float64] = (logs - logs.mean()) / (len(logs) * logs.var())
+    return weights
 
 
 def _fall_of_rmse(rows: Sequence[Row]) -> tuple[Rate, float] | None:
