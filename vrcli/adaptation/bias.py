@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from vrcli.adaptation.confirmation import Claim, bias_beyond
 from vrcli.adaptation.context import BIAS_SHARE, RunContext
-from vrcli.adaptation.growth import Term, extend, resolve
+from vrcli.adaptation.growth import Term, double, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
 from vrcli.adaptation.straddling import CorrectionTally
 from vrcli.adaptation.weak_error import Corrections, WeakError, assumed_order, fit_weak_error
@@ -210,8 +210,21 @@ class BiasController(Generic[H]):
         correction, fine = (self.run.read(tally, each).sample_variance for each in (CORRECTION, FINE))
         if (correction > _DRIFTED_APART * fine).any():
             return False
-        tally.remember()
-        extend(self.run, tally, 2 * tally.paths)
+        double(self.run, tally)
+        return True
+
+    def resolve_last(self, level: int, budget: float) -> bool:
+        """Doubles the sample of a level's correction if its noise could hide a bias of ε, and says if it did.
+
+        The model would otherwise rest on coarser corrections alone, which can be small by accident.
+        """
+        if self.is_exact:
+            return False
+        tally = self.tallies[level - 1]
+        noise = self.run.read(tally, CORRECTION).stderr / (self.hierarchy.refinement**self.orders - 1)
+        if (noise <= self.run.tolerances).all() or 2 * tally.cost > budget:
+            return False
+        double(self.run, tally)
         return True
 
     def _irregular_last(self, level: int) -> _LastCorrection:

@@ -74,6 +74,12 @@ def extend(
     return tally.extend(paths, run.workers, report if run.observer else None)
 
 
+def double(run: RunContext, tally: Tally) -> None:
+    """Doubles a sample whose error has proved too large."""
+    tally.remember()
+    extend(run, tally, 2 * tally.paths)
+
+
 def grow(
     run: RunContext,
     terms: Sequence[Term],

@@ -142,6 +142,8 @@ class MultilevelSum:
                 if not has_no_corrections or self._excess_bias(self.depth) <= 1:
                     self._sample_to(slack)
                 if self._excess_bias(self.depth) <= (1 if has_no_corrections else slack):
+                    if self.controller.resolve_last(self.finest, self.base.cost):
+                        continue
                     break
                 if best_depth() == self.depth:
                     add_level()

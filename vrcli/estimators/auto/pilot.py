@@ -11,7 +11,7 @@ import numpy as np
 
 from vrcli.adaptation.bias import FEWEST_CORRECTIONS, BiasController
 from vrcli.adaptation.context import BIAS_SHARE, RunContext
-from vrcli.adaptation.growth import extend
+from vrcli.adaptation.growth import double, extend
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
 from vrcli.adaptation.pilots import pilot_chain, require_no_explosion
 from vrcli.errors import RunError
@@ -108,8 +108,7 @@ class Pilot:
     def advance(self) -> None:
         """Doubles the samples of the noisy corrections, or else adds a level."""
         for tally in self._to_double:
-            tally.remember()
-            extend(self.run, tally, 2 * tally.paths)
+            double(self.run, tally)
         if not self._to_double:
             self.controller.add_level()
         self.revise(self._base_gain)
