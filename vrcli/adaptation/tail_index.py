@@ -34,6 +34,9 @@ _MOST_OUTPUTS = 8
 _SHARE, _USUAL_BUDGET = 0.1, 1e8
 # Each round multiplies the term's own samples by this, up to the second number.
 _GROWTH, _MOST_SAMPLES = 4, 1 << 19
+# Fewer samples than this make many a light tail look heavy, so a look that is in doubt goes on to them, if
+# that takes no more than these operations, or about 0.2 s.
+_SAMPLES_TO_WARN, _BUDGET_TO_WARN = 1 << 15, 4e9
 # An index needs this many samples beyond the root mean square.
 _FEWEST_IN_TAIL = 8
 # A tail is heavy if both estimates of ξ are above these. Each is about two standard errors below ½.
@@ -45,7 +48,9 @@ def with_tail_warnings(run: RunContext, sample: Sample) -> Sample:
     """Returns the finished sample, with a warning if a variance that matters seems infinite or unknown."""
     budget = max(_SHARE * sum(term.tally.cost for term in sample.terms), _USUAL_BUDGET)
     for term, matters in zip(sample.terms, _matters(run, sample), strict=True):
-        if message := _doubt(run, term, matters, budget):
+        # A correction's tail is no heavier than its value's, but its rare jumps would pass for a power's.
+        judged = Term(term.tally, FINE) if term.quantity == CORRECTION else term
+        if message := _doubt(run, judged, matters, budget):
             return replace(
                 sample, warnings=(*sample.warnings, f"{message}, so the error bar may be too narrow")
             )
@@ -57,13 +62,15 @@ def _doubt(run: RunContext, term: Term, matters: NDArray[np.bool_], budget: floa
     tally, mean, names = term.tally, run.read(term.tally, term.quantity), run.outputs.names
     effective = np.where(matters, mean.sums.samples / mean.kurtosis[: len(names)], math.inf)
     suspects = [k for k in np.argsort(effective)[:_MOST_OUTPUTS] if effective[k] < _MANY_EFFECTIVE_PATHS]
-    most = int(min(budget / (tally.cost_per_path * tally.sampling.paths_per_sample), _MOST_SAMPLES))
+    cost = tally.cost_per_path * tally.sampling.paths_per_sample
+    affordable = int(min(budget / cost, _MOST_SAMPLES))
+    most = max(affordable, int(min(_SAMPLES_TO_WARN, _BUDGET_TO_WARN / cost)))
     indices: dict[int, float | None] = dict.fromkeys(suspects)
     # A lognormal tail looks ever lighter further out, so the look goes on only while it is in doubt.
     values = np.empty((len(suspects), 0))
     while values.shape[1] < most and any(index != math.inf for index in indices.values()):
-        further = range(values.shape[1], min(_GROWTH * max(values.shape[1], mean.sums.samples), most))
-        values = np.hstack([values, *_tiles(run, term, suspects, further)])
+        wanted = _GROWTH * values.shape[1] or max(min(_GROWTH * mean.sums.samples, affordable), LANES)
+        values = np.hstack([values, *_tiles(run, term, suspects, range(values.shape[1], min(wanted, most)))])
         for output, row in zip(suspects, values, strict=True):
             if indices[output] != math.inf:
                 indices[output] = heavy_index(row)
@@ -74,7 +81,7 @@ def _doubt(run: RunContext, term: Term, matters: NDArray[np.bool_], budget: floa
                 f"the samples{where} have a heavy tail, of index {index:.1f} as far out as they show; "
                 "at 2 or less the variance is infinite"
             )
-        if effective[output] < _HANDFUL and (index is None or most < mean.sums.samples):
+        if effective[output] < _HANDFUL and (index is None or values.shape[1] < mean.sums.samples):
             return f"a handful of {tally.paths:,} paths carry nearly all the variance{where}"
     return None
 
@@ -116,8 +123,7 @@ def _matters(run: RunContext, sample: Sample) -> NDArray[np.bool_]:
 
 def _tiles(run: RunContext, term: Term, outputs: list[int], samples: range) -> Iterator[Array]:
     """Yields the term's samples of those numbers, by (output, sample)."""
-    # A correction's tail is no heavier than its value's, but its rare large jumps would pass for a power's.
-    tally, mean = term.tally, run.read(term.tally, FINE if term.quantity == CORRECTION else term.quantity)
+    tally, mean = term.tally, run.read(term.tally, term.quantity)
     for first, width, wanted in tiles(samples, tile_width(tally.sampler.floats_per_path)):
         try:
             with np.errstate(all="ignore"):
