@@ -16,7 +16,7 @@ from vrcli.symbolic.functions import ZERO, Symbol
 def random_values(problem: Problem, dynamics: Dynamics) -> NDArray[np.bool_]:
     """Returns whether each of the values can differ between paths."""
     zeros = frozenset(x for x in problem.model.parameters if problem.scope.values.get(x) == 0)
-    return np.array(_reached(dynamics)) & _has_noise(problem.model, zeros)
+    return np.asarray(np.array(_reached(dynamics)) & _has_noise(problem.model, zeros), bool)
 
 
 @derived
