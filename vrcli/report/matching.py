@@ -23,11 +23,12 @@ DEARER = 1.1
 
 # This is the spread of the log of a ratio of two runs' costs that is expected before any is seen. Runs that
 # choose their own sizes differ by whole levels and doublings: auto, mlmc and smc showed 0.05 to 0.36.
-_CHOSEN_SIZES_SPREAD = 0.35
+# This is that of a sample that is doubled in half of the runs.
+_CHOSEN_SIZES_SPREAD = math.log(2) / math.sqrt(2)
 # With given sizes, or the very same samples, only the number of events and early stops can vary.
 _GIVEN_SIZES_SPREAD = 0.01
 # The expected spread counts as so many degrees of freedom, since a few costs often agree by chance.
-# Resampled runs of those methods then raise no false alarm, and five repetitions show a doubled cost.
+# Resampled runs of those methods then raise no false alarm, and ten repetitions show a doubled cost.
 _PRIOR_DEGREES = 10
 
 CellKey = tuple[str, str, str]
