@@ -1,14 +1,18 @@
 """Each scheme's expectations, found by enumerating its noise through the compiled kernel."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from enumeration import every_path, moments
-from support import chain_of, sde, shipped, solve
+from support import ROOT, chain_of, sde, shipped, solve, within
 
+import vrcli
 from vrcli.errors import ConfigError
+from vrcli.estimators.registry import methods
 from vrcli.kernels.streams import Stream
+from vrcli.schemes.selection import candidate_schemes
 from vrcli.simulation.sampler import Layout
 
 ORDERS = {"euler": 1, "milstein": 1, "weak_euler": 1, "weak_taylor2": 2, "gaussian_taylor2": 2}
@@ -143,3 +147,54 @@ def test_strong_orders_against_the_solution(scheme, order):
 def test_a_taylor_step_that_is_singular_at_zero_is_refused():
     with pytest.raises(ConfigError, match="not finite where"):
         solve("smc", shipped("heston"), scheme="weak_taylor2", steps=4, paths=100)
+
+
+@pytest.mark.parametrize(
+    ("noise", "start", "is_steep"),
+    [
+        ("1.5 + 0.5*tanh(1000*X)", 0.1, True),
+        ("1 + 0.01*tanh(1e8*(X - 2))", 0, True),
+        ("2 + cos(X) + X/sqrt(4*X^2 + 1e-6)", 0.1, True),
+        ("2 + min(max(1000*X, -1), 1)", 0.2, True),
+        ("0.01 + normcdf(300*X)", -0.02, True),
+        ("exp(X)", 0, False),
+        ("X/(0.5 + X)", 0.2, False),
+        ("1 + 0.5*sin(3*X)", 0, False),
+    ],
+)
+def test_auto_differentiates_no_steep_noise_and_a_scheme_that_does_is_warned_of(noise, start, is_steep):
+    problem = sde([f"dX = ({noise}) dW"], {"X": start}, "X")
+    tried = {each.scheme.name for each in candidate_schemes(problem)}
+    assert is_steep == (tried <= {"euler", "runge_kutta"})
+    assert is_steep == any("steep" in each for each in methods()["smc"](scheme="splitting").advice(problem))
+
+
+def test_a_martingale_with_a_steep_volatility_keeps_its_mean_and_its_spread():
+    config = ROOT / "tests" / "cases" / "traps" / "steep_volatility.yaml"
+    assert within(vrcli.estimate(config, 0.01, quiet=True), 0.1)
+    assert 1 < vrcli.load(config).paths(2000, times=4)["X"][:, -1].std() < 2
+
+
+@pytest.mark.parametrize(
+    ("noise", "jumps"),
+    [
+        ("where(X > 0, 2, 1) dW", True),
+        ("(2 + sign(X - 50)) dW", True),
+        ("(1 + floor(X)^2) dW", True),
+        ("(1 + (X > 0)*(Y > 3)) dW", True),
+        ("steps(X) dW", True),
+        ("where(abs(X) < 1, X^2, 1) dW", False),
+        ("where(Y > 0, 2, 1) dW", False),
+    ],
+)
+def test_the_stratonovich_form_is_refused_where_the_noise_jumps_along_its_own_motion(noise, jumps):
+    def problem(**keys):
+        steps = {"points": [0, 1], "values": [1, 2], "interpolation": "step"}
+        return sde([f"dX = {noise}", "dY = dW2"], {"X": 0, "Y": 0}, "X", tables={"steps": steps}, **keys)
+
+    for attempt in (
+        lambda: problem(calculus="stratonovich"),
+        lambda: methods()["smc"](scheme="splitting").check(problem(), 0.01),
+    ):
+        with pytest.raises(ConfigError, match="the noise jumps as X moves") if jumps else nullcontext():
+            attempt()

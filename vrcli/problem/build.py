@@ -24,6 +24,7 @@ from vrcli.problem.random_starts import as_random, extremes, require_defined, ty
 from vrcli.problem.read_events import read_events, states_without_equation
 from vrcli.problem.read_outputs import with_outputs
 from vrcli.problem.spec import ProblemSpec
+from vrcli.problem.steepness import stratonovich_warnings
 from vrcli.problem.tables import entry_named, tables_in
 from vrcli.problem.walls import read_walls, require_draws_inside, require_inside
 from vrcli.symbolic import functions as fn
@@ -136,7 +137,9 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
     starts = tuple(scope.value(initial[x]) for x in model.states)
     model = with_boundaries(model, replace(scope, values=values), starts)
-    model = with_approaches(model, values | dict(zip(model.states, starts, strict=True)))
+    start = values | dict(zip(model.states, starts, strict=True))
+    model = with_approaches(model, start)
+    doubts = stratonovich_warnings(model, start) if sde.calculus == "stratonovich" else []
     formulas = constants.formulas | {x: entry for x, entry in initial.items() if is_derived(entry)}
     return Problem(
         replace(model, parameters=tuple(sorted(values, key=str))),
@@ -146,7 +149,7 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
         exercise=exercise,
         driver_names=coefficients.drivers,
         schedules=tuple(schedule.times for schedule in memory.schedules),
-        warnings=(*constants.warnings, *warnings),
+        warnings=(*constants.warnings, *warnings, *doubts),
         bindings=Bindings(formulas, tuple(scope.folds or ()), correlation),
         is_open_ended=is_open_ended,
         repeating=tuple(number for schedule, number in memory.schedules.items() if schedule.repeats),

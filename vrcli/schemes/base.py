@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.problem import Model, Problem
+from vrcli.problem.steepness import jump_in_noise
 from vrcli.schemes.laws import Law
 from vrcli.symbolic.algebra import depends, evaluate, substitute
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol, internal, internals
@@ -84,6 +85,8 @@ class Step:
     inflows: tuple[tuple[Symbol, Expr], ...] = ()
     has_pole: bool = False
     factor_rates: tuple[Expr, ...] = ()
+    differentiates_noise: bool = False
+    """Whether the step has derivatives of σ, which mislead it where σ is steep."""
     table_holds_for_parts: bool = False
     """Whether the table's row for a step also serves any part of that step."""
 
@@ -113,6 +116,8 @@ class Scheme:
     gains_from_antithetic_coupling: bool = False
     linearises: bool = False
     """Whether the step linearises the drift, so that long steps are stable but may agree on a wrong law."""
+    is_stratonovich: bool = False
+    """Whether the step solves the equations' Stratonovich form, which a jump in σ would give a local time."""
 
     def seen(self, model: Model) -> Model:
         """Returns the model that the scheme steps.
@@ -130,6 +135,9 @@ class Scheme:
         for condition in step.conditions:
             if not condition.holds(problem):
                 raise ConfigError(f"{self.name} does not apply: {condition.cause}", condition.fix)
+        if self.is_stratonovich and (x := jump_in_noise(problem.model, problem.start)):
+            cause = f"{self.name} does not apply: the noise jumps as {x} moves, which its derivative misses"
+            raise ConfigError(cause, "Use euler.")
         if step.tabulate:
             step.tabulate(problem, np.array([0.0, problem.horizon]))
         unit = dict.fromkeys(

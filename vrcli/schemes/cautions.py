@@ -10,6 +10,7 @@ from vrcli.problem.feller import unhandled_levels
 from vrcli.schemes.base import Scheme, Step
 from vrcli.schemes.moment_matching import NONCENTRAL_CHI_SQUARED
 from vrcli.schemes.selection import fitting_step
+from vrcli.schemes.stiffness import has_steep_noise
 from vrcli.symbolic.printing import show
 
 
@@ -22,6 +23,11 @@ def cautions(problem: Problem, scheme: Scheme, step: Step) -> tuple[str, ...]:
             f"the noise of {show(watched)[:60]} vanishes at or near the level at which it is watched, so the "
             "chance of getting there may have a bias that falls too slowly to be measured. If you can, watch "
             "a state with an equation of its own"
+        )
+    if step.differentiates_noise and has_steep_noise(problem):
+        messages.append(
+            f"the noise is steep in the state, and {scheme.name} uses its derivatives, so all the grids that "
+            "can be afforded may share a bias. Use euler"
         )
     return tuple(messages)
 

@@ -25,7 +25,8 @@ def milstein_step(model: Model, law: Law) -> Step:
         terms = iterated_coefficients(model, state).items()
         return sp.Add(*(c * STEP * (y[k] * y[n] - model.correlation[k][n]) / 2 for (k, n), c in terms))
 
-    return Step(tuple(x + correction(i) for i, x in enumerate(euler.updates)), euler.noise)
+    updates = tuple(x + correction(i) for i, x in enumerate(euler.updates))
+    return Step(updates, euler.noise, differentiates_noise=True)
 
 
 MILSTEIN = Scheme(

@@ -29,7 +29,7 @@ from vrcli.schemes.shifting import from_edges, in_own_states
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, derivative
 from vrcli.symbolic.functions import HALF, ONE, Expr, Symbol
-from vrcli.symbolic.powers import monomial
+from vrcli.symbolic.powers import monomial, powers
 
 
 class RootLaw(Enum):
@@ -101,6 +101,7 @@ def _step_from_zero(model: Model, law: Law, root_law: RootLaw) -> Step:
             _order_together(model, equations, moves), *(move.weak_order for move in moves.values())
         ),
         conditions=tuple(condition for move in moves.values() for condition in move.conditions),
+        differentiates_noise=any(_expands_volatility(asset, factors) for asset in assets),
         table_holds_for_parts=True,
         inflows=tuple((x, shape) for x, move in moves.items() for shape in move.inflows),
         has_pole=any(move.has_pole for move in moves.values()),
@@ -158,6 +159,12 @@ def _is_alone(asset: Asset, factors: Factors, shared: set[int]) -> bool:
     if depends(sp.Tuple(asset.growth, *asset.loadings), factors.model.states):
         return False
     return not any(w in shared or factors.driven_by[w] for w in motions)
+
+
+def _expands_volatility(asset: Asset, factors: Factors) -> bool:
+    """Returns whether some of the asset's noise may come from the Itô–Taylor expansion of a curved loading."""
+    shared = ((factors.alone_on(w), c) for w, c in loadings_on_motions(asset, factors.model).items())
+    return any(x is not None and factors.moves[x].is_interior and not powers(c, x) for x, c in shared)
 
 
 def _has_exact_mean(asset: Asset, factors: Factors) -> bool:

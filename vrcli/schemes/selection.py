@@ -25,7 +25,7 @@ from vrcli.schemes.roles import roles_of
 from vrcli.schemes.runge_kutta import RUNGE_KUTTA
 from vrcli.schemes.shifting import from_edges
 from vrcli.schemes.splitting import SPLITTING, has_exact_drift_flow, has_exact_noise_flows
-from vrcli.schemes.stiffness import stiffness
+from vrcli.schemes.stiffness import has_steep_noise, stiffness
 from vrcli.schemes.taylor2 import GAUSSIAN_TAYLOR2
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, extent, substitute
@@ -80,11 +80,13 @@ def candidate_schemes(problem: Problem) -> list[Candidate]:
 
 
 def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
-    """Returns the scheme's step, or None if it does not apply to the problem and to values near it."""
+    """Returns the scheme's step, or None unless it suits the problem and values near it."""
     try:
         step = scheme.step(problem.model)
         scheme.check(problem, step)
     except ConfigError:
+        return None
+    if step.differentiates_noise and has_steep_noise(problem):
         return None
     return None if any(condition.is_on_edge(problem) for condition in step.conditions) else step
 
@@ -184,7 +186,14 @@ def _explicit(problem: Problem) -> Iterator[Candidate]:
     """
     model = problem.model
     noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
-    if model.has_smooth_coefficients:
+    if has_steep_noise(problem):
+        if (
+            model.has_continuous_coefficients
+            and not model.bounded_states
+            and fitting_step(problem, RUNGE_KUTTA)
+        ):
+            yield Candidate(RUNGE_KUTTA, "The noise is steep, which differences see and derivatives miss.")
+    elif model.has_smooth_coefficients:
         suits_the_drift = model.bounded_states or has_exact_drift_flow(model)
         has_exact_flows = suits_the_drift and has_exact_noise_flows(model)
         if has_exact_flows and fitting_step(problem, SPLITTING):

@@ -61,7 +61,8 @@ def splitting_step(model: Model, law: Law) -> Step:
     for field, y in turns:
         follow(field, ROOT_STEP * y, runge_kutta, clock=STEP / 2)
     follow(drift, STEP / 2, midpoint, clock=3 * STEP / 4)
-    return Step(tuple(now.values()), (noise,) if commute else (noise, Noise(AREA, (_COIN,))))
+    groups = (noise,) if commute else (noise, Noise(AREA, (_COIN,)))
+    return Step(tuple(now.values()), groups, differentiates_noise=True)
 
 
 def has_exact_noise_flows(model: Model) -> bool:
@@ -130,4 +131,5 @@ SPLITTING = Scheme(
     splitting_step,
     prepare=_with_needed_floors,
     gains_from_antithetic_coupling=True,
+    is_stratonovich=True,
 )

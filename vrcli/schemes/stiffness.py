@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from vrcli.kernels import Array
+from vrcli.meter import derived
 from vrcli.problem import Problem
+from vrcli.problem.steepness import steepness
 from vrcli.schemes.base import Step
 from vrcli.symbolic.algebra import depends, evaluate
 from vrcli.symbolic.functions import PERIOD_TIME, TIME, Expr, Symbol
@@ -16,6 +18,9 @@ _SHARE_OF_HORIZON = 1 / 32
 # A step may last this many times the reciprocal of a factor's rate. Its first two refinements, which are
 # always measured, then reach one, and from there on the corrections fall.
 _LONGEST_STEP = 4
+# On σ = 1.5 + tanh(kx)/2, a splitting has the same wrong mean on all grids of up to 1/16 of the steepness in
+# steps. Below this steepness, that ends within three halvings of the coarsest stable grid.
+_STEEP = 128
 # A rate that varies in time is read at this many equally spaced times.
 _TESTED_TIMES = 9
 
@@ -45,6 +50,13 @@ def stiffness(problem: Problem, drift: Sequence[Expr]) -> float:
         if np.isfinite(jacobian).all():
             fastest = max(fastest, -np.linalg.eigvals(jacobian).real.min())
     return fastest * problem.horizon
+
+
+@derived
+def has_steep_noise(problem: Problem) -> bool:
+    """Returns whether the derivatives of the noise change so fast that steps which use them go wrong."""
+    steps = steepness(problem.model, problem.start)
+    return steps > _STEEP and steps > _STEEP * stiffness(problem, problem.model.drift) / 2
 
 
 def steps_for_factors(problem: Problem, step: Step) -> int:

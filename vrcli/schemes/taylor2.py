@@ -45,7 +45,7 @@ def taylor2_step(model: Model, law: Law) -> Step:
     updates = tuple(x + higher_terms(i) for i, x in enumerate(milstein.updates))
     needed = tuple(v for v in areas.values() if v in variables(sp.Tuple(*updates)))
     groups = (noise, Noise(AREA, needed)) if needed else (noise,)
-    return Step(economical(model, updates, groups), groups)
+    return Step(economical(model, updates, groups), groups, differentiates_noise=True)
 
 
 WEAK_TAYLOR2 = Scheme(
