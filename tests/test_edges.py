@@ -23,6 +23,7 @@ CHI = "noncentral_chi_squared"
 # In each of these, u is the process du = (0.03 − u)/2 dt + 0.3√u dW from 0.02.
 SHIFTED = {
     "floor": ("dX = 0.5*(0.02 - X) dt + 0.3*sqrt(X + 0.01) dW", 0.01, "X + 0.01"),
+    "guarded": ("dX = 0.5*(0.02 - X) dt + 0.3*sqrt(max(X + 0.01, 0)) dW", 0.01, "X + 0.01"),
     "ceiling": ("dX = 0.5*(0.97 - X) dt + 0.3*sqrt(1 - X) dW", 0.98, "1 - X"),
     "scaled": ("dX = 0.5*(0.03 - a*X - b)/a dt + 0.3/a*(a*X + b)^0.5 dW", "(0.02 - b)/a", "a*X + b"),
 }

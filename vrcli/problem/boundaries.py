@@ -11,6 +11,7 @@ from vrcli.meter import derived
 from vrcli.problem.edges import Edge, radicands, simple_zeros
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.random_starts import extremes
+from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, evaluate, simplified, substitute, variables
 from vrcli.symbolic.functions import PERIOD_TIME, ZERO, Expr, Symbol
 from vrcli.symbolic.powers import lowest_power, powers
@@ -70,9 +71,16 @@ def over_time(expr: Expr, values: Numbers) -> list[float]:
 def _zeros_under_roots(model: Model) -> dict[Symbol, dict[Expr, Expr]]:
     """Returns for each state the levels at which a radicand changes sign, each with the radicand's slope."""
     zeros: dict[Symbol, dict[Expr, Expr]] = {}
-    for radicand in radicands(*model.coefficients):
+    assigned = {x for event in model.own_events for x in event.targets}
+    for written in radicands(*model.coefficients):
+        is_guarded = isinstance(written, fn.maximum) and written.args[1] == 0
+        radicand = written.args[0] if is_guarded else written
         for x in variables(radicand).intersection(model.states):
-            for level in simple_zeros(radicand, x):
+            levels = simple_zeros(radicand, x)
+            # Under max(…, 0) an event may take the state past the level, and a root at zero needs no shift.
+            if is_guarded and (x in assigned or levels == [ZERO]):
+                continue
+            for level in levels:
                 zeros.setdefault(x, {})[level] = substitute(derivative(radicand, x), {x: level})
     return zeros
 

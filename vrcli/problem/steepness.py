@@ -115,7 +115,7 @@ def _jumps_at(switch: Expr, entry: Expr, x: Symbol, model: Model, start: Numbers
     def at(place: Values) -> Point:
         return Point(others | {x: place})
 
-    low, high = others[x], drawn(x)
+    low, high = np.asarray(others[x]), drawn(x)
     size, side = abs(at(low)(entry)) + abs(at(high)(entry)), at(low)(switch)
     differs = abs(at(high)(switch) - side) > 0
     for _ in range(_BISECTIONS):

@@ -162,7 +162,7 @@ def _is_alone(asset: Asset, factors: Factors, shared: set[int]) -> bool:
 
 
 def _expands_volatility(asset: Asset, factors: Factors) -> bool:
-    """Returns whether some of the asset's noise may come from the Itô–Taylor expansion of a curved loading."""
+    """Returns whether the asset's step may have the Itô–Taylor expansion of a loading that is no power."""
     shared = ((factors.alone_on(w), c) for w, c in loadings_on_motions(asset, factors.model).items())
     return any(x is not None and factors.moves[x].is_interior and not powers(c, x) for x, c in shared)
 
