@@ -167,6 +167,15 @@ def test_outputs_are_matched_by_name_and_a_lower_bound_is_compared(tmp_path):
     assert {pair.quantity: pair.differs for pair in pairs} == {"x": False, "y": False, "lower bound": True}
 
 
+def test_a_baseline_with_no_finished_run_does_not_pass(tmp_path):
+    folders = (
+        stored(tmp_path / "old", [run("a", epsilon=0.1, error="overflow")]),
+        stored(tmp_path / "new", runs()),
+    )
+    done = vrmc("compare", *folders, "--strict")
+    assert done.exit_code == 2 and "no run of" in done.stderr
+
+
 def test_a_different_problem_is_pointed_out(tmp_path):
     folders = [stored(tmp_path / K, runs(), equations=["dX = dW", f"with K = {K}"]) for K in ("90", "110")]
     assert "A has 'with K = 90' where B has 'with K = 110'" in vrmc("compare", *folders).stderr

@@ -15,7 +15,7 @@ _MOST_ALARMS = 8
 def compare(
     folders: Annotated[
         list[Path],
-        typer.Argument(metavar="DIR DIR", help="Studies' folders. Each is compared with the first."),
+        typer.Argument(metavar="DIR", help="Two or more studies. Each is compared with the first."),
     ],
     strict: Annotated[
         bool,

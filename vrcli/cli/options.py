@@ -15,7 +15,7 @@ class Format(StrEnum):
 Formats = Annotated[
     list[Format] | None,
     typer.Option(
-        "--format", case_sensitive=False, help="For a paper: each figure or table in this format. Repeatable."
+        "--format", metavar="F", case_sensitive=False, help="For a paper: pdf, svg or tex. Repeatable."
     ),
 ]
 Overrides = Annotated[

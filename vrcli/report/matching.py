@@ -148,6 +148,8 @@ def _pairs(first: Side, side: Side) -> list[Pair]:
     if not pairs:
         cause = f"{first.folder} and {side.folder} have no {'output' if shared else 'cell'} in common"
         raise ConfigError(cause, _mismatch(first, side))
+    if not any(pair.first.runs for pair in pairs):
+        raise ConfigError(f"no run of {first.folder} finished in the cells that {side.folder} has too")
     return pairs
 
 
