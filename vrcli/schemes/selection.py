@@ -122,9 +122,13 @@ def _step_near_roots(problem: Problem) -> Step | None:
     That is by a jump in the payoff, or by a pole of the state. The law must then be exact, or the bias
     stays level over several grids, whose corrections are too noisy to show it.
     """
-    if not (step := _chi_squared_step(problem)):
+    roles = roles_of(from_edges(problem.model))
+    volatilities, proportional = (
+        roles.volatilities,
+        {each.state for each in roles.assets if each.exponent == 1},
+    )
+    if problem.model.driven <= volatilities | proportional or not (step := _chi_squared_step(problem)):
         return None
-    volatilities = roles_of(from_edges(problem.model)).volatilities
     least = min((f for x, f in _inflows(problem, step).items() if x not in volatilities), default=math.inf)
     is_seen = step.has_pole or (least < _LINGERING and problem.model.has_jump_in_payoff)
     if least == 0 or (is_seen and step.weak_order == math.inf):
