@@ -116,6 +116,15 @@ def test_a_killed_workers_block_is_given_out_again(ready, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+def test_quick_blocks_travel_in_bundles(ready, monkeypatch):
+    sizes, offer = [], ready.offer
+    monkeypatch.setattr(
+        ready, "offer", lambda shared, bundle: sizes.append(len(bundle)) or offer(shared, bundle)
+    )
+    assert list(ready.map(abs, range(2000))) == list(range(2000))
+    assert sizes[0] == 1 and len(sizes) < 200 and max(sizes) <= 2000 / 16
+
+
 def _fails_from_five(number):
     charge(10)
     if number >= 5:

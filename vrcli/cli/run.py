@@ -3,7 +3,8 @@
 import gc
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -38,19 +39,28 @@ def run(
     Runs that a folder already holds are reused, so the same command resumes an interrupted study.
     """
     began = time.monotonic()
-    with importing():
-        from vrcli.execution.opening import open_executor
-        from vrcli.report import write_report
-        from vrcli.study.runner import claim, run_study, select
+    from vrcli.execution.opening import open_executor
 
-    selections = [select(config, overrides or (), only or (), smoke) for config in configs]
-    name, count = Counter(selection.study.name for selection in selections).most_common(1)[0]
-    if count > 1:
-        raise ConfigError(f"{count} studies would be written to {out / name}", "Give each its own `name`.")
-    # A collection that walked over SymPy would be added to the time of whichever run it fell in.
-    gc.freeze()
     failed = False
     with open_executor(workers, scheduler) as executor, ExitStack() as claims:
+        if executor:
+            executor.warm_up()
+        with importing():
+            from vrcli.report import write_report
+            from vrcli.study.runner import claim, run_study, select
+
+        selections = [select(config, overrides or (), only or (), smoke) for config in configs]
+        name, count = Counter(selection.study.name for selection in selections).most_common(1)[0]
+        if count > 1:
+            raise ConfigError(
+                f"{count} studies would be written to {out / name}", "Give each its own `name`."
+            )
+        if executor:
+            # Matplotlib loads while the workers start. A failure shows later, once the runs are saved.
+            with importing(), suppress(Exception):
+                import_module("vrcli.report.pictures")
+        # A collection that walked over SymPy would be added to the time of whichever run it fell in.
+        gc.freeze()
         for selection in selections:
             claims.enter_context(claim(out / selection.study.name))
         for number, selection in enumerate(selections):

@@ -1,6 +1,7 @@
 """Where work runs. Local processes and Dask share this interface, which is also a run's `Workers`."""
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -8,13 +9,17 @@ from concurrent import futures
 from typing import Any, TypeAlias
 
 from vrcli.errors import RunError
-from vrcli.execution.remote import Outcome, Result, Task, attempt
+from vrcli.execution.remote import Outcome, Result, Task, attempt, attempt_each
 from vrcli.plugin_files import with_files_in_use
 
 Pending: TypeAlias = "futures.Future[Outcome[Any]]"
 
-# At most this many blocks for each worker are in flight or wait to be merged, which bounds the memory.
-_BLOCKS_AHEAD = 4
+# At most this many bundles for each worker are in flight or wait to be merged, which bounds the memory.
+_BUNDLES_AHEAD = 4
+# Blocks travel in bundles of about this many seconds, since a message costs 2 ms and a block may take 10.
+_BUNDLE_SECONDS = 0.1
+# A bundle is at most this share of a worker's blocks so far, so that the last ones keep nobody waiting long.
+_BUNDLE_SHARE = 1 / 8
 
 
 class WorkerLost(RunError):
@@ -37,6 +42,9 @@ class Executor(ABC):
         """Returns the function in the form that `submit` takes, made once for all its tasks."""
         return pickled(with_files_in_use(function))
 
+    def warm_up(self) -> None:  # noqa: B027
+        """Gets workers ready for work that is about to come, without waiting for them."""
+
     @abstractmethod
     def submit(self, function: Any, task: Any) -> Pending: ...
 
@@ -55,9 +63,9 @@ class Executor(ABC):
         except futures.BrokenExecutor:
             return None
 
-    def offer(self, shared: Callable[[], Any], block: Any) -> "Pending | None":
-        """Submits one of a run's blocks, or returns None to have this process compute it."""
-        return self.submit(shared(), block)
+    def offer(self, shared: Callable[[], Any], bundle: Any) -> "Pending | None":
+        """Submits some of a run's blocks, or returns None to have this process compute them."""
+        return self.submit(shared(), bundle)
 
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         return (outcome.result() for outcome in self.outcomes(function, tasks))
@@ -66,17 +74,23 @@ class Executor(ABC):
         self, function: Callable[[Task], Result], tasks: Iterable[Task]
     ) -> Iterator[Outcome[Result]]:
         """Yields the outcomes in the order of the tasks, of which only a few are in flight at a time."""
-        shared = functools.cache(lambda: self.share(function))
-        window: deque[tuple[Task, Pending]] = deque()
-        for task in tasks:
-            if (pending := self.offer(shared, task)) is None:
-                pending = futures.Future()
-                pending.set_result(attempt(function, task))
-            window.append((task, pending))
-            while window and (window[0][1].done() or len(window) >= _BLOCKS_AHEAD * self.size):
-                yield self._settle(shared, *window.popleft())
-        while window:
-            yield self._settle(shared, *window.popleft())
+        on_bundle, waiting = functools.partial(attempt_each, function), iter(tasks)
+        shared = functools.cache(lambda: self.share(on_bundle))
+        window: deque[tuple[list[Task], Pending]] = deque()
+        finished, seconds = 0, 0.0
+        while True:
+            size = min(_BUNDLE_SHARE / self.size, _BUNDLE_SECONDS / (seconds or 1.0)) * finished
+            if bundle := list(itertools.islice(waiting, max(int(size), 1))):
+                if (pending := self.offer(shared, bundle)) is None:
+                    pending = futures.Future()
+                    pending.set_result(attempt(on_bundle, bundle))
+                window.append((bundle, pending))
+            elif not window:
+                return
+            while window and (not bundle or window[0][1].done() or len(window) >= _BUNDLES_AHEAD * self.size):
+                for outcome in self._settle(shared, *window.popleft()).result():
+                    finished, seconds = finished + 1, seconds + outcome.cpu_seconds
+                    yield outcome
 
     def _settle(self, shared: Callable[[], Any], task: Any, pending: Pending) -> Outcome[Any]:
         for number in range(self.attempts):

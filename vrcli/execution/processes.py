@@ -1,4 +1,4 @@
-"""Worker processes on this machine. None is started until there is work for it."""
+"""Worker processes on this machine. None is started until work is at hand."""
 
 import contextlib
 import functools
@@ -13,8 +13,10 @@ from vrcli.meter import compiling
 
 # loky would otherwise restart a worker whose memory has grown by 300 MB.
 _ENVIRONMENT = {**ONE_BLAS_THREAD, "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
-# A worker holds this many blocks at most: one that it computes, and the next.
-_QUEUED_BLOCKS = 2
+# A worker holds this many bundles of blocks at most: one that it computes, and the next.
+_QUEUED_BUNDLES = 2
+# This many workers are started ahead of their work. A small study would not use more.
+_EARLY_WORKERS = 2
 # The limit on open files is raised to allow this many pipes and locks for each worker.
 _FILES_PER_WORKER = 16
 
@@ -32,18 +34,22 @@ class Processes(Executor):
         self.size = size
         self._workers: list[_Worker] = []
 
+    def warm_up(self) -> None:
+        while len(self._workers) < min(self.size, _EARLY_WORKERS):
+            self._add_worker()
+
     def submit(self, function: bytes, task: Any) -> Pending:
         if len(self._workers) < self.size and all(worker.load for worker in self._workers):
             self._add_worker()
         return min(self._workers, key=lambda worker: worker.load).submit(function, task)
 
-    def offer(self, shared: Callable[[], bytes], block: Any) -> "Pending | None":
-        # A few more with each block, so that a run of a second does not start a hundred.
+    def offer(self, shared: Callable[[], bytes], bundle: Any) -> "Pending | None":
+        # A few more with each bundle, so that a run of a second does not start a hundred.
         for _ in range(min(1 + len(self._workers) // 4, self.size - 1 - len(self._workers))):
             self._add_worker()
         ready = (worker for worker in self._workers[: self.size - 1] if worker.started.done())
         worker = min(ready, key=lambda worker: worker.load, default=None)
-        return worker.submit(shared(), block) if worker and worker.load < _QUEUED_BLOCKS else None
+        return worker.submit(shared(), bundle) if worker and worker.load < _QUEUED_BUNDLES else None
 
     def _add_worker(self) -> None:
         with compiling(), _interrupts_held():

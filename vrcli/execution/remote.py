@@ -9,7 +9,7 @@ import platform
 import signal
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -55,10 +55,19 @@ def attempt(function: Callable[[Task], Result], task: Task) -> Outcome[Result]:
     return outcome
 
 
+class Bundle(list[Outcome[Result]]):
+    """These are the outcomes of tasks that travelled as one."""
+
+
+def attempt_each(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Bundle[Result]:
+    return Bundle(attempt(function, task) for task in tasks)
+
+
 def call(function: bytes, task: bytes) -> Outcome[Any]:
     outcome = attempt(lambda _: _loaded_and_called(function, task), None)
-    if isinstance(outcome.value, Exception):
-        outcome.value.add_note("In a worker:\n" + "".join(traceback.format_tb(outcome.value.__traceback__)))
+    for each in outcome.value if isinstance(outcome.value, Bundle) else [outcome]:
+        if isinstance(each.value, Exception):
+            each.value.add_note("In a worker:\n" + "".join(traceback.format_tb(each.value.__traceback__)))
     return outcome
 
 

@@ -10,7 +10,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 BLOCK_COST = 6e8
-"""A block has this many counted operations: about 0.05 s, which dwarfs the cost of sending it."""
+"""A block has this many counted operations: from 0.01 to 0.05 s, by the kernel."""
 
 # Fewer blocks than this are done before a worker process would have started.
 _WORTH_SPREADING = 8
