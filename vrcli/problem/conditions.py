@@ -110,12 +110,14 @@ class _Splitter:
         if any(contains(each.excess, (fn.floor,), [TIME]) for each in moving):
             fix = "Switch a state of its own with `at` or `every` events, and test that state here."
             raise ConfigError("a condition that stands alone cannot have a floor or a remainder of t", fix)
-        return tuple(
+        found = (
             self._boundary(
                 each, _truth_at(tree, each, True) * (1 - _truth_at(tree, each, False) if repeats else ONE)
             )
             for each in moving
         )
+        # Time never falls to a level.
+        return tuple(each for each in found if (each.coordinate, each.side) != (TIME, -1))
 
     def without_noise(self, condition: Expr) -> Expr:
         """Returns the condition, with each comparison that has noise across it taken to hold."""

@@ -49,6 +49,7 @@ def fire_jumps(start: Moment, end: Moment, cut: Cut | None) -> Jumps:
     events = [event for event in model.events if event.rate is not None]
     inside = {edge.state: model.inside_edges(edge.state, edge.state) for edge in model.edges}
     rates = substitute_all((event.rate for event in events), inside)
+    at_end: tuple[Expr, ...]
     if not depends(sp.Tuple(*rates), model.moving):
         at_end, order = (), math.inf
     elif contains(sp.Tuple(*rates), fn.DISCONTINUITIES, model.moving):

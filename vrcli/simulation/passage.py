@@ -16,7 +16,6 @@ from vrcli.problem.path_state import Boundary, Event
 from vrcli.simulation.bridge import log_ratio, variance_of
 from vrcli.simulation.moment import Moment, any_of
 from vrcli.simulation.motion import Motion, Span
-from vrcli.simulation.turning import turning_point
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, simplified
 from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr
@@ -54,19 +53,12 @@ class _Bridge(NamedTuple):
 
 
 def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passage:
-    """Returns the passage through the nearest of these boundaries, which all have one coordinate.
+    """Returns the passage through the nearest of these boundaries, which share a coordinate with noise.
 
     The chance of reaching a farther one as well falls faster than any power of the step.
     """
     coordinate, start = watches[0].boundary.coordinate, span.start
     first, last = start.of(coordinate), span.end.of(coordinate)
-    within = ONE
-    if turn := turning_point(coordinate, start, span.end, span.duration):
-        # If the path turns beyond a boundary, the crossing is sought before the turn.
-        is_beyond = any_of(
-            _is_watching(each, start) * (1 - _is_before(each.boundary, start, turn.value)) for each in watches
-        )
-        last, within = chosen(is_beyond, turn.value, last), chosen(is_beyond, turn.share, ONE)
     is_geometric = coordinate in motion.step.logarithmic
     rise = fn.sign(first) * log_ratio(last, first) if is_geometric else last - first
 
@@ -90,45 +82,38 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
 
     a, b = fn.absolute(of_nearest(starts)), of_nearest(ends)
     variance = fn.absolute(start.of(variance_of(motion.model, motion.step, coordinate))) * span.duration
-    if variance == 0:
-        crosses, share = fn.at_most(b, ZERO), within * a / fn.maximum(a + fn.absolute(b), TINY)
-    else:
-        if not is_geometric and (growth := _growth_of_variance(motion, coordinate)) != 0:
-            to_level = of_nearest([start.of(each.level) for _, each in watches]) - first
-            at_start, at_level, at_end = (
-                fn.sqrt(fn.maximum(variance + start.of(growth) * span.duration * move, TINY))
-                for move in (ZERO, to_level, rise)
-            )
-            a, b, variance = 2 * a / (at_start + at_level), 2 * b / (at_end + at_level), ONE
-        is_upper = any_of(flag for flag, (_, each) in zip(nearest, watches, strict=True) if each.side > 0)
-        exponential = _exponential(motion, span, watches, is_upper)
-        bridge = _Bridge(a, b, variance, depth=2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY))
-        if motion.model.approaches:
-            level = of_nearest([start.of(each.level) for _, each in watches])
-            is_strict = of_nearest([sp.Integer(each.is_strict) for _, each in watches])
-            for side, is_facing in ((-1, 1 - is_upper), (1, is_upper)):
-                if near := motion.model.approach_of(coordinate, side):
-                    bessel, distance = motion.bessel(near[0], span), near[1].distance(level)
-                    own = _Bridge(*bessel.gaps(distance), ONE, bessel.depth(distance, is_strict))
-                    pairs = zip(own, bridge, strict=True)
-                    bridge = _Bridge(*(chosen(is_facing * bessel.is_on_domain, *pair) for pair in pairs))
-        excess = exponential - bridge.depth
-        # An exponential variable has no memory, so its excess is a new one.
-        uniform = fn.exp(-fn.maximum(excess, ZERO))
-        crosses = fn.at_most(ZERO, excess)
-        share = _share(bridge.a, fn.absolute(bridge.b), bridge.variance, motion.noise.gaussian(), uniform)
+    if not is_geometric and (growth := _growth_of_variance(motion, coordinate)) != 0:
+        to_level = of_nearest([start.of(each.level) for _, each in watches]) - first
+        at_start, at_level, at_end = (
+            fn.sqrt(fn.maximum(variance + start.of(growth) * span.duration * move, TINY))
+            for move in (ZERO, to_level, rise)
+        )
+        a, b, variance = 2 * a / (at_start + at_level), 2 * b / (at_end + at_level), ONE
+    is_upper = any_of(flag for flag, (_, each) in zip(nearest, watches, strict=True) if each.side > 0)
+    exponential = _exponential(motion, span, watches, is_upper)
+    bridge = _Bridge(a, b, variance, depth=2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY))
+    if motion.model.approaches:
+        level = of_nearest([start.of(each.level) for _, each in watches])
+        is_strict = of_nearest([sp.Integer(each.is_strict) for _, each in watches])
+        for side, is_facing in ((-1, 1 - is_upper), (1, is_upper)):
+            if near := motion.model.approach_of(coordinate, side):
+                bessel, distance = motion.bessel(near[0], span), near[1].distance(level)
+                own = _Bridge(*bessel.gaps(distance), ONE, bessel.depth(distance, is_strict))
+                pairs = zip(own, bridge, strict=True)
+                bridge = _Bridge(*(chosen(is_facing * bessel.is_on_domain, *pair) for pair in pairs))
+    excess = exponential - bridge.depth
+    # An exponential variable has no memory, so its excess is a new one.
+    uniform = fn.exp(-fn.maximum(excess, ZERO))
+    crosses = fn.at_most(ZERO, excess)
+    share = _share(bridge.a, fn.absolute(bridge.b), bridge.variance, motion.noise.gaussian(), uniform)
     reached = {watch: flag * crosses for watch, flag in zip(watches, nearest, strict=True)}
     return Passage(coordinate, reached, share, of_nearest([_target(each, start) for _, each in watches]))
 
 
-def _is_before(boundary: Boundary, start: Moment, value: Expr) -> Expr:
-    gap = boundary.side * (start.of(boundary.level) - value)
-    return (fn.at_most if boundary.is_strict else fn.less)(ZERO, gap)
-
-
 def _is_watching(watch: Watch, start: Moment) -> Expr:
     event, boundary = watch
-    return _is_before(boundary, start, start.of(boundary.coordinate)) * start.is_watching(event)
+    gap = boundary.side * start.of(boundary.level - boundary.coordinate)
+    return (fn.at_most if boundary.is_strict else fn.less)(ZERO, gap) * start.is_watching(event)
 
 
 def _growth_of_variance(motion: Motion, u: Expr) -> Expr:

@@ -65,12 +65,13 @@ class Cubic(NamedTuple):
 
 def turning_point(watched: Expr, start: Moment, end: Moment, duration: Expr) -> TurningPoint | None:
     """Returns where the slope changes sign, or None for an expression that is not smooth or cannot turn."""
-    if not (cubic := cubic_of(watched, start, end, duration)):
+    if (slope := slope_of(start.model, watched)) is None or not depends(slope, start.model.moving):
         return None
+    cubic = Cubic.of(watched, slope, start, end, duration)
     if variables(watched) & start.model.moving != {TIME}:
         return cubic.turning_point
     # A function of time is known all along the step, so its peak can be told from a level that it touches.
-    share, slope = cubic.turning_point.share, derivative(watched, TIME)
+    share = cubic.turning_point.share
     for _ in range(_NEWTON_STEPS if depends(slope, [TIME]) else 0):
         there = start.but({TIME: start.values[TIME] + share * duration})
         bend = duration * there.of(derivative(slope, TIME))
@@ -78,14 +79,6 @@ def turning_point(watched: Expr, start: Moment, end: Moment, duration: Expr) -> 
         share = fn.maximum(fn.minimum(share, ONE), ZERO)
     value = start.but({TIME: start.values[TIME] + share * duration}).of(watched)
     return TurningPoint(fn.where(cubic.turns, share, ONE), fn.where(cubic.turns, value, cubic.last))
-
-
-def cubic_of(watched: Expr, start: Moment, end: Moment, duration: Expr) -> Cubic | None:
-    """Returns the expression's cubic, or None if it is not smooth or its slope is constant over a step."""
-    slope = slope_of(start.model, watched)
-    if slope is None or not depends(slope, start.model.moving):
-        return None
-    return Cubic.of(watched, slope, start, end, duration)
 
 
 def slope_of(model: Model, watched: Expr) -> Expr | None:
