@@ -30,8 +30,9 @@ _FEWEST_PATHS, _MOST_PATHS = 1 << 10, 1 << 17
 # Left to themselves, there are this many levels at least. More follow up to this many steps, for as long as a
 # level costs less than this. A strong order of ½ can hide behind the drift's error on hundreds of steps.
 _FEWEST_LEVELS, _FINEST_STEPS, _DEAREST_LEVEL = 5, 1 << 13, 1e10
-# A mean is sampled until its error is this share of it, which gives the slope between two levels to 0.006.
-_PRECISION = 0.003
+# A mean is sampled until its error is this share of it times the level's number. The rate between two levels
+# is then known to 0.01 where only coarse levels can be resolved, and a long row of levels needs less of each.
+_PRECISION = 0.0015
 # The levels beyond two in a row that miss this share are hopeless, since each needs 4 times the work or more.
 _POOR_PRECISION = 0.1
 # If the weak order's interval reaches further than this, each mean gets that many times the work, up to
@@ -155,7 +156,8 @@ class LevelSampler:
         """Each mean may cost as much as all the levels have so far, and more if the order is then unclear."""
         budget = sum(level.paths * level.cost for level in levels)
         sharper, tallies = self._sharpened(levels, budget, {})
-        if fitted_order([level.correction for level in sharper[1:]]).margin > _CLEAR_ORDER:
+        means = [level.correction for level in sharper[1:]]
+        if any(mean.is_resolved for mean in means) and fitted_order(means).margin > _CLEAR_ORDER:
             budget = max(min(_SECOND_EFFORT * budget, _DEAREST_MEAN), budget)
             sharper, _ = self._sharpened(levels, budget, tallies)
         return sharper
@@ -165,7 +167,7 @@ class LevelSampler:
     ) -> tuple[list[Level], dict[int, Tally]]:
         levels, tallies, misses = list(levels), dict(earlier), 0
         for number, level in enumerate(levels[1:], 1):
-            if not _is_precise(level.correction, level):
+            if not _is_precise(level.correction, number, level):
                 tallies[number] = tallies.get(number) or self._first_sample_of_mean(number, level, budget)
                 mean = self._mean(tallies[number], number, level, budget)
                 if mean.stderr < level.correction.stderr:
@@ -194,7 +196,7 @@ class LevelSampler:
         """Doubles the sample until its mean is precise, or the budget is spent."""
         while True:
             mean = _above(level.rounding, self._read(tally, CORRECTION))
-            if _is_precise(mean, level) or 2 * tally.cost > budget:
+            if _is_precise(mean, number, level) or 2 * tally.cost > budget:
                 return mean
             tally.remember()
             self._extend(tally, 2 * tally.paths, f"the mean of level {number}")
@@ -214,8 +216,8 @@ def _above(rounding: float, measured: Measured) -> Measured:
     return Measured(measured.mean if abs(measured.mean) > rounding else 0.0, max(measured.stderr, rounding))
 
 
-def _is_precise(mean: Measured, level: Level) -> bool:
-    return mean.is_within(_PRECISION) or mean.stderr <= level.rounding
+def _is_precise(mean: Measured, number: int, level: Level) -> bool:
+    return mean.is_within(_PRECISION * number) or mean.stderr <= level.rounding
 
 
 def _consistency(correction: Measured, fine: Measured, coarse: Measured) -> float | None:

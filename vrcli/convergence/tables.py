@@ -60,7 +60,10 @@ def _orders(convergence: Convergence) -> Table:
         "variance, β": column(lambda each: order_text(each.variance)),
         "cost, γ": column(lambda each: f"{each.cost_rate:.2f}"),
     }
-    notes = ["Orders are the limits of the rates as the step tends to 0, with 95% intervals."]
+    notes = [
+        "Orders are the limits that the rates are heading for, with 95% intervals. "
+        "A lower order that takes over beyond the finest level cannot be seen."
+    ]
     for scheme in convergence.schemes:
         for kind, order in (("weak", scheme.weak), ("strong", scheme.strong)):
             if order.note:
