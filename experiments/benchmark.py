@@ -19,6 +19,7 @@ SECTIONS = {
     "checks": "The price of the checks",
     "events": "Events, jumps and tables",
     "sensitivities": "Derivatives and plans",
+    "orders": "Weak and strong orders",
     "strip": "A strip of strikes",
     "estimate": "`auto` against `smc` on Sobol points",
     "steps": "Path-steps per second",
@@ -27,7 +28,7 @@ SECTIONS = {
     "growth": "Growth",
     "avx2": "AVX2 alone",
 }
-_WITHOUT_PEERS = {"hard", "coverage", "generated", "differential", "traps", "checks"}
+_WITHOUT_PEERS = {"orders", "hard", "coverage", "generated", "differential", "traps", "checks"}
 
 
 def arguments():

@@ -13,7 +13,7 @@ from vrcli.config.request import Request
 from vrcli.convergence.levels import Level, LevelSampler
 from vrcli.convergence.results import Convergence, SchemeResult
 from vrcli.display.watcher import Watcher
-from vrcli.errors import ConfigError, NonFiniteError, RunError, did_you_mean
+from vrcli.errors import ConfigError, NonFiniteError, RunError, at, did_you_mean
 from vrcli.kernels.streams import Stream
 from vrcli.problem import Problem
 from vrcli.problem.spec import canonical
@@ -54,18 +54,15 @@ class Experiment:
     def of(cls, request: Request, schemes: Sequence[str], output: str | None, sizes: Sizes) -> "Experiment":
         """Raises ConfigError for what cannot run. Without `schemes`, it takes the config's, or Euler's."""
         document, problem = request.document, replace(request.any_problem, wrt=())
-        with document.locating():
-            if problem.exercise:
+        if problem.exercise:
+            with document.locating(), at("exercise"):
                 fix = "Remove it with --set exercise=null, to measure the payoff at the horizon."
-                raise ConfigError("orders are measured without an exercise policy", fix, ("exercise",))
-            try:
-                names = dict.fromkeys(canonical(str(name)) for name in schemes or [_own_scheme(request)])
-                dynamics = [_checked_dynamics(problem, name) for name in names]
-            except ConfigError as error:
-                if schemes:
-                    raise _refusal("--scheme", error.cause, error.fix) from None
-                error.key = ("scheme",)
-                raise
+                raise ConfigError("orders are measured without an exercise policy", fix)
+        if schemes:
+            dynamics = [_dynamics_of_option(problem, name) for name in dict.fromkeys(map(canonical, schemes))]
+        else:
+            with document.locating(), at("scheme"):
+                dynamics = [_checked_dynamics(problem, str(document.data.get("scheme", "euler")))]
         outputs = [each.name for each in problem.model.outputs]
         if output is not None and output not in outputs:
             raise _refusal("--output", f"unknown output '{output}'", did_you_mean(output, outputs))
@@ -104,15 +101,18 @@ class Experiment:
         return SchemeResult.of(dynamics, expected, levels)
 
 
-def _own_scheme(request: Request) -> object:
-    return request.document.data.get("scheme", "euler")
+def _dynamics_of_option(problem: Problem, name: str) -> Dynamics:
+    try:
+        return _checked_dynamics(problem, name)
+    except ConfigError as error:
+        raise _refusal(f"--scheme {name}", error.cause, error.fix) from None
 
 
 def _checked_dynamics(problem: Problem, name: str) -> Dynamics:
-    if name not in SCHEMES:
+    if (scheme := SCHEMES.get(canonical(name))) is None:
         raise ConfigError(f"unknown scheme '{name}'", did_you_mean(name, SCHEMES))
-    dynamics = discretise(problem.model, SCHEMES[name])
-    dynamics.scheme.check(problem, dynamics.step)
+    dynamics = discretise(problem.model, scheme)
+    scheme.check(problem, dynamics.step)
     return dynamics
 
 

@@ -97,7 +97,7 @@ class _Fit(NamedTuple):
 def fitted_order(errors: Sequence[Measured]) -> Order:
     """Returns the order of the errors of levels 1, 2, …, from the finest run of them that is resolved."""
     if not any(error.mean for error in errors):
-        return Order(note="the grids agree to rounding on every path that was drawn")
+        return Order(note="every level's sample gave 0, but for rounding")
     stretches = [stretch for stretch in _resolved_stretches(errors) if len(stretch) >= FEWEST_POINTS]
     if not stretches:
         if sum(error.is_resolved for error in errors) < FEWEST_POINTS:
