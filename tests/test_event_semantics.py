@@ -165,6 +165,13 @@ def test_a_ball_comes_to_rest_on_the_floor():
     assert result.estimate < 5 * 0.01**2
 
 
+def test_grids_that_agree_to_rounding_end_the_refinement():
+    """The ball lands at t = 1, 2.6 and 3.88. The last bounce slows it to 5.12, which stops it there."""
+    slow = "{when: h <= 0 and abs(v) < 6, stop: true}"
+    result = solve("auto", problem(BALL, "{h: 5, v: 0}", "inf", f"{slow}, {BOUNCE}", "t"), 0.01)
+    assert result.estimate == pytest.approx(3.88)
+
+
 def test_a_diffusion_that_comes_back_from_inside_fires_again():
     """The path restarts 0.5 from the level, so it fires each time that it has gone 0.5 one way."""
     result = on_steps(32, W, "{x: 0}", 1, "{when: x >= 0.5, set: {x: x + 0.5}, pay: 1, repeat: true}", 0)

@@ -23,6 +23,8 @@ _LOWEST_FITTED_ORDER = 0.25
 
 # A correction this many standard errors from 0 is significant. Noise alone gives one once in 370 times.
 _SIGNIFICANT = 3
+# A correction below this share of the largest is rounding, as it is once a grid resolves every bounce.
+_ROUNDING = 1e-9
 # The order is fitted to at most this many significant corrections: the finest, where the expansion is best.
 _FITTED = 3
 # Extrapolation is credited with a higher order only if the plain corrections show this share of the theory's.
@@ -51,7 +53,8 @@ class Corrections:
 
     @cached_property
     def is_significant(self) -> NDArray[np.bool_]:
-        return abs(self.means) > _SIGNIFICANT * self.errors
+        rounding = _ROUNDING * abs(self.means).max(axis=0, initial=0.0)
+        return np.asarray(abs(self.means) > np.maximum(_SIGNIFICANT * self.errors, rounding))
 
     @cached_property
     def is_evidence(self) -> NDArray[np.bool_]:
