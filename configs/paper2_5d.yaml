@@ -17,7 +17,11 @@ estimators:
     epsilon: [2^-2, 2^-3, 2^-4, 2^-5, 2^-6, 2^-7]
     steps: ceil(eps^-0.5)
     paths: 512 * eps^-2
-  mlmc: {scheme: euler, refinement: 4, initial_paths: 1e4}
+  mlmc:
+    epsilon: [2^-2, 2^-3, 2^-4, 2^-5, 2^-6, 2^-7]
+    scheme: euler
+    refinement: 4
+    initial_paths: 1e4
   rcv:
     steps: ceil(eps^-0.5)
     training_paths: 512 * ceil(eps^-1.25)

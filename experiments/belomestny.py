@@ -44,7 +44,7 @@ def tabulate(page, report, title, source, theirs):
     for slope in report.slopes:
         known = [f"{theirs[slope.estimator]:.2f}" if slope.estimator in theirs else ""] * bool(source)
         finest = min(slope.rows, key=lambda row: row.epsilon, default=None)
-        reached = (finest.rmse, finest.seconds) if finest else (None, None)
+        reached = (finest.rmse, finest.time) if finest else (None, None)
         rows.append(
             [
                 slope.estimator,

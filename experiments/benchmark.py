@@ -26,9 +26,22 @@ SECTIONS = {
     "accuracy": "Time to a given RMSE",
     "start": "Start-up",
     "growth": "Growth",
+    "slopes": "Slopes and warnings on invented studies",
+    "load": "Studies on a busy machine",
     "avx2": "AVX2 alone",
 }
-_WITHOUT_PEERS = {"orders", "hard", "coverage", "generated", "differential", "traps", "checks"}
+_WITHOUT_PEERS = {
+    "orders",
+    "slopes",
+    "load",
+    "growth",
+    "hard",
+    "coverage",
+    "generated",
+    "differential",
+    "traps",
+    "checks",
+}
 
 
 def arguments():

@@ -38,7 +38,7 @@ def intervals(page, tiny):
 
 def seconds_at(rows, rmse):
     """Interpolated between the cells on log axes."""
-    points = sorted((math.log(row.rmse), math.log(row.seconds)) for row in rows)
+    points = sorted((math.log(row.rmse), math.log(row.time)) for row in rows)
     return math.exp(np.interp(math.log(rmse), *zip(*points, strict=True)))
 
 

@@ -81,7 +81,9 @@ def _study(scratch, problem, sizes, runs, cores):
 
 def _workers(page, scale, scratch):
     def study(cores):
-        return _study(scratch, "heston", {"steps": 64, "paths": 2e6 * scale}, 40 if scale == 1 else 2, cores)
+        return _study(
+            scratch, "heston", {"steps": 64, "paths": 2.3e6 * scale}, 40 if scale == 1 else 2, cores
+        )
 
     def estimate(cores):
         command = [
@@ -94,7 +96,7 @@ def _workers(page, scale, scratch):
             "--workers",
             len(cores),
         ]
-        timing = whole_process([*command, "--epsilon", 0.0022 / math.sqrt(scale)], cores)
+        timing = whole_process([*command, "--epsilon", 0.00205 / math.sqrt(scale)], cores)
         return timing._replace(answer=[json.loads(timing.answer)["estimate"]])
 
     rows = []

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrcli.report.alarms import alarms
 from vrcli.report.slopes import fit_slopes
 from vrcli.report.summary import summarise
 from vrcli.study.folder import Record, StoredCell
@@ -79,10 +80,40 @@ def fitted(design, studies, seed=0):
     )
 
 
+def alarmed(design, studies, seed=0):
+    """Returns the share of studies of five estimators, none of which misses ε, that get a warning."""
+    random, found = np.random.default_rng(seed), 0
+    for _ in range(studies):
+        cells = [cell for number in range(5) for cell in cells_of(design, random, str(number))]
+        found += bool(alarms({"": summarise(cells)}, is_smoke=False))
+    return found / studies
+
+
 def measure(page, options):
-    studies, rows = 10 if options.tiny else options.seeds or _STUDIES, []
+    studies, rows = 3 if options.tiny else options.seeds or _STUDIES, []
     for name, design in DESIGNS.items():
         given, mean, covered = fitted(design, studies)
-        rows.append([name, f"{design.slope:.0f}", f"{mean:.3f}", f"{covered:.1%}", f"{given:.1%}"])
-    header = ["Design", "True slope", "Mean fitted", "95% intervals that cover", "Studies with a slope"]
-    page.table("Slopes", header, rows, f"{studies} studies of each design.")
+        rows.append(
+            [
+                name,
+                f"{design.slope:.0f}",
+                f"{mean:.3f}",
+                f"{covered:.1%}",
+                f"{given:.1%}",
+                f"{alarmed(design, studies):.1%}",
+            ]
+        )
+    header = [
+        "Design",
+        "True slope",
+        "Mean fitted",
+        "95% intervals that cover",
+        "Studies with a slope",
+        "False alarms",
+    ]
+    page.table(
+        "Slopes",
+        header,
+        rows,
+        f"{studies} studies of each design. Those for false alarms have five estimators.",
+    )

@@ -20,8 +20,8 @@ _REACH = 10.0
 # A cell that lies this factor above the line through the finer ones flattens a slope over four by 0.04.
 _SLIGHT_BEND = 1.1
 # Sizes that double now and then bend a line too. So where no slope would be left, the bend must be this
-# clear, and the work must also grow with a lower exponent than this.
-_CLEAR_BEND, _SLOW = 1.25, 1.5
+# clear, the work must grow with a lower exponent than this, and be within this factor of the least.
+_CLEAR_BEND, _SLOW, _NEAR = 1.25, 1.5, 4.0
 
 
 def cells_on_floor(epsilons: Sequence[float], work: Sequence[float], noise: Sequence[float]) -> int:
@@ -44,6 +44,7 @@ def cells_on_floor(epsilons: Sequence[float], work: Sequence[float], noise: Sequ
         if left > FEWEST_POINTS:
             return bool(bend > math.log(_SLIGHT_BEND))
         stderr = math.hypot(noise[cell], 2 * noise[cell + 1], noise[cell + 2])
-        return bool(bend - 2 * stderr > math.log(_CLEAR_BEND) and exponent < _SLOW)
+        is_clear = bend - 2 * stderr > math.log(_CLEAR_BEND)
+        return bool(is_clear and exponent < _SLOW and work[cell] < _NEAR * min(work))
 
     return next((cell for cell in range(len(work)) if not is_on_floor(cell)), len(work))
