@@ -114,7 +114,7 @@ def test_slopes_are_unbiased_and_their_intervals_cover(tabulate):
     ids=["smallest sample", "fixed cost", "none"],
 )
 def test_cells_on_a_floor_are_in_neither_fit(tabulate, cost, floors):
-    runs = [each | {"cost": round(cost(each["cost"]))} for each in exactly("a", -2, GRID)]
+    runs = [each | {"cost": round(cost(each["cost"]))} for each in exactly("a", -2, GRID, 10)]
     cells, (line,) = tabulate(runs, reference=1.0)
     assert [cell["floor"] for cell in cells] == ["true"] * floors + ["false"] * (6 - floors)
     assert values(line, "points", "time_points") == [6 - floors] * 2
@@ -125,6 +125,16 @@ def test_sizes_that_jump_are_no_floor(tabulate):
     costs = dict(zip(GRID, (100, 400, 3200), strict=False))
     runs = [each | {"cost": costs[each["epsilon"]]} for each in exactly("a", -2, GRID[:3], 20)]
     assert float(tabulate(runs, reference=1.0)[1][0]["cost_slope"]) == pytest.approx(-2.5)
+
+
+def test_an_rmse_that_bends_where_the_time_is_fitted_gets_a_note(tabulate):
+    runs = exactly("a", -2, GRID, 100, overhead=0.2)
+    slowed = [
+        each | {"estimate": 1 + (each["estimate"] - 1) * max(GRID[3] / each["epsilon"], 1) ** 0.5}
+        for each in runs
+    ]
+    assert "timed ones differ" in tabulate(slowed, reference=1.0)[1][0]["note"]
+    assert tabulate(runs, reference=1.0)[1][0]["note"] == ""
 
 
 def test_the_time_slope_is_of_cpu_time(tabulate):

@@ -31,7 +31,7 @@ class LevelRate:
     margin: float | None
 
     def __str__(self) -> str:
-        return f"{self.value:z.2f}" + ("" if self.margin is None else f" ± {self.margin:.2f}")
+        return f"{self.value:z.2f}" + ("" if self.margin is None else f" ± {max(self.margin, 0.01):.2f}")
 
 
 @dataclass(frozen=True)

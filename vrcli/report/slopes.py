@@ -117,6 +117,10 @@ def _slope(series: Sequence[Row], fit_below: float) -> Slope:
         else:
             # Overhead does not touch the RMSE, whose rate is therefore that of every fitted cell.
             time = _line(timed, lambda row: row.times, *fall)
+            if (local := _fall_of_rmse(timed)) and abs(local[0].value - fall[0].value) > local[0].margin:
+                doubts.append(
+                    "the time slope takes the RMSE's rate from every point, and the timed ones differ"
+                )
         if all(row.cost for row in fitted):
             cost = _line(fitted, lambda row: row.costs, *fall)
         else:
@@ -124,7 +128,7 @@ def _slope(series: Sequence[Row], fit_below: float) -> Slope:
     else:
         notes.append("no slope: noise dominates, so add repetitions or widen the range of epsilon")
     if time or cost:
-        doubts = list(_doubts(fitted))
+        doubts += _doubts(fitted)
         if missing := len(series) - len(rows):
             doubts.append(f"left out {missing} of {len(series)} points, with no finished run or no error")
     estimator, sweep = series[0].estimator, series[0].sweep
