@@ -88,6 +88,7 @@ def check_estimates(executor, tmp_path, monkeypatch):
     compute(config, tmp_path / "here")
     assert compute(config, tmp_path / "there", executor).computed == 12
     assert numbers(tmp_path / "there" / "growth") == numbers(tmp_path / "here" / "growth")
+    assert all(run["cpu_seconds"] > 0 for run in lines(tmp_path / "there" / "growth"))
 
     monkeypatch.setattr(tally, "BLOCK_COST", 3e7)
     shared = []

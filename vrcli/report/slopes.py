@@ -151,7 +151,7 @@ def _fall_of_rmse(rows: Sequence[Row]) -> tuple[Rate, float] | None:
     weights, kurtosis = _weights(rows), excess_kurtosis(rows)
 
     def halved_degrees(kurtosis: float) -> NDArray[np.float64]:
-        return np.array([rmse_degrees(row, kurtosis) for row in rows]) / 2
+        return np.array([rmse_degrees(row, kurtosis) / 2 for row in rows])
 
     def variance(kurtosis: float) -> float:
         return float(weights**2 @ polygamma(1, halved_degrees(kurtosis))) / 4
