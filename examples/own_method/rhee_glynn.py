@@ -8,6 +8,8 @@ from vrcli import RunError
 from vrcli.estimators import Estimate, Estimator, Run, SchemeName
 
 PILOT_PATHS = 4096
+# vrmc takes no more steps. About one path in 10^9 would need them, and the bias that is left is this grid's.
+MOST_STEPS = 2**20
 
 
 class RheeGlynn(Estimator):
@@ -41,8 +43,9 @@ def single_terms(run, ratio, paths):
     grids, generator = run.coupled_grids(), run.stream.generator()
     sums, level, left = np.zeros(2), 0, paths
     while left:
-        if count := generator.binomial(left, 1 - ratio):
-            sample, p = grids.correction(level, count), (1 - ratio) * ratio**level
+        share = 1 - ratio if grids.steps(level + 1) <= MOST_STEPS else 1
+        if count := generator.binomial(left, share):
+            sample, p = grids.correction(level, count), share * ratio**level
             sums += count * sample.mean / p, count * mean_square(sample) / p**2
         level, left = level + 1, left - count
     mean, square = (sums / paths).tolist()

@@ -24,9 +24,9 @@ FEWEST_POINTS = 3
 
 # These are the powers of u, and the prior deviations of their b's. On Euler's and Taylor's exact errors for
 # growth rates up to 3, with the noise of real runs, they give intervals that cover: see test_convergence.py.
-_POWERS, _PRIOR_DEVIATIONS = (0.5, 1, 2), (0.2, 1.5, 0.5)
+_POWERS, _PRIOR_DEVIATIONS = (0.5, 1, 2), (0.2, 1.5, 1.0)
 # An error whose order is nearer ½ than 1 may be a series in √h, so its interval allows for these.
-_LOW_ORDER, _LOW_ORDER_DEVIATIONS = 0.75, (1.5, 1.5, 0.5)
+_LOW_ORDER, _LOW_ORDER_DEVIATIONS = 0.75, (1.5, 1.5, 1.0)
 # An error is told from zero at this many standard errors. Its logarithm is then close to Gaussian.
 _RESOLVED = 5
 # Coarse levels are left out until the fit's χ² is one that chance exceeds this often.

@@ -20,7 +20,7 @@ _CAPTION = (
     "between the last states, the correction's variance and kurtosis, the consistency check, and the cost of "
     "a path. Bars and orders are 95% intervals."
 )
-_MOST_TICKS = 5
+_MOST_TICKS = 4
 
 
 class _Panel(NamedTuple):
