@@ -11,8 +11,9 @@ answer.
    trial, and the least variance × cost wins.
 3. The winner samples the base afresh, and the pilot's corrections are grown, until ε is met. As they grow
    they may show that more levels are needed, or that extrapolation removes the bias sooner.
+4. Paths on a far finer grid check the bias. If they contradict it, the run starts again on finer grids.
 
-A problem with `exercise`, or one whose value rests on a rare event, takes none of these steps. The loop of
+A problem with `exercise`, or one whose value rests on a rare event, skips steps 1 and 2. The loop of
 step 3 is in `adaptation.multilevel`, and the estimate of the bias in `adaptation.weak_error`.
 """
 
