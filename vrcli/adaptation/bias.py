@@ -16,7 +16,13 @@ from vrcli.adaptation.context import BIAS_SHARE, RunContext
 from vrcli.adaptation.growth import Term, double, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
 from vrcli.adaptation.straddling import CorrectionTally
-from vrcli.adaptation.weak_error import Corrections, WeakError, assumed_order, fit_weak_error
+from vrcli.adaptation.weak_error import (
+    Corrections,
+    WeakError,
+    assumed_order,
+    fit_weak_error,
+    order_from_variances,
+)
 from vrcli.kernels import Array
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import reaches
@@ -44,6 +50,9 @@ _FURTHEST_BACK = 0.5
 # A correction with more than this share of the value's own variance comes from paths that have drifted apart.
 # Sampling it to ε/4 would cost ten times as much as the answer.
 _DRIFTED_APART = 0.7
+# The fall of the variance is measured across this many corrections, as neighbours differ by little more than
+# their noise.
+_VARIANCES_COMPARED = 3
 # What Fourier controls leave of a value oscillates, so its corrections change sign and can be ten times below
 # its bias. On random Heston calls the error that they hid was at most 0.16ε. This share of ε allows for it.
 _FOURIER_BIAS_FLOOR = 0.25
@@ -170,8 +179,24 @@ class BiasController(Generic[H]):
             return WeakError(np.zeros(len(self.orders)), np.full(len(self.orders), math.inf))
         key, jacobian = (depth, *(tally.paths for tally in self.tallies[:level])), self.run.outputs.jacobian
         if key not in self._models or self._models[key][0] is not jacobian:
-            self._models[key] = jacobian, fit_weak_error(self.corrections(level), self.orders, depth)
+            model = fit_weak_error(self.corrections(level), self.orders, depth, self._highest_order(level))
+            self._models[key] = jacobian, model
         return self._models[key][1]
+
+    def _highest_order(self, level: int) -> Array | float:
+        """Returns the order that the variances up to a level allow, where coupled paths come together."""
+        tallies = self.tallies[:level][-_VARIANCES_COMPARED:]
+        if len(tallies) < 2 or not self.hierarchy.dynamics.scheme.law.is_gaussian:
+            return math.inf
+        samples = [self.run.read(tally, CORRECTION) for tally in tallies]
+        variances = np.array([each.sample_variance for each in samples])
+        errors = np.sqrt([each.kurtosis / each.sums.samples for each in samples])
+        highest = order_from_variances(variances, errors, self.hierarchy.refinement)
+        return np.where(self._has_drifted_apart(tallies[-1]), math.inf, highest)
+
+    def _has_drifted_apart(self, tally: Tally) -> NDArray[np.bool_]:
+        correction, fine = (self.run.read(tally, each).sample_variance for each in (CORRECTION, FINE))
+        return correction > _DRIFTED_APART * fine
 
     def bias(self, level: int, depth: int = 0) -> Array:
         """Returns a level's bias by output, which is never below that of a finer measured level."""
@@ -207,8 +232,7 @@ class BiasController(Generic[H]):
         if self.is_exact or self._irregular_last(level).is_resolved.all():
             return False
         tally = self.tallies[level - 1]
-        correction, fine = (self.run.read(tally, each).sample_variance for each in (CORRECTION, FINE))
-        if (correction > _DRIFTED_APART * fine).any():
+        if self._has_drifted_apart(tally).any():
             return False
         double(self.run, tally)
         return True

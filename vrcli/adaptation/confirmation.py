@@ -26,14 +26,16 @@ from vrcli.kernels import LANES, Array
 from vrcli.simulation.sample_mean import SampleMean
 from vrcli.simulation.tally import Tally
 
+FAR_STEPS = 700
+"""A far grid has at least this many steps, on which a few hundred paths take a few milliseconds."""
 SMALLEST_FACTOR = 3
 """The far grid is finer by only this factor where the fewest paths on a finer one would cost too much."""
 
 # Evidence counts from this many standard errors. Chance gives as much once in 16,000 times.
 _SIGNIFICANT = 4
-# The far grid is finer by the first of these factors that gives it _FAR_STEPS. They share no prime with the
+# The far grid is finer by the first of these factors that gives it FAR_STEPS. They share no prime with the
 # refinements in use, and have few primes, since each needs a kernel that adds up its increments.
-_FACTORS, _FAR_STEPS = (7, 11, 49, 77, 121), 700
+_FACTORS = (7, 11, 49, 77, 121)
 # The check may cost this share of the run, which leaves its time under a quarter.
 _SHARE = 0.12
 # A short run still pays for this many paths, if they take no more than these operations, or about 8 ms.
@@ -98,12 +100,17 @@ def bias_beyond(run: RunContext, hierarchy: Hierarchy, claim: Claim) -> Array:
     return np.where(doubted, np.sqrt(change.sample_variance + change.mean**2), 0.0)
 
 
+def far_factor(steps: int) -> int:
+    """Returns the factor by which the far grid is finer than one of that many steps."""
+    return next((each for each in _FACTORS if each * steps >= FAR_STEPS), _FACTORS[-1])
+
+
 def _size(hierarchy: Hierarchy, claim: Claim) -> tuple[int, float]:
     """Returns the factor by which the far grid is finer, and the number of its paths."""
     steps, cost_per_step = hierarchy.steps(claim.level), claim.cost_per_step
     fewest = LANES * claim.last_correction.sampling.independent.paths_per_sample
     budget = max(_SHARE * claim.cost, _USUAL_BUDGET)
-    factor = next((each for each in _FACTORS if each * steps >= _FAR_STEPS), _FACTORS[-1])
+    factor = far_factor(steps)
     if fewest * factor * steps * cost_per_step > budget:
         factor = SMALLEST_FACTOR
     cost_per_path = factor * steps * cost_per_step

@@ -52,6 +52,14 @@ class Progress:
     is_rough: bool = False
 
 
+class CoarsePilot(Exception):
+    """A pilot on a grid as fine as that many equal steps is nothing like one on a far finer grid."""
+
+    def __init__(self, steps: float) -> None:
+        super().__init__(steps)
+        self.steps = steps
+
+
 class Doubt(NamedTuple):
     """This says why a grid as fine as that many equal steps does not resolve the problem."""
 

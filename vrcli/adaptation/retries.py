@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from vrcli import limits
 from vrcli.adaptation.confirmation import SMALLEST_FACTOR
-from vrcli.adaptation.context import RunContext
+from vrcli.adaptation.context import CoarsePilot, RunContext
 from vrcli.errors import NonFiniteError
 from vrcli.meter import Meter
 
@@ -46,17 +46,21 @@ def until_confirmed(run: Context, attempt: Callable[[Context], Result]) -> Resul
     budget = math.inf
     while True:
         meter, trial = Meter(), replace(run, warnings=[], doubts=[])
-        result = attempt(trial)
-        if not trial.doubts:
-            break
-        budget = min(budget, max(_AFFORDABLE, _AFFORDABLE_MULTIPLE * meter.cost))
-        steps, cause = max(trial.doubts)
-        if _REFINEMENT * meter.cost > budget or _REFINEMENT * SMALLEST_FACTOR * steps > limits.STEPS:
-            trial.warn(
-                f"{steps:,.0f} steps do not resolve the problem: {cause}. Finer grids would cost too much, "
-                "so the interval has been widened, and may still be too narrow"
-            )
-            break
+        try:
+            result = attempt(trial)
+        except CoarsePilot as coarse:
+            steps = coarse.steps
+        else:
+            if not trial.doubts:
+                break
+            budget = min(budget, max(_AFFORDABLE, _AFFORDABLE_MULTIPLE * meter.cost))
+            steps, cause = max(trial.doubts)
+            if _REFINEMENT * meter.cost > budget or _REFINEMENT * SMALLEST_FACTOR * steps > limits.STEPS:
+                trial.warn(
+                    f"{steps:,.0f} steps do not resolve the problem: {cause}. Finer grids would cost too "
+                    "much, so the interval has been widened, and may still be too narrow"
+                )
+                break
         run = replace(run, trusted_steps=_REFINEMENT * steps)
         run.fitted["trusted_steps"] = run.trusted_steps
     for message in trial.warnings:

@@ -121,15 +121,32 @@ def assumed_order(orders: Array) -> Array:
     return (orders + np.minimum(orders, 1)) / 2
 
 
-def fit_weak_error(corrections: Corrections, orders: Array, depth: int = 0) -> WeakError:
+def order_from_variances(variances: Array, relative_errors: Array, refinement: int) -> Array:
+    """Returns the highest weak order to believe beside these variances of successive corrections.
+
+    Variances that fall at the order β come with a weak order of at most 2β in every scheme here: 2β where the
+    value jumps, and β where it is smooth. Means that fall faster do so by accident, before the grids have
+    resolved the problem. The fall is raised by one standard error.
+    """
+    with np.errstate(all="ignore"):
+        fall = np.log(variances[0] / variances[-1]) + np.hypot(relative_errors[0], relative_errors[-1])
+        order = fall / ((len(variances) - 1) * math.log(refinement))
+    return np.where(np.isfinite(order), np.maximum(2 * order, SLOWEST_ORDER), math.inf)
+
+
+def fit_weak_error(
+    corrections: Corrections, orders: Array, depth: int = 0, highest: Array | float = math.inf
+) -> WeakError:
     """Returns the model of the means, or of their extrapolations that cancel `depth` terms of the error.
 
     `orders` are the theory's. An output whose order is infinite has no bias, whatever its corrections show.
+    No order above `highest` is believed before extrapolation.
     """
     is_exact, refinement = orders == math.inf, corrections.refinement
     orders = np.where(is_exact, 1.0, orders)
     counted = corrections.is_evidence
     order = _observed_order(corrections, corrections.is_significant, orders, unseen=assumed_order(orders))
+    order = np.minimum(order, highest)
     if depth:
         lowest = float(orders[~is_exact].min(initial=math.inf))
         corrections = _extrapolated(corrections, depth, lowest)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vrcli.adaptation.context import FEWEST_PATHS, RunContext
+from vrcli.adaptation.confirmation import FAR_STEPS, far_factor
+from vrcli.adaptation.context import FEWEST_PATHS, CoarsePilot, RunContext
 from vrcli.adaptation.pilots import pilot_chain, stable_grid
 from vrcli.kernels import Array
 from vrcli.rare.parts import RarePart, rare_part
@@ -111,6 +112,13 @@ def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEven
         usual, is_rare, is_ordinary, parts = look(chain, FEWEST_PATHS)
     if not is_rare.any():
         return None
+    if not dynamics.is_exact and grid.steps < FAR_STEPS:
+        # A threshold that the grid steps over is no rare event, and would be searched for in vain.
+        with np.errstate(all="ignore"):
+            far = look(replace(chain, times=grid.refined(far_factor(grid.steps)).times), _FIRST_PATHS)
+        differs = ~far.is_rare | (abs(far.usual - usual) > run.tolerances)
+        if (differs & is_rare & ~is_ordinary).any():
+            raise CoarsePilot(grid.resolution)
     routes: list[Route] = []
     for row in np.flatnonzero(is_rare).tolist():
         each = model.expectations[row]
