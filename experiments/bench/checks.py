@@ -16,17 +16,25 @@ _SHORT, _SMALL_SHARE = 0.02, 0.25
 
 _NOTE = """\
 `auto` on one core, on the shipped configs to 0.1% and on `tests/cases/hard` to their `epsilon`. Each runs \
-in turn as it is, and without the far finer grid and the allowance for straddling pairs. Times are CPU \
-time on warm caches, the least of {repeats}. Problems with an exact step need no check."""
+in turn as it is, and without the checks: the far finer grid, the allowance for straddling pairs, the \
+last correction's precision, the variances' limit on the order, the tail's index and the look for events \
+that do not repeat. Times are CPU time on warm caches, the least of {repeats}."""
 
 
 @contextlib.contextmanager
 def _without_checks():
     from vrcli.adaptation import bias, straddling
+    from vrcli.estimators import base
+    from vrcli.rare import detection
 
     with (
         mock.patch.object(bias, "bias_beyond", lambda run, hierarchy, claim: np.zeros(len(claim.bias))),
         mock.patch.object(straddling, "_UNSEEN_PAIRS", 0),
+        mock.patch.object(bias.BiasController, "resolve_last", lambda *_: False),
+        mock.patch.object(bias.BiasController, "_highest_order", lambda *_: np.inf),
+        mock.patch.object(detection, "FAR_STEPS", 0),
+        mock.patch.object(base, "with_tail_warnings", lambda run, sample: sample),
+        mock.patch.object(base, "warn_of_missed_firings", lambda *_: None),
     ):
         yield
 

@@ -14,6 +14,7 @@ import sympy as sp
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.heavy_tails import require_finite_means
+from vrcli.adaptation.hierarchy import require_reachable
 from vrcli.adaptation.noiseless_motion import steps_for_later_stretches, steps_for_rotation
 from vrcli.errors import EventError, NonFiniteError
 from vrcli.kernels import LANES, Array
@@ -22,7 +23,7 @@ from vrcli.meter import Meter
 from vrcli.problem import Problem
 from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Wall
 from vrcli.problem.problem import Lifetime
-from vrcli.schemes.stiffness import stiffness
+from vrcli.schemes.stiffness import steps_for_factors, stiffness
 from vrcli.simulation.chain import Chain, require_finite
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid, resolving_times
@@ -143,7 +144,7 @@ def _run(chain: Chain, paths: int) -> Array:
 
 
 def resolving_steps(run: RunContext, dynamics: Dynamics) -> float:
-    """Returns the number of equal steps from which on a grid sees the events and the walls."""
+    """Returns the number of equal steps from which on a grid sees the events, the walls and the factors."""
     problem, model, steps = run.problem, run.problem.model, 1.0
     if problem.lifetime and any(event.stops and event.schedule is None for event in model.events):
         steps = max(steps, problem.horizon / problem.lifetime.weighted_mean)
@@ -160,7 +161,9 @@ def resolving_steps(run: RunContext, dynamics: Dynamics) -> float:
             f"paths stop, turn or cross their domain within 1/{steps:.3g} of the horizon, which the grids "
             "may not resolve, so the bias may be larger than estimated; shorten the horizon, or make it `inf`"
         )
-    return _steps_for_firings(problem, dynamics, min(steps, _MOST_STEPS))
+    steps = max(min(steps, _MOST_STEPS), steps_for_factors(problem, dynamics.step))
+    require_reachable(steps)
+    return _steps_for_firings(problem, dynamics, steps)
 
 
 def _steps_for_coefficients(problem: Problem) -> float:

@@ -41,4 +41,6 @@ class CorrectionTally(Tally):
         # The fourth moment over the second is J² for a value that is rarely J, and J²/4 at the least.
         values = super()._read(FINE, None)
         squared_jumps = np.nan_to_num(values.kurtosis * values.sample_variance, posinf=0.0)
+        # A weighted ensemble is one sample, but its spread is that of many paths that each jump.
+        squared_jumps /= self.sampling.independent.paths_per_sample
         return replace(mean, unseen_squares=np.where(self.has_jump, _UNSEEN_PAIRS * squared_jumps, 0.0))

@@ -22,6 +22,8 @@ from vrcli.simulation.sampler import tile_width, tiles
 
 # A variance rests on about paths/kurtosis paths. With more than this many, ξ is below ½ or hardly above it.
 _MANY_EFFECTIVE_PATHS = 100
+# A small sample, as of weighted ensembles, is no suspect for its size. This is an exponential's kurtosis.
+_ORDINARY_KURTOSIS = 9
 # With fewer than this it is not known to a factor of 2, unless further paths show the tail to be light.
 _HANDFUL = 4
 # A term's variance matters if it makes up this share of an output's squared error,
@@ -61,7 +63,8 @@ def _doubt(run: RunContext, term: Term, matters: NDArray[np.bool_], budget: floa
     """Returns what is wrong with the term's variance in some output where it matters, if anything is."""
     tally, mean, names = term.tally, run.read(term.tally, term.quantity), run.outputs.names
     effective = np.where(matters, mean.sums.samples / mean.kurtosis[: len(names)], math.inf)
-    suspects = [k for k in np.argsort(effective)[:_MOST_OUTPUTS] if effective[k] < _MANY_EFFECTIVE_PATHS]
+    many = min(_MANY_EFFECTIVE_PATHS, mean.sums.samples / _ORDINARY_KURTOSIS)
+    suspects = [k for k in np.argsort(effective)[:_MOST_OUTPUTS] if effective[k] < many]
     cost = tally.cost_per_path * tally.sampling.paths_per_sample
     affordable = int(min(budget / cost, _MOST_SAMPLES))
     most = max(affordable, int(min(_SAMPLES_TO_WARN, _BUDGET_TO_WARN / cost)))

@@ -159,6 +159,9 @@ class Auto(Planning):
                 scheme_run = replace(run.phase(dynamics.scheme.name), warnings=[])
                 sampling = self._sampling or _first_sampling(scheme_run, dynamics, coarsest)
                 controlled = with_fitted_controls(run.problem, dynamics, sampling, scheme_run.stream)
+                if controlled.step.factor_rates != dynamics.step.factor_rates:
+                    # The controls that asked for a finer grid have been dropped.
+                    coarsest = stable_grid(run, controlled).refined(refinement)
                 paths = first_sample_size(scheme_run, controlled, coarsest)
                 pilots.append(Pilot(scheme_run, controlled, coarsest, sampling, paths))
             except RunError as error:
