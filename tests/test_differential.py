@@ -14,8 +14,7 @@ from differential.trial import WRONG_BEYOND, Output, Trial, tried
 from support import ROOT
 
 # These are quick problems that between them have most tags. experiments/benchmark.py runs any number.
-SEEDS = [24, 30, 33, 39, 48, 66, 68, 69, 74, 76, 96, 106, 113, 128, 129, 147]
-WRONG_TODAY = [71]
+SEEDS = [24, 30, 33, 39, 48, 66, 68, 69, 71, 74, 76, 96, 106, 113, 128, 129, 147]
 _EFFORT = 1 / 8
 
 
@@ -30,9 +29,7 @@ def assert_known(found, known, precision):
         assert found[name].uncertainty <= precision * found[name].scale
 
 
-@pytest.mark.parametrize(
-    "seed", [*SEEDS, *(pytest.param(seed, marks=pytest.mark.xfail(strict=True)) for seed in WRONG_TODAY)]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_vrmc_meets_the_reference_of_a_generated_problem(seed):
     problem = generator.problem(seed)
     known = references.computed(problem)

@@ -56,6 +56,23 @@ def test_a_threshold_that_coarse_grids_never_reach_is_not_a_rare_event():
     assert not result.warnings
 
 
+@pytest.mark.parametrize(
+    ("kick", "payoff", "value"),
+    [
+        ({"at": 37.3}, "running_max(V)", 0.1 ** (1 / 9)),
+        ({"every": 24}, "integral(V)", 4 * 0.02),
+        ({"rate": 0.04}, "integral(V)", 4 * 0.02),
+    ],
+)
+def test_a_transient_that_is_shorter_than_a_far_step_is_found(kick, payoff, value):
+    """A kick gives V = (e^−50t − e^−500t)/0.9."""
+    equations = ["dg = -500*g dt", "dV = (g - 50*V) dt + 1e-4 dW"]
+    problem = sde(equations, {"g": 0, "V": 0}, payoff, 100, events=[kick | {"set": {"g": "g + 500"}}])
+    assert solve("auto", problem, 0.02 * value**0.5).estimate == pytest.approx(
+        value, abs=3 * 0.02 * value**0.5
+    )
+
+
 @pytest.mark.parametrize("method", ["auto", "mlmc", "smc"])
 def test_a_doubt_that_costs_too_much_to_settle_warns_and_widens(method, monkeypatch):
     monkeypatch.setattr(retries, "_AFFORDABLE", 0)
@@ -63,7 +80,7 @@ def test_a_doubt_that_costs_too_much_to_settle_warns_and_widens(method, monkeypa
     result = solve(method, sde(*PHASE), 0.1)
     assert abs(result.estimate - 8) > 4
     assert result.low < 8 < result.high
-    assert any("do not resolve the problem" in warning for warning in result.warnings)
+    assert any("may not resolve the problem" in warning for warning in result.warnings)
 
 
 def test_a_feature_of_mean_zero_on_the_far_sample_shows_in_its_variance():

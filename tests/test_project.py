@@ -54,7 +54,7 @@ def test_an_example_config_runs(example, tmp_path):
     config = tmp_path / "example.yaml"
     config.write_text(EXAMPLES[example], "utf-8")
     if "epsilon" not in EXAMPLES[example] and "estimators" not in EXAMPLES[example]:
-        assert vrcli.estimate(config, 0.01, workers=1, quiet=True).stderr > 0
+        assert vrcli.estimate(config, 0.05, workers=1, quiet=True).stderr > 0
         return
     report = vrcli.run(config, out=tmp_path, set={"repetitions": 1}, smoke=True, workers=1, quiet=True)
     assert report.rows and not report.failures

@@ -12,9 +12,9 @@ _METHODS = ("auto", "mlmc", "smc")
 _SEEDS = 20
 
 _NOTE = """\
-Each file in `tests/cases/traps` to its `epsilon`, on one core and {seeds} seeds{budget}. Seconds are CPU time \
-without compilation, and a run is stopped after {limit:g}. An answer is called wrong if it draws no warning \
-and its RMSE over n seeds exceeds ε(1 + 3/√(2n))."""
+Each file in `tests/cases/traps` to its `epsilon`, on one core and {seeds} seeds{budget}. Seconds are \
+CPU time without compilation, and a run is stopped after {limit:g}. An answer is called wrong if it draws \
+no warning and its RMSE over n seeds exceeds ε(1 + 3/√(2n))."""
 
 
 def measure(page, options):

@@ -11,8 +11,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from vrcli.adaptation.confirmation import Claim, bias_beyond
 from vrcli.adaptation.context import BIAS_SHARE, RunContext
+from vrcli.adaptation.far_grid import Claim, bias_beyond
 from vrcli.adaptation.growth import Term, double, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
 from vrcli.adaptation.straddling import CorrectionTally
@@ -92,13 +92,14 @@ class BiasEvidence:
     refinement: int
     first_trusted: int
     depth: int
+    highest_orders: Array | float
     beyond: float
     """The levels by which the grid in use is finer than the last correction's."""
 
     def bias(self, run: RunContext) -> Array:
         """Returns the bias of the grid in use, by output."""
         corrections = _corrections(run, self.tallies, self.refinement, self.first_trusted)
-        model = fit_weak_error(corrections, self.orders, self.depth)
+        model = fit_weak_error(corrections, self.orders, self.depth, self.highest_orders)
         bias: Array = model.bias / model.factor**self.beyond
         return bias
 
@@ -171,7 +172,8 @@ class BiasController(Generic[H]):
         skipped = max(last - FEWEST_CORRECTIONS - depth, 0)
         untrusted = sum(not self.is_trusted(k) for k in range(skipped + 1, last + 1))
         tallies = tuple(self.tallies[skipped:last])
-        return BiasEvidence(tallies, self.orders, self.hierarchy.refinement, untrusted, depth, level - last)
+        refinement, highest = self.hierarchy.refinement, self._highest_order(last)
+        return BiasEvidence(tallies, self.orders, refinement, untrusted, depth, highest, level - last)
 
     def weak_error(self, level: int, depth: int = 0) -> WeakError:
         """Returns the model of a measured level's bias, after extrapolation that cancels `depth` terms."""
@@ -207,7 +209,7 @@ class BiasController(Generic[H]):
         last = self._irregular_last(level)
         return np.maximum(bias, np.where(last.is_resolved, last.bias, 0.0))
 
-    def hidden_bias(self, level: int, bias: Array, other_cost: float = 0.0, depth: int = 0) -> Array:
+    def check_on_far_grid(self, level: int, bias: Array, other_cost: float = 0.0, depth: int = 0) -> Array:
         """Returns what a far finer grid shows of a level's bias beyond this one, and notes any doubt.
 
         `other_cost` is what the run has spent beside the corrections.
@@ -281,11 +283,19 @@ class BiasController(Generic[H]):
             if not self.can_judge(self.finest_measured):
                 continue
             if chosen := self._sufficient_level(share * self.run.tolerances):
-                level = max(math.ceil(chosen.level), self.finest_measured)
-                model = self.weak_error(self.finest_measured)
-                claimed = model.bias / model.factor ** (level - self.finest_measured)
-                hidden = self.hidden_bias(level, credible_bias(self.run, self.hierarchy.dynamics, claimed))
-                return ChosenLevel(chosen.level, chosen.bias + hidden)
+                return self._checked(chosen, share * self.run.tolerances)
+
+    def _checked(self, chosen: ChosenLevel, target: Array) -> ChosenLevel:
+        """Returns the level with the bias that a far finer grid adds, or a finer one if that is too much."""
+        level, model = (
+            max(math.ceil(chosen.level), self.finest_measured),
+            self.weak_error(self.finest_measured),
+        )
+        claimed = model.bias / model.factor ** (level - self.finest_measured)
+        hidden = self.check_on_far_grid(level, credible_bias(self.run, self.hierarchy.dynamics, claimed))
+        if hidden.any() and not self.run.doubts and (chosen.bias + hidden > target).any():
+            return ChosenLevel(level, claimed + hidden)
+        return ChosenLevel(chosen.level, chosen.bias + hidden)
 
     def _sufficient_level(self, target: Array) -> ChosenLevel | None:
         """Returns the level that the corrections so far show to suffice, or None if they cannot tell yet."""

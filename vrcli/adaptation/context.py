@@ -63,7 +63,7 @@ class CoarsePilot(Exception):
 class Doubt(NamedTuple):
     """This says why a grid as fine as that many equal steps does not resolve the problem."""
 
-    steps: float
+    resolution: float
     cause: str
 
 

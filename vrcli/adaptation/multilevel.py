@@ -150,7 +150,7 @@ class MultilevelSum:
         # Two grids cancel one term of the bias, so that is as far as the check can follow.
         depth = min(self.depth, 1)
         bias = self._estimated_bias(depth)
-        self._hidden_bias = self.controller.hidden_bias(self.finest, bias, self.base.cost, depth)
+        self._hidden_bias = self.controller.check_on_far_grid(self.finest, bias, self.base.cost, depth)
         if self._hidden_bias.any() and not self.run.doubts:
             self._sample_to(1)
         return self.sample()

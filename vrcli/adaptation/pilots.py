@@ -15,6 +15,7 @@ from vrcli.adaptation.lifetimes import resolving_steps, with_lifetime
 from vrcli.adaptation.noiseless_motion import functions_of_noiseless_states, resolving_pulses
 from vrcli.adaptation.relaxation import resolving_relaxation
 from vrcli.adaptation.retries import retrying_on_finer_grids
+from vrcli.adaptation.transients import resolving_transients
 from vrcli.errors import ExplosionError, NonFiniteError
 from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter, derived
@@ -68,6 +69,7 @@ def stable_grid(run: RunContext, dynamics: Dynamics) -> TimeGrid:
     if dynamics.is_exact:
         return TimeGrid.through(mandatory_times(problem), 1)
     coarsest = TimeGrid.through(resolving_times(problem), resolving_steps(run, dynamics))
+    coarsest = resolving_transients(problem, coarsest)
     if dynamics.scheme.weak_order == np.inf:
         if not functions_of_noiseless_states(problem.model):
             return coarsest

@@ -12,8 +12,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from vrcli import limits
-from vrcli.adaptation.confirmation import SMALLEST_FACTOR
 from vrcli.adaptation.context import CoarsePilot, RunContext
+from vrcli.adaptation.far_grid import SMALLEST_FACTOR
 from vrcli.errors import NonFiniteError
 from vrcli.meter import Meter
 
@@ -23,7 +23,7 @@ Context = TypeVar("Context", bound=RunContext)
 # A grid on which rare paths explode is halved this many times before the run gives up.
 _RETRIES = 4
 # After a doubt, a grid is trusted only if it is finer by this factor. An attempt costs about as much more.
-_REFINEMENT = 4
+_FINER_BY = 4
 # An attempt may cost these operations, about 10 s, or else this many times the first.
 _AFFORDABLE, _AFFORDABLE_MULTIPLE = 1e11, 16
 
@@ -54,14 +54,14 @@ def until_confirmed(run: Context, attempt: Callable[[Context], Result]) -> Resul
             if not trial.doubts:
                 break
             budget = min(budget, max(_AFFORDABLE, _AFFORDABLE_MULTIPLE * meter.cost))
-            steps, cause = max(trial.doubts)
-            if _REFINEMENT * meter.cost > budget or _REFINEMENT * SMALLEST_FACTOR * steps > limits.STEPS:
+            steps, cause = trial.doubts[0]
+            if _FINER_BY * meter.cost > budget or _FINER_BY * SMALLEST_FACTOR * steps > limits.STEPS:
                 trial.warn(
-                    f"{steps:,.0f} steps do not resolve the problem: {cause}. Finer grids would cost too "
+                    f"{steps:,.0f} steps may not resolve the problem: {cause}. Finer grids would cost too "
                     "much, so the interval has been widened, and may still be too narrow"
                 )
                 break
-        run = replace(run, trusted_steps=_REFINEMENT * steps)
+        run = replace(run, trusted_steps=_FINER_BY * steps)
         run.fitted["trusted_steps"] = run.trusted_steps
     for message in trial.warnings:
         run.warn(message)

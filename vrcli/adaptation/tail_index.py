@@ -52,14 +52,14 @@ def with_tail_warnings(run: RunContext, sample: Sample) -> Sample:
     for term, matters in zip(sample.terms, _matters(run, sample), strict=True):
         # A correction's tail is no heavier than its value's, but its rare jumps would pass for a power's.
         judged = Term(term.tally, FINE) if term.quantity == CORRECTION else term
-        if message := _doubt(run, judged, matters, budget):
+        if message := _complaint(run, judged, matters, budget):
             return replace(
                 sample, warnings=(*sample.warnings, f"{message}, so the error bar may be too narrow")
             )
     return sample
 
 
-def _doubt(run: RunContext, term: Term, matters: NDArray[np.bool_], budget: float) -> str | None:
+def _complaint(run: RunContext, term: Term, matters: NDArray[np.bool_], budget: float) -> str | None:
     """Returns what is wrong with the term's variance in some output where it matters, if anything is."""
     tally, mean, names = term.tally, run.read(term.tally, term.quantity), run.outputs.names
     effective = np.where(matters, mean.sums.samples / mean.kurtosis[: len(names)], math.inf)

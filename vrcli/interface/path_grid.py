@@ -8,6 +8,7 @@ import numpy as np
 
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
+from vrcli.adaptation.far_grid import far_factor
 from vrcli.adaptation.local_error import local_error_stalls
 from vrcli.adaptation.pilots import stable_grid
 from vrcli.adaptation.retries import retrying_on_finer_grids
@@ -25,9 +26,7 @@ from vrcli.symbolic.functions import Expr
 
 # Unless the scheme is exact, a grid has at least this many steps.
 _FEWEST_STEPS = 128
-# A grid is compared with one that is finer by this factor, which is odd so that they share few points.
-_FAR_FACTOR = 7
-# That takes this many paths, at up to this many times.
+# A grid is compared with a far finer one on this many paths, at up to this many times.
 _PILOT_PATHS, _PILOT_TIMES = 512, 32
 # The far grid may move a mean or a spread by the sampling error of the paths that are asked for, or of this
 # many if fewer are. So the tolerance is at most 1% of a standard deviation.
@@ -99,7 +98,7 @@ def chosen_grid(run: RunContext, recorder: Recorder, count: int) -> TimeGrid:
     def attempt(refinement: int) -> TimeGrid:
         grid, meter = coarsest.refined(refinement), Meter()
         while _is_too_coarse(probe, grid, run.stream.child("halving"), max(count, _FEWEST_JUDGED)):
-            if meter.cost > _BUDGET or 2 * _FAR_FACTOR * grid.steps > limits.STEPS:
+            if meter.cost > _BUDGET or 2 * far_factor(grid.steps) * grid.steps > limits.STEPS:
                 run.warn(f"the law of the paths still changes at {grid.steps:,} steps; ask for more steps")
                 break
             grid = grid.refined(2)
@@ -110,9 +109,10 @@ def chosen_grid(run: RunContext, recorder: Recorder, count: int) -> TimeGrid:
 
 def _is_too_coarse(probe: Recorder, grid: TimeGrid, stream: Stream, judged: int) -> bool:
     """Compares the means and the mean absolute deviations of a grid and a far finer one, on coupled paths."""
-    grids = (grid, grid.refined(_FAR_FACTOR))
+    factor = far_factor(grid.steps)
+    grids = (grid, grid.refined(factor))
     chains = tuple(Chain(probe.problem, probe.dynamics, each.times) for each in grids)
-    if local_error_stalls(chains[0], _FAR_FACTOR, stream.child("local error")):
+    if local_error_stalls(chains[0], factor, stream.child("local error")):
         return True
     coupled, parts = Coupled(chains, np.eye(2)), []
     for first, width, _ in tiles(range(_PILOT_PATHS), probe.width(chains[1])):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vrcli.adaptation.confirmation import FAR_STEPS, far_factor
 from vrcli.adaptation.context import FEWEST_PATHS, CoarsePilot, RunContext
+from vrcli.adaptation.far_grid import FAR_STEPS, far_factor
 from vrcli.adaptation.pilots import pilot_chain, stable_grid
 from vrcli.kernels import Array
 from vrcli.rare.parts import RarePart, rare_part
@@ -112,7 +112,7 @@ def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEven
         usual, is_rare, is_ordinary, parts = look(chain, FEWEST_PATHS)
     if not is_rare.any():
         return None
-    if not dynamics.is_exact and grid.steps < FAR_STEPS:
+    if not dynamics.is_exact and grid.is_as_fine_as(run.trusted_steps) and grid.steps < FAR_STEPS:
         # A threshold that the grid steps over is no rare event, and would be searched for in vain.
         with np.errstate(all="ignore"):
             far = look(replace(chain, times=grid.refined(far_factor(grid.steps)).times), _FIRST_PATHS)
@@ -176,6 +176,7 @@ def _search_grid(run: RunContext, dynamics: Dynamics, stable: TimeGrid) -> TimeG
     fewest = _SEARCH_STEPS_FOR_EXTREMA if is_watched else _SEARCH_STEPS
     if_tabulated = _WATCHED_STEPS_PER_DECAY if is_watched else _TABULATED_STEPS_PER_DECAY
     per_decay = if_tabulated if dynamics.step.table else _STEPS_PER_DECAY
-    steps = min(max(fewest, per_decay * stiffness(problem, problem.model.drift)), MOST_SEARCH_STEPS)
+    steps = max(fewest, run.trusted_steps, per_decay * stiffness(problem, problem.model.drift))
+    steps = min(steps, MOST_SEARCH_STEPS)
     halvings = math.ceil(math.log2(steps * stable.longest_step / problem.horizon) - 1e-9)
     return stable.refined(2 ** max(halvings, 0))

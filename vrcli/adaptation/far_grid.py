@@ -12,6 +12,7 @@ if the mean of D is significantly larger than the bias. If that mean is too nois
 On a doubt the bias is widened by √E[D²], and the method starts again if it can (see `retries`).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,14 +34,14 @@ SMALLEST_FACTOR = 3
 
 # Evidence counts from this many standard errors. Chance gives as much once in 16,000 times.
 _SIGNIFICANT = 4
-# The far grid is finer by the first of these factors that gives it FAR_STEPS. They share no prime with the
-# refinements in use, and have few primes, since each needs a kernel that adds up its increments.
+# The far grid is finer by the first of these factors that gives it FAR_STEPS. They are odd, so that it shares
+# few points with the halvings, and have few primes, since each needs a kernel that adds up its increments.
 _FACTORS = (7, 11, 49, 77, 121)
 # The check may cost this share of the run, which leaves its time under a quarter.
 _SHARE = 0.12
 # A short run still pays for this many paths, if they take no more than these operations, or about 8 ms.
 _USUAL_PATHS, _USUAL_BUDGET = 512, 6e7
-# Errors of order ½ that add up coherently give D 5.8 times a correction's variance. No theory gives more.
+# Errors of order ½ that add up coherently give D (√2 − 1)^−2 = 5.8 times a correction's variance.
 _LARGEST_VARIANCE_RATIO = 8
 # A bias below this share of what is allowed stays within it, even if it is ten times too small.
 _NEGLIGIBLE = 0.1
@@ -71,33 +72,45 @@ class Claim:
 def bias_beyond(run: RunContext, hierarchy: Hierarchy, claim: Claim) -> Array:
     """Returns the bias that a far finer grid shows beyond the claim, by output, and notes any doubt."""
     factor, paths = _size(hierarchy, claim)
+    resolution = hierarchy.resolution(claim.level)
     if hierarchy.steps(claim.level) * factor > limits.STEPS:
-        return np.zeros(len(claim.bias))
+        run.doubts.append(Doubt(resolution, "no far finer grid is within the limit on steps"))
+        return np.where(claim.bias < math.inf, claim.bias, 0.0)
     far = _far_sample(run, hierarchy, claim, factor, paths)
-    change, residual, value = (run.read(far, name) for name in (_CHANGE, _RESIDUAL, FINE))
-    allowed = BIAS_SHARE * run.tolerances
+    change, residual = run.read(far, _CHANGE), run.read(far, _RESIDUAL)
     size, margin = abs(residual.mean), _SIGNIFICANT * residual.stderr
-    is_exceeded = size - margin > claim.bias + _ROUNDING * abs(value.mean)
-    is_unsettled = size + margin > np.maximum(allowed, claim.bias)
+    allowed = BIAS_SHARE * run.tolerances
+    is_exceeded = size - margin > claim.bias + _ROUNDING * abs(run.read(far, FINE).mean)
+    doubted = {f"a grid {factor} times finer gives another mean": is_exceeded & (size > allowed)}
+    if (is_unsettled := size + margin > np.maximum(allowed, claim.bias)).any():
+        signs = _signs_of_coarseness(run, hierarchy, claim, far, factor)
+        doubted |= {cause: is_unsettled & outputs for cause, outputs in signs.items()}
+    run.doubts.extend(Doubt(resolution, cause) for cause, outputs in doubted.items() if outputs.any())
+    # The far grid has a bias of its own, which at first order is the share 1/factor of the near one's.
+    shown = np.where(is_exceeded, size / (1 - 1 / factor) - claim.bias, 0.0)
+    return np.where(
+        np.any([*doubted.values()], axis=0), np.sqrt(change.sample_variance + change.mean**2), shown
+    )
+
+
+def _signs_of_coarseness(
+    run: RunContext, hierarchy: Hierarchy, claim: Claim, far: Tally, factor: int
+) -> dict[str, NDArray[np.bool_]]:
+    """Returns the outputs that show each sign of a grid that has not resolved the problem."""
+    change, allowed = run.read(far, _CHANGE), BIAS_SHARE * run.tolerances
     corrections = (run.read(each, CORRECTION).sample_variance for each in (far, claim.last_correction))
     varies_more = _least_variance(change) > _LARGEST_VARIANCE_RATIO * np.maximum(*corrections)
+    has_stalled = claim.has_stalled & (claim.bias > _NEGLIGIBLE * allowed)
     # Noise that a grid averages out moves a mean at second order: by its variance over the value's spread.
-    may_move_mean = change.sample_variance > allowed * np.sqrt(value.sample_variance)
-
-    if (doubted := is_exceeded & (size > allowed)).any():
-        cause = f"a grid {factor} times finer gives another mean"
-    elif (doubted := is_unsettled & varies_more).any():
-        cause = f"paths on a grid {factor} times finer differ far more than the last refinement suggests"
-    elif (doubted := is_unsettled & claim.has_stalled & (claim.bias > _NEGLIGIBLE * allowed)).any():
-        cause = "refining the grid has hardly shrunk the changes in the mean"
-    elif (doubted := is_unsettled & may_move_mean).any() and local_error_stalls(
+    may_move_mean = change.sample_variance > allowed * np.sqrt(run.read(far, FINE).sample_variance)
+    has_ripple = may_move_mean.any() and local_error_stalls(
         hierarchy.chain(claim.level), factor, run.stream.child("local error")
-    ):
-        cause = "the noise's coefficient varies within a step"
-    else:
-        return np.where(is_exceeded, size - claim.bias, 0.0)
-    run.doubts.append(Doubt(hierarchy.resolution(claim.level), cause))
-    return np.where(doubted, np.sqrt(change.sample_variance + change.mean**2), 0.0)
+    )
+    return {
+        f"paths on a grid {factor} times finer differ far more than corrections suggest": varies_more,
+        "refining the grid has hardly shrunk the changes in the mean": has_stalled,
+        "the noise's coefficient varies within a step": may_move_mean & has_ripple,
+    }
 
 
 def far_factor(steps: int) -> int:
@@ -111,7 +124,7 @@ def _size(hierarchy: Hierarchy, claim: Claim) -> tuple[int, float]:
     fewest = LANES * claim.last_correction.sampling.independent.paths_per_sample
     budget = max(_SHARE * claim.cost, _USUAL_BUDGET)
     factor = far_factor(steps)
-    if fewest * factor * steps * cost_per_step > budget:
+    if fewest * factor * steps * cost_per_step > budget or factor * steps > limits.STEPS:
         factor = SMALLEST_FACTOR
     cost_per_path = factor * steps * cost_per_step
     usual = min(_USUAL_PATHS, _USUAL_BUDGET / cost_per_path)
