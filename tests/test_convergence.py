@@ -9,6 +9,7 @@ import pytest
 from study_support import vrmc, written
 
 from vrcli.convergence.orders import Measured, fitted_order
+from vrcli.convergence.weak_order import weak_order
 
 GROWTH = ["dX = X dt + 0.8*X dW"], {"X": 1}
 NONCOMMUTATIVE = ["dX = 0.5*X dt + 0.5*Y dW1", "dY = -0.5*Y dt + 0.5*X dW2"], {"X": 1, "Y": 1}
@@ -108,17 +109,46 @@ def test_intervals_cover_the_limit_of_a_rate_that_is_still_drifting(order, value
     for resolved in generator.integers(4, 10, 200):
         errors = np.diff(value(2.0 ** np.arange(12), generator.uniform(-1, 3)))
         noise = abs(errors) * np.maximum(0.002, 0.15 * 3.0 ** (np.arange(1, 12) - resolved))
-        fit = fitted_order(list(map(Measured, generator.normal(errors, noise), noise)))
+        fit = weak_order(list(map(Measured, generator.normal(errors, noise), noise)))
         covered.append(fit.order is not None and fit.low < order < fit.high)
         margins.append(fit.margin)
     assert np.mean(covered) > 0.92 and np.median(margins) < 0.25
+
+
+def test_intervals_cover_an_order_whose_errors_change_sign():
+    """The second term outweighs the first on up to 30 steps."""
+    generator, n, covered = np.random.default_rng(0), 2.0 ** np.arange(11), []
+    for second in np.geomspace(3, 30, 40):
+        errors = np.diff((1 - second / n + generator.normal(0, 2 * second) / n**2) / n**2)
+        noise = np.maximum(0.002 * abs(errors), 1e-3 / n[1:])
+        fit = weak_order(list(map(Measured, generator.normal(errors, noise), noise)))
+        covered.append(fit.order is not None and fit.low < 2 < fit.high)
+    assert np.mean(covered) >= 0.85
+
+
+def test_a_rate_between_two_orders_is_believed_only_if_it_lasts():
+    # Euler's strong errors on dX = X dt + 0.3 X dW, whose order is ½.
+    passing = fitted_order([Measured(e, e / 400) for e in (0.252, 0.193, 0.127, 0.0755, 0.0435, 0.0253)])
+    assert passing.low < 0.5 and "down to 0.5" in passing.note
+    lasting = fitted_order([Measured(e, e / 400) for e in 2 ** (-0.75 * np.arange(9))])
+    assert 0.65 < lasting.low < 0.75 < lasting.high < 0.85 and not lasting.note
+
+
+def test_quadrature_sharpens_the_means_of_a_gaussian_scheme(tmp_path):
+    """On coupled grids alone, the same work leaves errors that are 20 times larger."""
+    result = measured(
+        config(tmp_path, *GROWTH, payoff="X"), ["gaussian_taylor2"], "--steps", 16, levels=3, paths=1 << 15
+    )
+    values = [(1 + 1 / n + 0.5 / n**2) ** n for n in (16, 32, 64, 128)]
+    for level, mean in zip(result["schemes"]["gaussian_taylor2"]["levels"][1:], np.diff(values), strict=True):
+        assert abs(level["mean"] - mean) < 4.5 * level["stderr"] < 0.05 * mean
 
 
 @pytest.mark.parametrize(
     "errors", [(8, -4, 2, -1, 0.5, -0.25), (8, 4, 2, 1, -1), (8, 1, 6, 0.2, 3), (8, 4, 1e-4, 1e-4, 1e-4)]
 )
 def test_irregular_errors_have_no_order(errors):
-    assert fitted_order([Measured(error, 1e-3) for error in errors]).order is None
+    assert weak_order([Measured(error, 1e-3) for error in errors]).order is None
 
 
 def test_the_tables_and_files(tmp_path):

@@ -12,15 +12,16 @@ from vrcli import limits
 from vrcli.adaptation.context import TRUSTED_STEPS, RunContext
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, GridHierarchy
 from vrcli.adaptation.outputs import Outputs
-from vrcli.convergence.orders import Measured, fitted_order
+from vrcli.convergence.orders import Measured
 from vrcli.convergence.samplers import DISTANCE, SIZE, EnumeratedCorrection, WithDistance, with_states
+from vrcli.convergence.weak_order import weak_order
 from vrcli.display.watcher import Watcher
 from vrcli.errors import ConfigError
 from vrcli.kernels import LANES
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import TimeGrid
 from vrcli.simulation.sample_mean import SampleMean
-from vrcli.simulation.sampler import VALUE
+from vrcli.simulation.sampler import VALUE, Sampler
 from vrcli.simulation.sampling import SAMPLINGS, Sobol
 from vrcli.simulation.tally import Tally
 
@@ -38,6 +39,8 @@ _POOR_PRECISION = 0.1
 # If the weak order's interval reaches further than this, each mean gets that many times the work, up to
 # these operations.
 _CLEAR_ORDER, _SECOND_EFFORT, _DEAREST_MEAN = 0.15, 8, 1e11
+# Sobol points gain with their number, so enumeration is judged on up to this share of a mean's work.
+_TRIAL_SHARE = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -157,7 +160,7 @@ class LevelSampler:
         budget = sum(level.paths * level.cost for level in levels)
         sharper, tallies = self._sharpened(levels, budget, {})
         means = [level.correction for level in sharper[1:]]
-        if any(mean.is_resolved for mean in means) and fitted_order(means).margin > _CLEAR_ORDER:
+        if any(mean.is_resolved for mean in means) and weak_order(means).margin > _CLEAR_ORDER:
             budget = max(min(_SECOND_EFFORT * budget, _DEAREST_MEAN), budget)
             sharper, _ = self._sharpened(levels, budget, tallies)
         return sharper
@@ -178,19 +181,24 @@ class LevelSampler:
         return levels, tallies
 
     def _first_sample_of_mean(self, number: int, level: Level, budget: float) -> Tally:
-        """Starts a sample on antithetic Sobol points.
+        """Starts a sample on antithetic Sobol points, by whichever sampler has the least variance × cost.
 
-        The coupling of Giles and Szpruch cancels the Lévy areas. Discrete noise is enumerated, if it can be.
+        The coupling of Giles and Szpruch cancels the Lévy areas. Enumeration gains on it as the step shrinks.
         """
         hierarchy = GridHierarchy(self.run.problem, self.dynamics, self.coarsest, antithetic=True)
-        sampling, sampler, paths = Sobol(antithetic=True), hierarchy.correction(number), level.paths // 2
+        sampling, task = Sobol(antithetic=True), f"the mean of level {number}"
         fewest = sampling.paths_per_sample * sampling.scramblings
-        if EnumeratedCorrection.suits(self.dynamics):
+
+        def started(sampler: Sampler, paths: int, stream: str) -> Tally:
+            return self._extend(self.run.tally(sampler, sampling, stream, number), max(paths, fewest), task)
+
+        tallies = [started(hierarchy.correction(number), 1 << (level.paths // 2 - 1).bit_length(), "mean")]
+        if EnumeratedCorrection.suits(self.dynamics, level.steps):
             enumerated = EnumeratedCorrection(hierarchy.chain(number - 1), hierarchy.chain(number))
-            if fewest * enumerated.cost_per_path <= budget:
-                sampler, paths = enumerated, fewest
-        tally = self.run.tally(sampler, sampling, "mean", number)
-        return self._extend(tally, max(1 << (paths - 1).bit_length(), fewest), f"the mean of level {number}")
+            if (affordable := budget / enumerated.cost_per_path) >= fewest:
+                paths = 1 << int(math.log2(_TRIAL_SHARE * affordable))
+                tallies.append(started(enumerated, paths, "enumerated mean"))
+        return min(tallies, key=lambda tally: self._read(tally, CORRECTION).stderr ** 2 * tally.cost)
 
     def _mean(self, tally: Tally, number: int, level: Level, budget: float) -> Measured:
         """Doubles the sample until its mean is precise, or the budget is spent."""

@@ -11,7 +11,7 @@ widened by the distance from p to the rate on the finest levels, since so much o
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +30,14 @@ _LOW_ORDER, _LOW_ORDER_DEVIATIONS = 0.75, (1.5, 1.5, 1.0)
 # An error is told from zero at this many standard errors. Its logarithm is then close to Gaussian.
 _RESOLVED = 5
 # Coarse levels are left out until the fit's χ² is one that chance exceeds this often.
-_SIGNIFICANCE = 0.002
+SIGNIFICANCE = 0.002
 # No level is fitted more closely than this share, as terms beyond the model's would show.
-_CLOSEST_FIT = 0.002
+CLOSEST_FIT = 0.002
 # An interval that reaches further than this does not even tell the first order from the second.
 _WIDEST_MARGIN = 1.0
+# While an order gives way to one that is ½ lower, the rate lingers between them for up to four halvings. So
+# an order further than this from any multiple of ½ is believed only if so many rates are as close to it.
+_CLOSE, _STEADY_RATES = 0.1, 5
 _Z95 = 1.96
 
 
@@ -52,13 +55,19 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True)
 class Order:
-    """This is an order with its 95% interval and the levels behind it, or the `note` of why there is none."""
+    """This is an order with its 95% interval and its levels. A `note` says why it is missing or unsure."""
 
     order: float | None = None
     low: float | None = None
     high: float | None = None
     levels: tuple[int, ...] = ()
     note: str = ""
+
+    @classmethod
+    def within(cls, margin: float, order: float, levels: tuple[int, ...]) -> "Order":
+        if margin > _WIDEST_MARGIN:
+            return cls(note="the rate has not settled on the levels that stand clear of their noise")
+        return cls(order, order - margin, order + margin, levels)
 
     @property
     def margin(self) -> float:
@@ -106,7 +115,7 @@ def fitted_order(errors: Sequence[Measured]) -> Order:
     stretch = stretches[-1]
     for first in stretch[: len(stretch) - FEWEST_POINTS + 1]:
         fit = _fit(errors[first : stretch.stop], _PRIOR_DEVIATIONS)
-        if fit.chi_squared > chdtri(stretch.stop - first - 2, _SIGNIFICANCE):
+        if fit.chi_squared > chdtri(stretch.stop - first - 2, SIGNIFICANCE):
             continue
         sign = math.copysign(1, errors[first].mean)
         if any(fit.contradicts(k - first, errors[k], sign) for k in range(stretch.stop, len(errors))):
@@ -116,10 +125,19 @@ def fitted_order(errors: Sequence[Measured]) -> Order:
         if order < _LOW_ORDER:
             other = _fit(errors[first : stretch.stop], _LOW_ORDER_DEVIATIONS)
             margin = max(margin, other.margin + abs(order - other.order))
-        if margin > _WIDEST_MARGIN:
-            return Order(note="the rate has not settled on the levels that stand clear of their noise")
-        return Order(order, order - margin, order + margin, tuple(range(first + 1, stretch.stop + 1)))
+        levels, below = tuple(range(first + 1, stretch.stop + 1)), math.floor(2 * order) / 2
+        is_between = abs(order - round(2 * order) / 2) > max(margin, _CLOSE)
+        if is_between and not _is_steady(errors[first : stretch.stop], order):
+            note = f"it may be on its way down to {below:g}, which more --levels would show"
+            return replace(Order.within(order - below + _CLOSE, order, levels), note=note)
+        return Order.within(margin, order, levels)
     return Order(note="the levels do not fall as a power of the step")
+
+
+def _is_steady(errors: Sequence[Measured], order: float) -> bool:
+    """Returns whether each of the last rates between neighbouring levels is close to the order."""
+    rates = -np.diff(np.log2([abs(error.mean) for error in errors]))[-_STEADY_RATES:]
+    return len(rates) == _STEADY_RATES and bool(np.all(abs(rates - order) < _CLOSE))
 
 
 def _resolved_stretches(errors: Sequence[Measured]) -> list[range]:
@@ -142,7 +160,7 @@ def _terms(levels: Array) -> Array:
 def _fit(errors: Sequence[Measured], prior_deviations: Sequence[float]) -> _Fit:
     """Returns the weighted least-squares fit, in which each prior is one more observation."""
     means, stderrs = np.array(errors).T
-    deviations = np.hypot(stderrs / means, _CLOSEST_FIT) / math.log(2)
+    deviations = np.hypot(stderrs / means, CLOSEST_FIT) / math.log(2)
     priors = np.column_stack([np.zeros((len(_POWERS), 2)), np.diag(1 / np.array(prior_deviations))])
     design = np.vstack([_terms(np.arange(len(errors), dtype=float)) / deviations[:, None], priors])
     observed = np.append(np.log2(abs(means)) / deviations, np.zeros(len(_POWERS)))

@@ -8,6 +8,7 @@ from typing import Any
 
 from vrcli.convergence.levels import Level
 from vrcli.convergence.orders import Measured, Order, fitted_order
+from vrcli.convergence.weak_order import weak_order
 from vrcli.simulation.dynamics import Dynamics
 
 # Above this kurtosis a few paths carry a correction's variance. Giles (2015) warns at the same figure.
@@ -33,7 +34,7 @@ class SchemeResult:
 
     @classmethod
     def of(cls, dynamics: Dynamics, expected: float, levels: Sequence[Level]) -> "SchemeResult":
-        weak = fitted_order([level.correction for level in levels[1:]])
+        weak = weak_order([level.correction for level in levels[1:]])
         strong = fitted_order([level.distance for level in levels if level.distance])
         variance = fitted_order([_variance_of(level) for level in levels[1:]])
         if expected == math.inf and weak.order is None:
@@ -105,7 +106,7 @@ class Convergence:
             noise = _CLEAR_GAP * math.hypot(one.limit.stderr, other.limit.stderr)
             if abs(one.limit.mean - other.limit.mean) > bias + noise:
                 yield (
-                    f"{one.name} and {other.name} tend to different values, "
+                    f"{one.name} and {other.name} tend to different values: their finest grids give "
                     f"{one.limit.mean:.4g} and {other.limit.mean:.4g}"
                 )
 

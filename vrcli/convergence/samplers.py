@@ -12,6 +12,7 @@ import numpy as np
 from vrcli.adaptation.hierarchy import CORRECTION, FINE
 from vrcli.kernels import Array, empty
 from vrcli.meter import charge
+from vrcli.schemes.laws import Law, Outcome
 from vrcli.simulation.chain import Chain
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.sampler import Layout, Sampler
@@ -20,6 +21,11 @@ DISTANCE, SIZE = "distance", "size"
 
 # Two steps may have this many outcomes: three-point noise in three motions, or in two with their area.
 _MOST_OUTCOMES = 1024
+# Gauss and Hermite's rule with this many nodes errs by O(h⁴) in a step, where weak order 2 errs by O(h³). On
+# a fine grid of this many steps or more, one more node moved the means of orders.py by 0.2% at most.
+_NODES, _FEWEST_STEPS = 4, 32
+# Gaussian grids can also be coupled, so they are enumerated only up to the outcomes of two motions.
+_MOST_GAUSSIAN_OUTCOMES = _NODES**4
 
 
 def with_states(dynamics: Dynamics) -> Dynamics:
@@ -57,12 +63,13 @@ class WithDistance:
 
 @dataclass(frozen=True, eq=False)
 class EnumeratedCorrection:
-    """This has the mean of P_fine − P_coarse under discrete noise, which no two grids can share.
+    """This has the mean of P_fine − P_coarse, without two grids having to share their noise.
 
     Let H_k be the value of a path that takes fine steps up to the k-th coarse time, and coarse ones after it.
     The correction is Σ_k E[H_(k+1) − H_k], as in Lindeberg's proof of the central limit theorem. Each term
     differs in one coarse step alone, and is summed over every outcome of that step's noise. For a smooth
     payoff what is left is the local weak error, so the sample's spread falls as fast as its mean.
+    Gaussian noise is summed by quadrature in that one step. The cost grows as the square of the steps.
     """
 
     coarse: Chain
@@ -70,10 +77,15 @@ class EnumeratedCorrection:
     quantities: ClassVar[tuple[str, ...]] = (CORRECTION,)
 
     @staticmethod
-    def suits(dynamics: Dynamics) -> bool:
+    def suits(dynamics: Dynamics, steps: int) -> bool:
+        """Returns whether it can sample a fine grid of that many steps, and may beat a coupling."""
         model = dynamics.model
-        outcomes = math.prod(len(law.outcomes) ** (2 * len(symbols)) for law, symbols in dynamics.noise)
+        outcomes = math.prod(len(_outcomes(law)) ** (2 * len(symbols)) for law, symbols in dynamics.noise)
         is_plain = model.has_smooth_payoff and not (model.has_jumps or model.can_stop)
+        if any(law.is_gaussian for law, _ in dynamics.noise):
+            is_accurate = model.has_smooth_coefficients and steps >= _FEWEST_STEPS
+            is_cheaper = dynamics.scheme.weak_order == 2 and outcomes <= _MOST_GAUSSIAN_OUTCOMES
+            is_plain = is_plain and is_accurate and is_cheaper
         return is_plain and 1 < outcomes <= _MOST_OUTCOMES
 
     @property
@@ -95,7 +107,7 @@ class EnumeratedCorrection:
         laws = [law for law, symbols in self.fine.dynamics.noise for _ in symbols]
         tables = []
         for steps in (1, 2):
-            table = np.array(list(itertools.product(*(law.outcomes for law in laws * steps))))
+            table = np.array(list(itertools.product(*map(_outcomes, laws * steps))))
             values, probabilities = table.T
             tables.append((probabilities.prod(axis=0), values.reshape(steps, len(laws), -1)))
         return tables
@@ -124,6 +136,13 @@ class EnumeratedCorrection:
                 self.coarse.take_steps(state, [tile[k + 1 :] for tile in later], k + 1)
             total += probabilities @ self.coarse.value(state).reshape(len(total), -1, width)
         return total
+
+
+def _outcomes(law: Law) -> tuple[Outcome, ...]:
+    if not law.is_gaussian:
+        return law.outcomes
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    return tuple(map(Outcome, nodes, weights / weights.sum()))
 
 
 def _repeated(tile: Array, times: int) -> Array:

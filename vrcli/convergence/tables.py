@@ -66,6 +66,8 @@ def _orders(convergence: Convergence) -> Table:
     ]
     for scheme in convergence.schemes:
         for kind, order in (("weak", scheme.weak), ("strong", scheme.strong)):
-            if order.note:
+            if order.order is None:
                 notes.append(f"No {kind} order for {scheme.name}: {order.note}.")
+            elif order.note:
+                notes.append(f"The {kind} order of {scheme.name} is unsure: {order.note}.")
     return Table("Orders", column(lambda each: each.name), {}, values, notes, heading="scheme")
