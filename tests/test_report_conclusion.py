@@ -172,7 +172,7 @@ def test_a_lower_bound_is_raced_only_against_lower_bounds(conclude):
     assert "fastest" not in text and "not raced" in text and "the price between 0.997" in text
     lines, _, text = conclude(lower + upper + bound("lower", law("other", 4, -2)))
     assert [line["baseline"] for line in lines] == ["policy", "policy", "dual"]
-    assert "For the lower bound: To an RMSE of 0.0078, policy is fastest." in text
+    assert "For the lower bound: to an RMSE of 0.0078, policy is fastest." in text
 
 
 def test_a_derivative_is_not_raced_against_a_value(tmp_path):

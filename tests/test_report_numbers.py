@@ -121,6 +121,35 @@ def test_cells_on_a_floor_are_in_neither_fit(tabulate, cost, floors):
     assert float(line["cost_slope"]) == pytest.approx(-2, abs=0.1)
 
 
+@pytest.mark.parametrize(("smallest", "floors"), [(1, 0), (2048, 4), (10**6, 6)])
+def test_levels_at_their_smallest_sample_are_a_floor(tabulate, smallest, floors):
+    """Each halving of ε adds a level, so a cost that is all floor still lies on a line, of slope −1."""
+
+    def multilevel(each):
+        steps = 2 ** np.arange(round(-math.log2(each["epsilon"])) + 1)
+        paths = np.maximum(smallest, np.ceil(64 * each["epsilon"] ** -2 * steps**-1.25))
+        levels = [
+            {"paths": n, "cost": float(c), "mean": 1, "variance": 1}
+            for n, c in zip(paths, steps, strict=True)
+        ]
+        return each | {"cost": int(paths @ steps), "details": {"levels": levels}}
+
+    cells, (line,) = tabulate(list(map(multilevel, exactly("a", -2, GRID, 10))), reference=1.0)
+    assert [cell["floor"] for cell in cells] == ["true"] * floors + ["false"] * (6 - floors)
+    assert "on the floor" in line["note"] if floors else float(line["cost_slope"]) < -2
+
+
+def test_a_table_gives_no_error_that_it_cannot_know(tmp_path):
+    def results(**about):
+        runs = [run("a", 1 + shift, epsilon=0.1) for shift in (0.01, -0.02)]
+        return Report.of(read_study(stored(tmp_path, runs, **about)), tmp_path).measurements[0]
+
+    assert "bias" not in results().values
+    for stderr, is_noted in ((0.1, True), (0.001, False)):
+        notes = " ".join(results(reference=1.0, reference_stderr=stderr).notes)
+        assert ("reference's own standard error" in notes) == is_noted
+
+
 def test_sizes_that_jump_are_no_floor(tabulate):
     costs = dict(zip(GRID, (100, 400, 3200), strict=False))
     runs = [each | {"cost": costs[each["epsilon"]]} for each in exactly("a", -2, GRID[:3], 20)]

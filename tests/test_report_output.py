@@ -117,7 +117,7 @@ def test_complexity_shows_time_against_rmse_with_its_slope(tmp_path):
     assert points.get_xydata() == pytest.approx(np.array([[e, e**-2] for e in GRID[1:]]))
     assert fit.get_ydata() == pytest.approx([GRID[-1] ** -2, GRID[1] ** -2])
     assert len(cost.lines[0].get_xdata()) == len(GRID)
-    assert sum(text.startswith("a: slope −2.00 ± ") for text in texts(sheet)) == 2
+    assert sum(text.startswith("a: slope −2.00 [") for text in texts(sheet)) == 2
     assert re.findall(r"\*\S+ s", printed(report)) == ["*50.0 s"]
 
 

@@ -171,7 +171,7 @@ class Report:
         """Raises RunError if there is an alarm about any of these estimators."""
         if found := [alarm for alarm in self.alarms if any(name in estimators for name in alarm.estimators)]:
             others = (
-                f" {len(found) - 1:,} more are in {self.folder / 'report.html'}." if len(found) > 1 else ""
+                f" All {len(found):,} faults are in {self.folder / 'report.html'}." if len(found) > 1 else ""
             )
             raise RunError(f"{printable(self.study.name)} fails the strict check: {found[0].message}{others}")
 

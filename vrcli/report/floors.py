@@ -6,7 +6,7 @@ their noise would bias the fit.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -22,6 +22,9 @@ _SLIGHT_BEND = 1.1
 # Sizes that double now and then bend a line too. So where no slope would be left, the bend must be this
 # clear, the work must grow with a lower exponent than this, and be within this factor of the least.
 _CLEAR_BEND, _SLOW, _NEAR = 1.25, 1.5, 4.0
+# Levels at their smallest sample cost about 1/ε, which is a straight line too. Beyond this share of a cell's
+# cost they flatten a slope over three cells by more than 0.1.
+_SMALLEST_SAMPLES_SHARE = 0.25
 
 
 def cells_on_floor(epsilons: Sequence[float], work: Sequence[float], noise: Sequence[float]) -> int:
@@ -48,3 +51,21 @@ def cells_on_floor(epsilons: Sequence[float], work: Sequence[float], noise: Sequ
         return bool(is_clear and exponent < _SLOW and work[cell] < _NEAR * min(work))
 
     return next((cell for cell in range(len(work)) if not is_on_floor(cell)), len(work))
+
+
+def cells_at_smallest_samples(cells: Sequence[Sequence[Mapping[str, float]]]) -> int:
+    """Returns how many cells, from the coarsest ε on, spend much on levels that have the smallest sample.
+
+    A cell is given as the levels of all its runs.
+    """
+    smallest = min((level["paths"] for levels in cells for level in levels), default=0)
+
+    def is_on_floor(levels: Sequence[Mapping[str, float]]) -> bool:
+        costs = [level["paths"] * level.get("cost", 0.0) for level in levels]
+        held = sum(cost for cost, level in zip(costs, levels, strict=True) if level["paths"] == smallest)
+        return held > _SMALLEST_SAMPLES_SHARE * sum(costs)
+
+    # Without a second cell at that size, it is merely the least of sizes that follow ε.
+    if sum(any(level["paths"] == smallest for level in levels) for levels in cells) < 2:
+        return 0
+    return next((cell for cell, levels in enumerate(cells) if not is_on_floor(levels)), len(cells))

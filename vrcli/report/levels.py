@@ -9,13 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from vrcli.report.summary import Row, grouped, is_number, numbers
+from vrcli.report.summary import Level, Row, grouped, levels_of, numbers
 from vrcli.report.uncertainty import Mean
-from vrcli.study.folder import Record
 
-Level = dict[str, float]
-
-_REQUIRED = {"paths", "mean", "variance"}
 _SIZES = ("steps", "inner_paths", "level")
 # Each rate has its name in `details`, the figure that it is the rate of, and its sign.
 _RATES = {"α": ("alpha", "mean", -1), "β": ("beta", "variance", -1), "γ": ("gamma", "cost", 1)}
@@ -59,7 +55,7 @@ def _ladder(row: Row) -> Ladder | None:
     The base is the commonest one. A correction counts if half of the runs have it, since a run that went
     further than most did so for its noise.
     """
-    runs = [levels for run in row.runs if (levels := _levels_of(run))]
+    runs = [levels for run in row.runs if (levels := levels_of(run))]
     if not runs:
         return None
     size = next(name for name in _SIZES if all(level.get(name, -1) >= 0 for run in runs for level in run))
@@ -86,16 +82,6 @@ def _ladder(row: Row) -> Ladder | None:
         if rate:
             rates[letter] = rate
     return Ladder(row, [level | {"level": number} for number, level in enumerate(levels)], rates)
-
-
-def _levels_of(run: Record) -> list[Level]:
-    stored = run.details.get("levels") or run.details.get("inner_levels")
-    if not isinstance(stored, list) or not all(isinstance(level, dict) for level in stored):
-        return []
-    levels = [{name: value for name, value in level.items() if is_number(value)} for level in stored]
-    if not all(level.keys() >= _REQUIRED for level in levels):
-        return []
-    return [level | {"level": number} for number, level in enumerate(levels)]
 
 
 def _averaged(levels: Sequence[Level]) -> Level:

@@ -207,7 +207,8 @@ def _obstacle(
         return f"too few points in the chosen range (it takes {FEWEST_POINTS} values of epsilon)"
     if min(row.repetitions for row in chosen) == 1:
         return "one repetition measures no RMSE"
-    if not fitted:
+    costs = [row.cost or 0.0 for row in chosen]
+    if not fitted and max(costs) <= 2 * min(costs):
         return "the runs cost the same at every epsilon, or nearly, as when the smallest sample is enough"
     if len(fitted) < FEWEST_POINTS:
         return (

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from vrcli.report.floors import cells_on_floor
+from vrcli.report.floors import cells_at_smallest_samples, cells_on_floor
 from vrcli.study.folder import Record, StoredCell
 
 FEWEST_REPETITIONS = 5
@@ -17,6 +17,7 @@ FEWEST_REPETITIONS = 5
 ROUNDING = 1e-14
 """An error below this share of the value is rounding."""
 
+Level = dict[str, float]
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
@@ -198,6 +199,17 @@ def row_of(cell: StoredCell) -> Row:
     )
 
 
+def levels_of(run: Record) -> list[Level]:
+    """Returns the numbers of each level of a multilevel run, and no levels for any other."""
+    stored = run.details.get("levels") or run.details.get("inner_levels")
+    if not isinstance(stored, list) or not all(isinstance(level, dict) for level in stored):
+        return []
+    levels = [{name: value for name, value in level.items() if is_number(value)} for level in stored]
+    if not all(level.keys() >= {"paths", "mean", "variance"} for level in levels):
+        return []
+    return [level | {"level": number} for number, level in enumerate(levels)]
+
+
 def _with_floors(series: Sequence[Row]) -> list[Row]:
     """Marks the cells whose cost is on its floor, and those whose time is."""
 
@@ -208,6 +220,12 @@ def _with_floors(series: Sequence[Row]) -> list[Row]:
         return set(list(cells)[:count])
 
     of_cost, of_time = on_floor(lambda row: row.costs), on_floor(lambda row: row.times)
+    levels = {
+        row.epsilon: [level for run in row.runs for level in levels_of(run)]
+        for row in series
+        if row.epsilon and row.runs
+    }
+    of_cost |= set(list(levels)[: cells_at_smallest_samples(list(levels.values()))])
     return [
         replace(row, floor=row.epsilon in of_cost, overhead=row.epsilon in of_cost | of_time)
         for row in series

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from vrcli.report.levels import Ladder
+from vrcli.report.likeness import reference_of
 from vrcli.report.outputs import OutputRow
 from vrcli.report.slopes import Slope
 from vrcli.report.summary import FEWEST_REPETITIONS, Row, Target, grouped, spelt
@@ -51,7 +52,7 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         "aimed at": column(lambda row: figures(row.eased_epsilon, 2)),
         "mean": on_the_point(column(lambda row: to_error(row.mean, row.stderr))),
         "stderr": column(lambda row: figures(row.stderr, 2)),
-        "bias": column(lambda row: figures(row.bias, 2)),
+        "bias": column(lambda row: MISSING if _is_own_target(row) else figures(row.bias, 2)),
         "RMSE": column(lambda row: figures(row.rmse, 2)),
         "variance": column(lambda row: figures(row.variance)),
         "time": column(lambda row: ("*" if row.overhead else "") + duration(row.time)),
@@ -78,6 +79,8 @@ def results_table(rows: Sequence[Row], swept: Sequence[str]) -> Table:
         notes.append("Where ε needs many paths, a smoke run aims at a coarser accuracy.")
     if any(row.overhead for row in rows):
         notes.append("* On a floor of overhead, pilots or smallest samples, and so left out of the slope.")
+    if any((reference := reference_of(row)) and row.rmse and row.rmse < reference.stderr for row in rows):
+        notes.append("An RMSE below the reference's own standard error is not to be relied on.")
     if any(1 < row.repetitions < FEWEST_REPETITIONS for row in rows):
         notes.append("From so few runs, stderr and RMSE can be far too small.")
     labels = column(lambda row: printable(row.estimator) + (f" ({row.bound} bound)" if row.bound else ""))
@@ -223,6 +226,11 @@ def on_the_point(cells: list[str]) -> list[str]:
         cell if cell == MISSING else cell + " " * (longest - tail)
         for cell, tail in zip(cells, tails, strict=True)
     ]
+
+
+def _is_own_target(row: Row) -> bool:
+    """Returns whether the cell's errors are against its own mean, so that its bias is unknown and not 0."""
+    return reference_of(row) is None and row.bias == 0
 
 
 def _targets(rows: Sequence[Row]) -> Iterator[str]:

@@ -46,7 +46,7 @@ def conclusion_table(comparisons: Sequence[Comparison], rows: Sequence[Row], swe
     ).items():
         winner = _winner(races[0]) if len(races) == 1 else _winners(races)
         if subject:
-            winner = f"For the {subject}: {winner}"
+            winner = f"For the {subject}: {winner[0].lower()}{winner[1:]}"
         findings += [*_least_variance(races), winner, *_stalls(races)]
     findings += _crossings(comparisons)
     return Table("Conclusion", labels, keys, filled(values), notes, findings)

@@ -19,7 +19,7 @@ from vrcli.report.wording import printable
 
 CAPTION = (
     "Time and counted cost of one run against its error. Where the points support a line, the legend gives "
-    "its slope and half the width of its 95% interval. A hollow point is on a floor of overhead, pilots or "
+    "its slope with its 95% interval. A hollow point is on a floor of overhead, pilots or "
     "smallest samples, and is left out of the fit. A dotted line marks the RMSE of the conclusion."
 )
 _PAPER_CAPTION = (
@@ -150,9 +150,8 @@ def _add_bars(axes: Axes, row: Row, quantity: str, colour: str) -> tuple[list[fl
 def _slope_text(line: Line | None, slope: Slope, medium: Medium) -> str:
     if line is None:
         return "" if medium.is_paper else ": no slope †"
-    if medium.is_paper:
-        return f": slope {line.slope:z.2f} [{line.low:z.2f}, {line.high:z.2f}]".replace("-", "−")
-    return f": slope {line.slope:z.2f} ± {line.margin:.2f}".replace("-", "−") + " †" * bool(slope.doubts)
+    text = f": slope {line.slope:z.2f} [{line.low:z.2f}, {line.high:z.2f}]".replace("-", "−")
+    return text + " †" * bool(slope.doubts and not medium.is_paper)
 
 
 def _error_name(rows: Sequence[Row]) -> str:
