@@ -146,7 +146,7 @@ def test_auto_keeps_its_promise_on_smoothed_problems():
 
 @pytest.mark.parametrize("name", names_in("volatility"))
 def test_auto_keeps_its_promise_on_square_root_factors(name):
-    assert_promise_kept(outcomes(name, seeds=2))
+    assert_promise_kept(outcomes(name, seeds=4))
 
 
 def test_a_plan_under_fourier_controls_keeps_its_least_bias_and_its_factor_resolved():
