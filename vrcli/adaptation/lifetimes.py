@@ -13,8 +13,8 @@ import sympy as sp
 
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
-from vrcli.adaptation.heavy_tails import require_finite_means
 from vrcli.adaptation.hierarchy import require_reachable
+from vrcli.adaptation.infinite_means import require_finite_means
 from vrcli.adaptation.noiseless_motion import steps_for_later_stretches, steps_for_rotation
 from vrcli.errors import EventError, NonFiniteError
 from vrcli.kernels import LANES, Array

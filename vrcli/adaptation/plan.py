@@ -31,7 +31,7 @@ from vrcli.smoothing.kinds import FOURIER_CONTROLS
 # An RMSE of more than this many times ε is reported. A plan aims just under ε, and an error from 32
 # scramblings is uncertain by 13%, so chance alone does not reach this.
 _REPORTED_EXCESS = 1.5
-# Waves that were fitted to a payoff are wild beyond the paths of the fit: a Heston call came out as −17 ± 14.
+# Fourier controls are unreliable beyond the paths that they were fitted on.
 # At this many times ε, a new fit is worth the step that it makes in the answer.
 _EXCESS_OF_A_STALE_FIT = 5
 
@@ -177,7 +177,7 @@ class Plan:
 
     def _require_fit(self, problem: Problem) -> None:
         if problem.model.edges != self.problem.model.edges:
-            raise UnfitPlan("the equations keep other states nonnegative")
+            raise UnfitPlan("the states have other edges at these values")
         if problem.model.approaches != self.problem.model.approaches:
             raise UnfitPlan("a watched level is nearer to an edge of its state, or farther from it")
         if problem.model is not self.problem.model:
