@@ -43,6 +43,8 @@ def read(tmp_path, data):
         'Spot,$000\n$0.50,$0.02\n"$1,250.00",-$0.035\n',
         "0,50 €;0,02 €\n1.250,00 €;-0,035 €\n",
         "0.5,0.02\n1 250,-0.035\n",
+        "0.5D0 2.0D-2\n1.25d+03 -0.035\n",
+        "5.0D-1,2.000D-2\n1250,-0.035\n",
     ],
 )
 def test_a_curve_is_read_as_spreadsheets_save_it(tmp_path, data):
@@ -74,6 +76,10 @@ def test_a_grid_has_its_arguments_down_the_side_and_along_the_top(tmp_path, corn
         ('0,1\n1,"2\n5"\n', r"f.csv:2: '2\s5' is not a number"),
         ('sep="\n0,1\n', "f.csv:1: a quote cannot be the delimiter"),
         ("t,r\n1,25bp\n2,30bp\n", "f.csv:2: '25bp' is not a number"),
+        ("0.0Q0 5.0Q0\n1 10\n2 20\n", "f.csv:1: '0.0Q0' is not a number"),
+        ("0.0_dp,5.0_dp\n1,10\n2,20\n", "f.csv:1: '0.0_dp' is not a number"),
+        ("1/12;3/100\n1;10\n2;20\n", "f.csv:1: '1/12' is not a number"),
+        ("0 days,5 units\n1,10\n2,20\n", "f.csv:1: '0 days' is not a number"),
         ("6M,25bp\n1,0.003\n2,0.004\n", "f.csv:1: '6M' is not a number"),
         ('1,"($1,000.50)"\n', "f.csv:1: '.*1,000.50.' is not a number"),
         ("t,r\n2027-06-30,1\n2027-12-31,2\n", "f.csv:2: '2027-06-30' is a calendar date"),

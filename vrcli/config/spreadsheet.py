@@ -12,11 +12,11 @@ from vrcli.symbolic.calendar_dates import refuse_calendar_date
 
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _NUMBER = re.compile(
-    r"(?P<sign>[-+]?)(?P<digits>[0-9.,' ]*[0-9][.,]?)(?P<exponent>[eE][-+]?[0-9]{1,4})? ?(?P<percent>%?)"
+    r"(?P<sign>[-+]?)(?P<digits>[0-9.,' ]*[0-9][.,]?)(?P<exponent>[eEdD][-+]?[0-9]{1,4})? ?(?P<percent>%?)"
 )
 # A column of money may be headed $000, which is no amount.
 _MONEY = re.compile(r"([-+]?)[$€£¥] ?(?!'?000$)([-+]?[0-9.,].*)|(.*[0-9]) ?[$€£¥]")
-_NUMBER_WITH_UNIT = re.compile(r"\(?[-+]?[$€£¥]?[0-9.,]*[0-9]\)? ?[^\W\d]{0,3}%?")
+_LIKE_A_NUMBER = re.compile(r"[(\[]?[-+]?[$€£¥]?[.,]?[0-9]")
 _STARTS_WITH_NUMBER = re.compile(r'[\s",;|]*[-+$€£¥.]{0,3} ?[0-9]')
 # Beside a comma or a word, a space is only padding.
 _SPACE_BETWEEN_NUMBERS = re.compile(r"[0-9%.$€£¥] +[-+$€£¥.]*[0-9]")
@@ -98,9 +98,9 @@ def _without_currency(cell: str) -> str:
 
 
 def _is_heading(row: Row, delimiter: str) -> bool:
-    """Returns whether the row is a title or column names. A row of numbers with a typo or units is not."""
+    """Returns whether the row is a title or column names. One whose cells start like numbers is not."""
     cells = [cell for cell in row.cells if cell]
-    if len(cells) > 1 and all(map(_NUMBER_WITH_UNIT.fullmatch, cells[:2])):
+    if len(cells) > 1 and all(map(_LIKE_A_NUMBER.match, cells[:2])):
         return False
     places = [k for k, cell in enumerate(cells) if is_number(cell)]
     # Between spaces, the words of a title such as "Zero rates 2024" are cells.
@@ -120,7 +120,7 @@ def is_number(cell: str) -> bool:
 
 def _own_mark(cell: str) -> str | None:
     """Returns the decimal mark of a number that can be read in only one way, as 1,250 cannot."""
-    digits = re.sub("[eE].*|[-+%]", "", cell).strip()
+    digits = re.sub("[eEdD].*|[-+%]", "", cell).strip()
     marks = re.findall("[.,]", digits)
     return str(marks[-1]) if marks and not _GROUPED.fullmatch(digits) else None
 
@@ -134,7 +134,7 @@ def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
 
 
 def number(cell: str, mark: str | None, line: int) -> float:
-    """Returns the cell's value. It may have thousands separators and a percent sign."""
+    """Returns the cell's value. It may have thousands separators, Fortran's exponent D and a percent sign."""
     if not is_number(cell) or not (match := _NUMBER.fullmatch(cell)):
         raise _not_a_number(cell, line)
     mark = _own_mark(cell) or mark
