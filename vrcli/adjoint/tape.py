@@ -12,7 +12,7 @@ from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, nodes, substitute_all
 from vrcli.symbolic.functions import ZERO, Expr, Symbol, internal
 
-_CHEAP = (*fn.DISCONTINUITIES, *fn.KINKS, fn.finite_or_zero, fn.unless_finite)
+_CHEAP = (*fn.DISCONTINUITIES, *fn.KINKS, fn.finite_or_zero, fn.unless_finite, fn.unless_rounding)
 
 
 class Tape(NamedTuple):

@@ -77,6 +77,7 @@ _FUNCTIONS: dict[str, Callable[..., Vec]] = {
     "normal_quantile": lambda p: maths.normal_quantile(muladd(p, 2.0, -1.0)),
     "absolute": abs,
     "finite_or_zero": lambda x: select(abs(x) < math.inf, x, 0.0),
+    "unless_rounding": lambda x, rounding: select(abs(x) < rounding, 0.0, x),
     "unless_finite": lambda x: x - x,
     "floor": lambda x: x.intrinsic("floor"),
     "sign": lambda x: select(x > 0.0, 1.0, select(x < 0.0, -1.0, x)),

@@ -65,7 +65,7 @@ def by_splitting_alone(
 
     A search moves only the first jumps, so splitting may find an event that needs more of them.
     """
-    if not (search or run.problem.model.has_jumps):
+    if not event.routes or not (search or run.problem.model.has_jumps):
         return None
     return by_splitting(run, event, search, piloted(run, event, search, size))
 

@@ -65,7 +65,7 @@ def rare_part(chain: Chain, value: Expr, ends: Array, handful: int, stream: Stre
 
 def _sides(node: Expr, point: Point, handful: int) -> _Sides | None:
     """Returns what a rare switch is on each of its sides, and None for any other node."""
-    if isinstance(node, fn.less | fn.at_most):
+    if isinstance(node, fn.less | fn.at_most | fn.equal):
         holds, if_so, if_not = point(node) > 0, ONE, ZERO
     elif isinstance(node, fn.maximum | fn.minimum):
         if_so, if_not = node.args

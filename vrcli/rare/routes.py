@@ -37,6 +37,8 @@ Route = tuple[Margin, ...]
 
 _ALWAYS: list[Route] = [()]
 _COMPARISONS = (fn.less, fn.at_most)
+# The two margins of an equality are raised by this much, so that both are positive where it holds.
+_SLACK = fn.number(1e-9)
 
 
 @derived
@@ -55,7 +57,7 @@ def routes_to_part(model: Model, part: Expr, switches: tuple[Expr, ...]) -> list
     reader = _Reader(model)
     if all(routes := reader.nonzero(part)):
         return routes
-    margins = (Margin(side * (each.args[0] - each.args[1])) for each in switches for side in (1, -1))
+    margins = (Margin(difference) for each in switches for difference in _differences(each))
     return [route for margin in margins for route in reader.positive(margin) if route]
 
 
@@ -85,7 +87,7 @@ def boundaries_of_events(model: Model) -> frozenset[Route]:
 def _sides(model: Model, expr: Expr, at_any_time: bool) -> Iterator[Route]:
     reader = _Reader(model)
     for node in nodes(expr):
-        if isinstance(node, (*_COMPARISONS, fn.maximum, fn.minimum)):
+        if isinstance(node, (*_COMPARISONS, fn.equal, fn.maximum, fn.minimum)):
             difference = node.args[0] - node.args[1]
         elif isinstance(node, fn.sign):
             difference = node.args[0]
@@ -109,6 +111,8 @@ class _Reader:
             return _ALWAYS
         if isinstance(expr, _COMPARISONS):
             return self.positive(Margin(expr.args[1] - expr.args[0]))
+        if isinstance(expr, fn.equal):
+            return _all(self.positive(Margin(each + _SLACK)) for each in _differences(expr))
         if isinstance(expr, fn.maximum | fn.minimum) and fn.ZERO in expr.args:
             side = 1 if isinstance(expr, fn.maximum) else -1
             return self.positive(Margin(side * sp.Add(*expr.args)))
@@ -129,6 +133,8 @@ class _Reader:
     def zero(self, condition: Expr) -> list[Route]:
         if isinstance(condition, _COMPARISONS):
             return self.positive(Margin(condition.args[0] - condition.args[1]))
+        if isinstance(condition, fn.equal):
+            return _any(self.positive(Margin(each)) for each in _differences(condition))
         if (negated := _negated_condition(condition)) is not None:
             return self.nonzero(negated)
         if condition.is_Mul or isinstance(condition, fn.minimum):
@@ -181,7 +187,12 @@ def _is_condition(expr: Expr) -> bool:
         return not (1 - expr).is_Add and _is_condition(1 - expr)
     if expr.is_Mul or isinstance(expr, fn.maximum | fn.minimum):
         return all(map(_is_condition, expr.args))
-    return isinstance(expr, _COMPARISONS)
+    return isinstance(expr, (*_COMPARISONS, fn.equal))
+
+
+def _differences(comparison: Expr) -> tuple[Expr, Expr]:
+    a, b = comparison.args
+    return a - b, b - a
 
 
 def _any(alternatives: Iterable[list[Route]]) -> list[Route]:

@@ -38,7 +38,7 @@ _STARVED, _FASTEST_FALL = 0.2, 0.25
 _NEAR = 0.2
 # A climb has come to the top of its margin if the last stage closed less than this share of the distance.
 _AT_THE_TOP = 1e-6
-# So it has if more than this share of all paths end on its edge, where an event stops them.
+# A climb is also at its top if over this share of all paths end on an event's boundary.
 _ORDINARY = 0.01
 
 _OLD, _FRESH, _KEEP, _RENEW = internals("move", 4)

@@ -17,6 +17,7 @@ from vrcli.schemes import ROOT_STEP, STEP, Noise, Scheme, Step
 from vrcli.simulation.composer import Composer
 from vrcli.simulation.jumps import Jumps
 from vrcli.simulation.moment import FAULT, Fault
+from vrcli.simulation.rounding import with_steps_up_to_rounding
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import contains, depends, nodes, variables
 from vrcli.symbolic.draws import Drawn, draws_in
@@ -123,7 +124,7 @@ class Dynamics:
 
     @cached_property
     def values_jump(self) -> tuple[bool, ...]:
-        """Whether each value is one."""
+        """Whether each value is a discontinuous function of the path."""
         rewards = (sp.Tuple(*self.model.rewards_of(each)) for each in self.model.expectations)
         return tuple(self._is_left(each, fn.DISCONTINUITIES) for each in rewards)
 
@@ -170,7 +171,7 @@ def discretise(model: Model, scheme: Scheme, bridge: bool = False) -> Dynamics:
     if (bridge or model.has_boundaries) and not scheme.law.is_gaussian:
         cause = f"a Brownian bridge needs Gaussian increments, and {scheme.name} has none"
         raise ConfigError(cause, "Use euler.")
-    model = scheme.seen(_with_switches_held(model))
+    model = scheme.seen(with_steps_up_to_rounding(_with_switches_held(model)))
     step = scheme.step(model)
     composer = Composer(model, step, bridge)
     # An event between the times of the grid needs the integral over a part of a step.

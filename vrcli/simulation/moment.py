@@ -9,7 +9,7 @@ from vrcli import limits
 from vrcli.errors import Key
 from vrcli.problem import TIME, Model
 from vrcli.problem.path_state import STOP_TIME, STOPPED, Event, Extremum, PathState
-from vrcli.simulation.rounding import up_to_rounding
+from vrcli.simulation.rounding import assignments_of, up_to_rounding
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, substitute, substitute_all, variables
 from vrcli.symbolic.draws import Drawn, drawn_afresh, draws_in
@@ -33,7 +33,10 @@ def firings(event: Event) -> Symbol:
 
 
 def lapse(event: Event) -> Symbol:
-    """Returns the variable that is 1 once a spent event's condition is false, or 2 if noise is not why."""
+    """Returns the variable that is 0 while a spent event's condition holds, and 1 once it is false.
+
+    It is 2 if a comparison without noise made it false.
+    """
     return internal(f"lapse_of_{event.armed}")
 
 
@@ -146,7 +149,7 @@ class Moment:
 
     def observe(self, event: Event, trigger: Expr, given: dict[Symbol, Expr]) -> None:
         """Makes the assignments of a path functional where `trigger` is not 0, on stopped paths too."""
-        for symbol, value in event.assignments:
+        for symbol, value in assignments_of(self.model, event):
             seen = substitute(self.accounts.on_own_clock(value), self.values | given)
             self.values[symbol] = chosen(trigger, seen, self.values[symbol])
         self.follow_extrema(event.targets)
@@ -156,7 +159,8 @@ class Moment:
         values, model, given = self.values, self.model, self._draws(event) | (given or {})
         before = self._inside_edges() | given
         paid, *news = substitute_all(
-            (self.accounts.discount * event.pay, *(value for _, value in event.assignments)), before
+            (self.accounts.discount * event.pay, *(value for _, value in assignments_of(model, event))),
+            before,
         )
         if event.pay != 0:
             values[ACCRUED] = chosen(firing, values[ACCRUED] + paid, values[ACCRUED])

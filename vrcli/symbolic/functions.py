@@ -121,6 +121,8 @@ minimum = _primitive("minimum", min, lambda x, y: (less(x, y), at_most(y, x)))
 where = _primitive("where", lambda c, a, b: a if c else b, _flat)
 unless_finite = _primitive("unless_finite", lambda x: x - x, _flat)
 finite_or_zero = _primitive("finite_or_zero", float, lambda x: (ONE,))
+# unless_rounding(x, r) is 0 if |x| < r, and otherwise x. It only mends an error, so its slope is always 1.
+unless_rounding = _primitive("unless_rounding", lambda x, r: 0.0 if abs(x) < r else x, lambda *_: (ONE, ZERO))
 
 # A step table's argument has reached a point if it is short by this share of its size: 3·0.1 is 0.3.
 STEP_ROUNDING = 1e-12

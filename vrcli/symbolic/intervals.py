@@ -174,6 +174,7 @@ RULES: dict[type, Callable[..., Interval]] = {
     **{kind: _increasing(kind) for kind in (*fn.CELLS, fn.in_cell, fn.table_value)},
     fn.table_entry: _fetched,
     fn.table_edge: _fetched,
+    fn.unless_rounding: lambda x, rounding: _select(_magnitude(x).low >= rounding.high, x, _hull(*x, 0.0)),
     fn.unless_finite: lambda x: _hull(x.low - x.low, x.high - x.high),
     fn.finite_or_zero: lambda x: _select(np.isfinite(x.high - x.low), x, _hull(*x, 0.0)),
 }

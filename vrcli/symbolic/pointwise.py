@@ -54,6 +54,7 @@ FUNCTIONS: dict[type, Callable[..., Values]] = {
     fn.minimum: np.minimum,
     fn.where: lambda c, a, b: np.where(np.isnan(c), np.nan, np.where(c != 0, a, b)),
     **{part: part.compute for part in fn.TABLE_PARTS},
+    fn.unless_rounding: lambda x, rounding: np.where(abs(x) < rounding, 0.0, x),
     fn.unless_finite: lambda x: x - x,
     fn.finite_or_zero: lambda x: np.where(np.isfinite(x), x, 0.0),
 }
