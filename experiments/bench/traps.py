@@ -21,14 +21,20 @@ def measure(page, options):
     names = ["traps/band_rate"] if options.tiny else chosen(cases("traps"), options)
     seeds, limit = 1 if options.tiny else options.seeds or _SEEDS, options.limit or 60
     header = ["Case", "ε", "RMSE/ε", "Largest error/ε", "Covered", "Median, s", "Slowest, s", "Remark"]
-    budget = f", or as many as begin within {options.seconds:g} s" if options.seconds else ""
+    seconds = options.seconds or math.inf
+    budget = f", or under `mlmc` and `smc` as many as begin within {seconds:g} s" if options.seconds else ""
     page.text(_NOTE.format(seeds=seeds, budget=budget, limit=limit))
     with Pinned() as process:
         for method in _METHODS:
             rows = []
             for name in names:
                 runs = repeat(
-                    process, config(name), range(seeds), limit, method, seconds=options.seconds or math.inf
+                    process,
+                    config(name),
+                    range(seeds),
+                    limit,
+                    method,
+                    seconds=math.inf if method == "auto" else seconds,
                 )
                 has_warned = all(run.warning for run in runs.answered)
                 remark = f"{WRONG}. {runs.remark or ''}" if runs.is_wrong and not has_warned else runs.remark

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from vrcli.adaptation.context import BIAS_SHARE, RunContext
+from vrcli.adaptation.context import BIAS_SHARE, FEWEST_PATHS, RunContext
 from vrcli.adaptation.far_grid import Claim, bias_beyond
 from vrcli.adaptation.growth import Term, double, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
@@ -53,6 +53,9 @@ _DRIFTED_APART = 0.7
 # The fall of the variance is measured across this many corrections, as neighbours differ by little more than
 # their noise.
 _VARIANCES_COMPARED = 3
+# A correction's first sample is halved while it would cost more than these operations, about 0.1 s,
+# down to paths that still give a Gaussian variance to 9%.
+_DEAR_SAMPLE, _FEWEST_DEAR_PATHS = 2e9, 256
 # What Fourier controls leave of a value oscillates, so its corrections change sign and can be ten times below
 # its bias. On random Heston calls the error that they hid was at most 0.16ε. This share of ε allows for it.
 _FOURIER_BIAS_FLOOR = 0.25
@@ -145,7 +148,16 @@ class BiasController(Generic[H]):
         has_jump = np.array(hierarchy.dynamics.values_jump) & (hierarchy.orders < math.inf)
         sampler, stream = hierarchy.correction(level), run.stream.child("level", level)
         tally = CorrectionTally(sampler, sampling, stream, run.outputs.pairs, has_jump)
-        return extend(run, tally, self.first_paths)
+        return extend(run, tally, self._first_paths_of(level))
+
+    def _first_paths_of(self, level: int) -> int:
+        """Returns the size of a level's first sample. Dear paths are few, unless a value is rare."""
+        if level < 2 or self.first_paths != FEWEST_PATHS:
+            return self.first_paths
+        paths, cost_per_path = FEWEST_PATHS, self.hierarchy.refinement * self.tallies[level - 2].cost_per_path
+        while paths > _FEWEST_DEAR_PATHS and paths * cost_per_path > _DEAR_SAMPLE:
+            paths //= 2
+        return paths
 
     def add_level(self) -> None:
         self.tallies.append(self.measure(self.finest_measured + 1, self.sampling))
