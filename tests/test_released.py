@@ -305,11 +305,12 @@ def test_a_plugin_that_was_installed_again_keeps_the_runs_whose_key_proves_it_th
         assert migration.migrate(folder).carried == carried
 
 
-def with_one_run(folder, config, release, key="released", **manifest):
+def with_one_run(folder, config, release, key=None, **manifest):
     study = load_study(config)
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
     shutil.copy(release / "study" / "manifest.json", folder)
-    entry = plan.plan_entry(study.cells[0]) | {"key": key}
+    code = json.loads((folder / "manifest.json").read_text())["versions"]["code"]
+    entry = plan.plan_entry(study.cells[0]) | {"key": key or plan.key_of(study.cells[0], code)}
     rewrite_manifest(folder, plan=[entry], equations=study.equations, **manifest)
     (folder / "runs.jsonl").write_text(json.dumps(entry | {"status": "ok", "estimate": 1.0}) + "\n")
     return folder
@@ -348,6 +349,44 @@ def test_runs_that_the_release_may_have_got_wrong_are_not_carried_over(tmp_path,
 def test_a_release_answers_only_for_its_own_faults(tmp_path, rate, carried):
     events = [{"when": "t >= 0.9", "set": {"X": 2}}, {"rate": rate, "pay": 1}]
     config = STUDY | {"epsilon": 0.1, "events": events, "discount": "0.1*t"}
+    assert migration.migrate(with_one_run(tmp_path, config, RELEASE_2)).carried == carried
+
+
+def test_a_formula_that_was_edited_is_found_whatever_the_times_of_the_files(tmp_path):
+    config = copied(RELEASE_2 / "study", tmp_path) / "config.yaml"
+    times = config.stat()
+    config.write_text(config.read_text().replace("max(", "2*max("))
+    os.utime(config, (times.st_atime, times.st_mtime))
+    assert migration.migrate(config.parent) == migration.Migration("0.2.0", carried=0, left=13)
+
+
+@pytest.mark.parametrize(
+    "case",
+    ["rate_after_threshold", "strict_comparison", "rising_minimum", "never_at_zero", "steep_volatility"],
+)
+def test_runs_that_were_wrong_in_the_last_release_are_computed_again(tmp_path, case):
+    config = yaml.safe_load((ROOT / "tests" / "cases" / "traps" / f"{case}.yaml").read_text("utf-8"))
+    folder = with_one_run(tmp_path, config | {"estimators": {"auto": {}}}, RELEASE_2)
+    assert migration.migrate(folder) == migration.Migration("0.2.0", carried=0, left=1)
+    assert len(lines(folder)) == 1
+
+
+@pytest.mark.parametrize(
+    ("events", "payoff", "carried"),
+    [
+        ([{"when": "X < -1", "stop": True}], "running_max(X) > 2", 1),
+        ([{"rate": 1, "set": {"n": "n + 1"}}], "n >= 1", 1),
+        ([{"rate": 1, "set": {"n": "n + 0.1"}}], "n >= 1", 0),
+        ([{"when": "X > 1", "set": {"n": 1}}, {"rate": "Y^2", "pay": 1}], "X", 0),
+    ],
+)
+def test_only_the_events_that_were_wrong_are_computed_again(tmp_path, events, payoff, carried):
+    sde = {
+        "equations": ["dX = dW", "dY = n dt", "dn = 0 dt"],
+        "initial": dict.fromkeys("XYn", 0),
+        "horizon": 1,
+    }
+    config = STUDY | {"epsilon": 0.1, "sde": sde, "events": events, "payoff": payoff}
     assert migration.migrate(with_one_run(tmp_path, config, RELEASE_2)).carried == carried
 
 

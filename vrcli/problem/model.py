@@ -10,7 +10,7 @@ from vrcli.problem.edges import Approach, Edge, Gauge
 from vrcli.problem.outputs import Centre, Expectation, Output
 from vrcli.problem.path_state import Event, PathState, Wall
 from vrcli.symbolic import functions as fn
-from vrcli.symbolic.algebra import contains, derivative, substitute_all, variables
+from vrcli.symbolic.algebra import contains, depends, derivative, substitute_all, variables
 from vrcli.symbolic.draws import Drawn, draws_in
 from vrcli.symbolic.functions import Expr, Symbol
 
@@ -130,6 +130,17 @@ class Model:
     def set_on_crossing(self) -> frozenset[Symbol]:
         """The states that events in continuous time assign, on paths that then go on."""
         return frozenset(x for event in self.continuous_events if not event.stops for x in event.targets)
+
+    @property
+    def crossings_reach_a_rate(self) -> bool:
+        """Whether a rate depends on what a crossing sets, directly or through a variable's motion."""
+        rows = zip(self.states, self.drift, self.diffusion, strict=True)
+        motions = {x: sp.Tuple(drift, *row) for x, drift, row in rows}
+        motions |= {carried.symbol: carried.watched for carried in self.path_states}
+        reached = set(self.set_on_crossing)
+        while more := {x for x, motion in motions.items() if depends(motion, reached)} - reached:
+            reached |= more
+        return any(event.rate is not None and depends(event.rate, reached) for event in self.events)
 
     @property
     def has_jumps(self) -> bool:

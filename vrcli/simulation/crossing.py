@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from vrcli.problem import TIME, Model
+from vrcli.problem import TIME
 from vrcli.problem.conditions import WITHOUT_END
 from vrcli.problem.path_state import STOPPED, Boundary, Event
 from vrcli.schemes import ROOT_STEP
@@ -68,7 +68,7 @@ class Crossings:
             (self.smooth if is_smooth else self.noisy.setdefault(coordinate, [])).append(watch)
         self.bounces = bounces(model)
         self.all_stop = all(event.stops for event in events)
-        self.cuts = _reaches_a_rate(model)
+        self.cuts = model.crossings_reach_a_rate
         self.cut: Cut | None = None
         noise = sp.Tuple(*(entry for row in model.diffusion for entry in row))
         self.brownian = (
@@ -275,15 +275,3 @@ class Crossings:
         else:
             value = self.model.inside_edges(x, value)
         return moment.inside_domain(x, value)
-
-
-def _reaches_a_rate(model: Model) -> bool:
-    """Returns whether a rate depends on what a crossing sets, directly or through a variable's motion."""
-    motions = {
-        x: sp.Tuple(a, *row) for x, a, row in zip(model.states, model.drift, model.diffusion, strict=True)
-    }
-    motions |= {carried.symbol: carried.watched for carried in model.path_states}
-    reached = set(model.set_on_crossing)
-    while more := {x for x, motion in motions.items() if depends(motion, reached)} - reached:
-        reached |= more
-    return any(event.rate is not None and depends(event.rate, reached) for event in model.events)

@@ -65,7 +65,9 @@ def migrate(folder: Path) -> Migration | None:
         old_key: key_of(cell)
         for old_key, cell in pairs
         if not any(fault(cell) for fault in release.faults)
-        and (key_of(cell, code) == old_key or _plugins_are_older(cell, written))
+        and (
+            key_of(cell, code) == old_key if release.keys_can_be_formed else _plugins_are_older(cell, written)
+        )
     }
     origin = {"release": release.version}
     carried = left = 0
