@@ -178,3 +178,10 @@ def test_paths_of_a_square_root_process_have_its_low_quantiles():
     # By then the law is the stationary one, a gamma law.
     below = (ends < stats.gamma(0.64, scale=1 / 16).ppf(0.01)).mean()
     assert abs(below - 0.01) < 4 * math.sqrt(0.01 / 40_000)
+
+
+@pytest.mark.parametrize("radicand", ["x*(1 - x)*(2 - x)", "x*(1 - x^2)", "x - x^3", "x*(1 - x)*(1 + x^2)"])
+def test_a_polynomial_of_higher_degree_keeps_both_edges(radicand):
+    problem = sde([f"dx = sqrt({radicand}) dW"], {"x": 0.5}, "x")
+    assert [(edge.level, edge.side) for edge in problem.model.edges] == [(0, -1), (1, 1)]
+    assert within(solve("smc", problem, scheme="euler", steps=256, paths=2000), 0.5)

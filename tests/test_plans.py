@@ -13,6 +13,7 @@ from support import ROOT
 
 import vrcli
 from vrcli.adaptation import pilots
+from vrcli.errors import RunError
 from vrcli.kernels import native
 from vrcli.symbolic.reader import Reader
 
@@ -108,6 +109,16 @@ def test_one_plan_holds_on_both_sides_of_a_noise_exponent_of_one():
     assert all(is_near(plan.run({"p": p}), call_price() / 100) for p in (0.9, 1, 1.1))
     below, at_one, above = (plan.run({"p": p}).estimate for p in (0.99, 1, 1.01))
     assert abs(below - 2 * at_one + above) < 1e-6
+
+
+def test_an_answer_is_kept_if_no_second_plan_can_check_it(monkeypatch):
+    def fail(*_):
+        raise RunError("no grid is fine enough")
+
+    plan = planned(DECAY | {"parameters": {"k": 0.1}}, 0.05)
+    monkeypatch.setattr(type(plan), "_second_answer", fail)
+    with pytest.warns(RuntimeWarning, match="no second plan"):
+        assert is_near(plan.run({"k": 0.01}), math.exp(-0.01))
 
 
 def test_a_second_plan_takes_over_where_the_scheme_does_not_hold():

@@ -165,11 +165,16 @@ def bound(side, runs, shift=0.0):
     return [each | {"details": {"bound": side}, "estimate": each["estimate"] + shift} for each in runs]
 
 
+def test_the_bracket_of_a_price_allows_for_the_bias_that_the_runs_claim(conclude):
+    runs = bound("lower", law("policy", 1, -2)) + bound("upper", law("dual", 0.1, -2))
+    assert "the price between 0.747" in conclude([each | {"bias": 0.25} for each in runs])[2]
+
+
 def test_a_lower_bound_is_raced_only_against_lower_bounds(conclude):
     lower, upper = bound("lower", law("policy", 1, -2)), bound("upper", law("dual", 0.1, -2))
     lines, crossings, text = conclude(lower + upper)
     assert [line["speedup"] for line in lines] == ["", ""] and not crossings
-    assert "fastest" not in text and "not raced" in text and "the price between 0.997" in text
+    assert "fastest" not in text and "not raced" in text and "on their grid between 0.997" in text
     lines, _, text = conclude(lower + upper + bound("lower", law("other", 4, -2)))
     assert [line["baseline"] for line in lines] == ["policy", "policy", "dual"]
     assert "For the lower bound: to an RMSE of 0.0078, policy is fastest." in text

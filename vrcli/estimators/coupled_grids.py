@@ -9,7 +9,7 @@ from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.growth import extend
 from vrcli.adaptation.hierarchy import CORRECTION, GridHierarchy
 from vrcli.errors import ConfigError
-from vrcli.kernels import LANES
+from vrcli.kernels import LANES, Array
 from vrcli.meter import Meter
 from vrcli.simulation.chain import require_finite
 from vrcli.simulation.dynamics import Dynamics
@@ -56,7 +56,7 @@ class CoupledGrids:
             self._tallies[level] = run.tally(sampler, SAMPLINGS["random"], "correction", level)
         tally = self._tallies[level]
         if paths == 1 and not tally.paths:
-            return _first_path(tally)
+            return _first_path(tally, run.outputs.jacobian)
         sample = run.read(extend(run, tally, int(paths)), CORRECTION if level else VALUE)
         mean, variance = float(sample.mean[0]), float(sample.sample_variance[0])
         return Correction(tally.paths, mean, variance, tally.cost_per_path)
@@ -69,11 +69,12 @@ class CoupledGrids:
         return self._hierarchy.coupled(level, {VALUE: weights})
 
 
-def _first_path(tally: Tally) -> Correction:
-    """A tally has two paths at least, and the deepest level of a randomised method often gets one."""
+def _first_path(tally: Tally, jacobian: Array | None) -> Correction:
+    """Returns the correction of one path, which a tally cannot hold. Randomised methods ask for that."""
     meter = Meter()
     values = require_finite(tally.sampling.values(tally.sampler, tally.stream, 0, LANES)[:, :1])
-    return Correction(1, float(values[0, 0]), 0.0, meter.cost / LANES)
+    first = values[0, 0] if jacobian is None else jacobian[0] @ values[: jacobian.shape[1], 0]
+    return Correction(1, float(first), 0.0, meter.cost / LANES)
 
 
 def _require_whole(name: str, value: object, least: int) -> None:

@@ -86,7 +86,12 @@ class Plan:
             if not (first.can_miss_something and is_far(first.problem, changes)) or first.shortfall(own):
                 return first, own, []
             why = "one that was made near them contradicts it"
-            choices, answer = self._second_answer(problem, changes, executor)
+            try:
+                choices, answer = self._second_answer(problem, changes, executor)
+            except (ConfigError, RunError) as error:
+                notice = f"no second plan could be made to check the answer at these values: {error}"
+                warnings.warn(notice, RuntimeWarning, stacklevel=3)
+                return first, own, [notice]
             if not _are_apart(own, answer):
                 return first, own, []
         notice = (

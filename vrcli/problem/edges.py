@@ -84,15 +84,15 @@ class Gauge:
 
 
 class ExactLaw(IntEnum):
-    """This says how much a step needs the exact law near an edge.
-
-    Any other step has a bias that is hard to measure if it is advised, and to remove if it is needed.
-    """
+    """This says how far a step needs the exact, noncentral χ² law near an edge."""
 
     NEEDLESS = 0
     HELPFUL = 1
+    """`auto` takes it."""
     ADVISED = 2
+    """Other schemes warn, as their bias is hard to measure."""
     NEEDED = 3
+    """Other schemes are refused if they must choose their steps."""
 
 
 @dataclass(frozen=True)
@@ -138,13 +138,15 @@ def simple_zeros(expr: Expr, x: Symbol) -> list[Expr]:
     terms = powers(expr, x)
     if not terms or not expr.is_polynomial(x):
         return []
-    if min(terms) == 1 and max(terms) > 2:
-        return [ZERO]
-    zeros = []
-    for factor in sp.Mul.make_args(sp.factor(expr) if max(terms) == 2 else expr):
-        if (line := powers(factor, x)) and max(line) == 1:
-            zeros.append(simplified(-line.get(ZERO, ZERO) / line[ONE]))
-    return zeros
+    zeros = [ZERO] if min(terms) == 1 else []
+    for written in [expr] if max(terms) == 2 else sp.Mul.make_args(expr):
+        # Only a quadratic, or one times a power of x, is factored, since that is always quick.
+        own = powers(written, x)
+        is_quadratic = own and max(own) >= 2 and max(own) - min(own) <= 2
+        for factor in sp.Mul.make_args(sp.factor(written) if is_quadratic else written):
+            if (line := powers(factor, x)) and max(line) == 1:
+                zeros.append(simplified(-line.get(ZERO, ZERO) / line[ONE]))
+    return list(dict.fromkeys(zeros))
 
 
 def guarded(exprs: Iterable[Expr], edges: Collection[Edge]) -> tuple[Expr, ...]:

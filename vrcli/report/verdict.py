@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from vrcli.report.conclusion import CLEAR_GAIN, Comparison, Gain, Work
 from vrcli.report.summary import FEWEST_REPETITIONS, Row, finest, grouped
 from vrcli.report.tables import Table, filled, swept_columns
-from vrcli.report.uncertainty import Mean
+from vrcli.report.uncertainty import Mean, claimed_bias
 from vrcli.report.wording import MISSING, duration, figures, printable, to_error
 
 _SIGNS = {"": "", "at least": "≥ ", "at most": "≤ "}
 _MOST_CROSSINGS = 6
+# This is the chance that a mean lies outside its interval, to either side.
 _OUTSIDE = 0.05
 _SCALED = (
     "Gains are over the first. Time and cost are extrapolated from each estimator's finest cell as if only "
@@ -83,14 +84,21 @@ def _unlike(comparisons: Sequence[Comparison], rows: Sequence[Row]) -> Iterator[
     bounds = grouped(finest(rows), lambda row: row.bound)
     if len({row.point for row in rows}) == 1 and {"lower", "upper"} <= bounds.keys():
         # The bound whose own interval is tightest, since the highest mean may only be the noisiest.
-        lower = max(map(Mean.of, bounds["lower"]), key=lambda mean: mean.value - mean.margin(_OUTSIDE))
-        upper = min(map(Mean.of, bounds["upper"]), key=lambda mean: mean.value + mean.margin(_OUTSIDE))
-        low, high = lower.value - lower.margin(_OUTSIDE), upper.value + upper.margin(_OUTSIDE)
+        lower = max(bounds["lower"], key=lambda row: _end(row, -1))
+        upper = min(bounds["upper"], key=lambda row: _end(row, 1))
+        low, high = _end(lower, -1), _end(upper, 1)
+        has_biases = all(run.bias is not None for row in (lower, upper) for run in row.runs)
         if low <= high:
             yield (
-                f"With 95% confidence the bounds put the price between {to_error(low, lower.stderr)} "
-                f"and {to_error(high, upper.stderr)}."
+                f"With 95% confidence the bounds put the price{'' if has_biases else ' on their grid'} "
+                f"between {to_error(low, Mean.of(lower).stderr)} and {to_error(high, Mean.of(upper).stderr)}."
             )
+
+
+def _end(row: Row, side: int) -> float:
+    """Returns the lower (`side` −1) or upper end of a mean's interval, with the bias that its runs claim."""
+    mean = Mean.of(row)
+    return mean.value + side * (mean.margin(_OUTSIDE) + claimed_bias(row))
 
 
 def _least_variance(comparisons: Sequence[Comparison]) -> Iterator[str]:
