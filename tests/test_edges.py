@@ -12,7 +12,7 @@ from support import sde, solve, within
 import vrcli
 from vrcli.errors import ConfigError, EventError
 from vrcli.estimators.registry import methods
-from vrcli.problem.edges import Approach, Edge
+from vrcli.problem.edges import Edge, WatchedEdge
 from vrcli.schemes.selection import candidate_schemes
 from vrcli.simulation.bessel import BesselBridge
 from vrcli.symbolic.functions import ONE, TIME, ZERO, internals, number
@@ -87,18 +87,18 @@ def chance_of_falling_to(level, s=0.5):
 @pytest.mark.parametrize("ratio", [0.05, 0.5, 0.9, 1, 1.6])
 def test_the_bessel_bridge_against_scipys_functions(ratio):
     x, (first, last, given) = sp.Symbol("x"), internals("test", 3)
-    approach = Approach(Edge(x, ZERO, -1), ONE, number(ratio), 4 * ONE, ZERO, ())
+    approach = WatchedEdge(Edge(x, ZERO, -1), ONE, number(ratio), 4 * ONE, ZERO, ())
     bridge = BesselBridge(approach, {x: first, TIME: ZERO}, {x: last}, ONE)
     z = np.array([1e-6, 0.01, 0.5, 2, 3.9, 4.1, 7, 50])
     ends = {first: 2 * z, last: z / 2}
     with np.errstate(all="ignore"):
-        touch = np.exp(-Point(ends)(bridge.depth(ZERO, ZERO)))
+        touch = np.exp(-Point(ends)(bridge.exponent(ZERO, ZERO)))
         exact = 1 - special.ive(1 - ratio, z) / special.ive(ratio - 1, z) if ratio < 1 else 0 * z
         assert touch == pytest.approx(exact, abs=1e-6)
         for exponential in (0.01, 0.3, 2):
             least = Point(ends | {given: exponential})(bridge.least_distance(given))
             assert ((least == 0) == (exponential > -np.log(exact))).all()
-            depth = Point(ends | {given: least})(bridge.depth(given, ZERO))
+            depth = Point(ends | {given: least})(bridge.exponent(given, ZERO))
             assert depth[least > 1e-50] == pytest.approx(exponential, abs=2e-3)
 
 

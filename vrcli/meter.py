@@ -21,8 +21,8 @@ class _Totals(threading.local):
     """The seconds are those by which this thread's two clocks have been set back."""
 
     cost = 0
-    compile_seconds = 0.0
-    compile_cpu_seconds = 0.0
+    clock_offset = 0.0
+    cpu_clock_offset = 0.0
     is_over: Callable[[], bool] | None = None
 
 
@@ -52,8 +52,8 @@ def time_limit(is_over: Callable[[], bool]) -> Iterator[None]:
 
 def charge_time(seconds: float, cpu_seconds: float) -> None:
     """Put time that another process spent on this thread's clocks."""
-    _totals.compile_seconds -= seconds
-    _totals.compile_cpu_seconds -= cpu_seconds
+    _totals.clock_offset -= seconds
+    _totals.cpu_clock_offset -= cpu_seconds
 
 
 class Meter:
@@ -61,8 +61,8 @@ class Meter:
 
     def __init__(self) -> None:
         self._cost = _totals.cost
-        self._start = time.perf_counter() - _totals.compile_seconds
-        self._cpu_start = thread_time() - _totals.compile_cpu_seconds
+        self._start = time.perf_counter() - _totals.clock_offset
+        self._cpu_start = thread_time() - _totals.cpu_clock_offset
 
     @property
     def cost(self) -> int:
@@ -70,12 +70,12 @@ class Meter:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - _totals.compile_seconds - self._start
+        return time.perf_counter() - _totals.clock_offset - self._start
 
     @property
     def cpu_seconds(self) -> float:
         """This is the thread's time, not the process's, since a Dask worker makes several runs at once."""
-        return thread_time() - _totals.compile_cpu_seconds - self._cpu_start
+        return thread_time() - _totals.cpu_clock_offset - self._cpu_start
 
 
 @contextmanager

@@ -73,7 +73,7 @@ class Plan:
         self, problem: "Problem", changes: "Changes", executor: "Executor | None"
     ) -> "tuple[Choices, Estimate, list[str]]":
         """Returns a plan that is sound at the problem's values, its answer, and any warning."""
-        from vrcli.interface.values import is_far
+        from vrcli.interface.values import is_off_scale
 
         first = self._choices
         try:
@@ -83,7 +83,9 @@ class Plan:
             choices, answer = self._second_answer(problem, changes, executor)
         else:
             # A plan measures its errors on its own grids and paths, which may all miss what happens far away.
-            if not (first.can_miss_something and is_far(first.problem, changes)) or first.shortfall(own):
+            if not (first.can_miss_something and is_off_scale(first.problem, changes)) or first.shortfall(
+                own
+            ):
                 return first, own, []
             why = "one that was made near them contradicts it"
             try:

@@ -24,7 +24,7 @@ _ROUNDING_FACTOR = 1.2
 _NEAR_ZERO = 1e-3
 # A value is far if it is this many times larger or smaller than the model's own. A grid with 8 steps to a
 # period of some motion then has fewer than 3, and may soon step over it.
-_FAR = 3
+_OFF_SCALE = 3
 
 
 def read_changes(problem: Problem, values: Mapping[str, Any]) -> Changes:
@@ -52,7 +52,7 @@ def problem_at(problem: Problem, changes: Changes) -> Problem:
     if moved.horizon != problem.horizon and (problem.dates or problem.is_open_ended):
         fix = "Load the problem again with the new value."
         raise ConfigError("these values move the horizon of a problem with dates, or with no end", fix)
-    return moved.with_own_boundaries()
+    return moved.with_own_edges()
 
 
 def rounded(problem: Problem, changes: Changes) -> Changes:
@@ -70,12 +70,14 @@ def rounded(problem: Problem, changes: Changes) -> Changes:
     return nearest
 
 
-def is_far(problem: Problem, changes: Changes) -> bool:
+def is_off_scale(problem: Problem, changes: Changes) -> bool:
     """Returns whether some value has left the scale of the problem's own. From 0, that is above 1/3."""
     for name, value in changes.items():
         own = _own_value(problem, name)
         ratio = value / np.where(own == 0, 1.0, own)
-        if np.where(own == 0, abs(ratio) > 1 / _FAR, (ratio < 1 / _FAR) | (ratio > _FAR)).any():
+        if np.where(
+            own == 0, abs(ratio) > 1 / _OFF_SCALE, (ratio < 1 / _OFF_SCALE) | (ratio > _OFF_SCALE)
+        ).any():
             return True
     return False
 

@@ -8,12 +8,12 @@ import sympy as sp
 
 from vrcli.errors import ConfigError, at
 from vrcli.problem.bindings import Bindings, symbol_named
-from vrcli.problem.boundaries import with_boundaries
 from vrcli.problem.conditions import with_event_boundaries
 from vrcli.problem.correlation import read_correlation
 from vrcli.problem.equations import read_coefficients, read_states
 from vrcli.problem.feller import with_approaches
 from vrcli.problem.functionals import PathMemory, refuse_functionals
+from vrcli.problem.implied_edges import with_edges
 from vrcli.problem.inputs import with_wrt
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.names import bare_name, is_derived, read_constants, read_definitions
@@ -136,10 +136,10 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
 
     values = {**scope.values, **hidden_values, **{centre.symbol: 0.0 for centre in model.centres}}
     starts = tuple(scope.value(initial[x]) for x in model.states)
-    model = with_boundaries(model, replace(scope, values=values), starts)
+    model = with_edges(model, replace(scope, values=values), starts)
     start = values | dict(zip(model.states, starts, strict=True))
     model = with_approaches(model, start)
-    doubts = stratonovich_warnings(model, start) if sde.calculus == "stratonovich" else []
+    calculus_warnings = stratonovich_warnings(model, start) if sde.calculus == "stratonovich" else []
     formulas = constants.formulas | {x: entry for x, entry in initial.items() if is_derived(entry)}
     return Problem(
         replace(model, parameters=tuple(sorted(values, key=str))),
@@ -149,7 +149,7 @@ def _built(spec: ProblemSpec, sweep: Mapping[str, Text] | None, free: Collection
         exercise=exercise,
         driver_names=coefficients.drivers,
         schedules=tuple(schedule.times for schedule in memory.schedules),
-        warnings=(*constants.warnings, *warnings, *doubts),
+        warnings=(*constants.warnings, *warnings, *calculus_warnings),
         bindings=Bindings(formulas, tuple(scope.folds or ()), correlation),
         is_open_ended=is_open_ended,
         repeating=tuple(number for schedule, number in memory.schedules.items() if schedule.repeats),

@@ -65,7 +65,7 @@ class Edge:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class PowerOfDistance:
     """`watched` is offset + factor·distance^exponent, and so moves to this `side` as an edge gets nearer."""
 
     watched: Expr
@@ -96,7 +96,7 @@ class ExactLaw(IntEnum):
 
 
 @dataclass(frozen=True)
-class Approach:
+class WatchedEdge:
     """This is how a state moves near an edge that is watched closely, in continuous time.
 
     The distance d has the variance rate `variance_rate`·d^(2 − `power`), in which the state's symbol stands
@@ -110,7 +110,7 @@ class Approach:
     ratio: Expr
     variance_rate: Expr
     reversion: Expr
-    gauges: tuple[Gauge, ...]
+    gauges: tuple[PowerOfDistance, ...]
     absorbs: bool = False
     exact_law: ExactLaw = ExactLaw.NEEDLESS
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import sympy as sp
 
-from vrcli.problem.edges import Approach, Edge, Gauge
+from vrcli.problem.edges import Edge, PowerOfDistance, WatchedEdge
 from vrcli.problem.outputs import Centre, Expectation, Output
 from vrcli.problem.path_state import Event, PathState, Wall
 from vrcli.symbolic import functions as fn
@@ -43,7 +43,7 @@ class Model:
     outputs: tuple[Output, ...] = ()
     centres: tuple[Centre, ...] = ()
     edges: tuple[Edge, ...] = ()
-    approaches: tuple[Approach, ...] = ()
+    approaches: tuple[WatchedEdge, ...] = ()
     walls: tuple[Wall, ...] = ()
     random_starts: tuple[tuple[Symbol, Expr], ...] = ()
 
@@ -185,7 +185,7 @@ class Model:
                 value = edge.clipped(value)
         return value
 
-    def approach_of(self, watched: Expr, side: int) -> tuple[Approach, Gauge] | None:
+    def approach_of(self, watched: Expr, side: int) -> tuple[WatchedEdge, PowerOfDistance] | None:
         """Returns the closely watched edge that the expression nears as it moves to this side, if any."""
         for approach in self.approaches:
             for gauge in approach.gauges:

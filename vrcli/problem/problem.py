@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from vrcli.errors import ConfigError
 from vrcli.problem.bindings import Bindings, symbol_named
-from vrcli.problem.boundaries import with_boundaries
 from vrcli.problem.clocks import clocks
 from vrcli.problem.feller import with_approaches
+from vrcli.problem.implied_edges import with_edges
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.problem.random_starts import extremes
 from vrcli.problem.tables import changes_to_tables, entry_named, tables_in
@@ -78,9 +78,9 @@ class Problem:
                 raise ConfigError(f"{x} is listed as nonnegative but starts below zero")
         return replace(self, scope=scope, initial=initial, horizon=values[HORIZON], bindings=bindings)
 
-    def with_own_boundaries(self) -> "Problem":
+    def with_own_edges(self) -> "Problem":
         """Returns the problem after `with_values`, with a new model if its states now have other edges."""
-        model = with_approaches(with_boundaries(self.model, self.scope, self.initial), self.start)
+        model = with_approaches(with_edges(self.model, self.scope, self.initial), self.start)
         return self if model is self.model else replace(self, model=model)
 
     def slopes(self, name: str | Symbol) -> dict[Symbol, float]:

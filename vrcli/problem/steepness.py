@@ -11,7 +11,7 @@ import numpy as np
 
 from vrcli.errors import ConfigError
 from vrcli.meter import derived
-from vrcli.problem.boundaries import Numbers
+from vrcli.problem.implied_edges import Numbers
 from vrcli.problem.model import HORIZON, TIME, Model
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import depends, derivative, evaluate, nodes
@@ -28,9 +28,10 @@ _LEAST_JUMP = 1e-4
 _SCALES, _CELLS = 8, 128
 # A cell is cut into this many parts if its slopes miss its change by this share of σ, up to this many times.
 _PARTS, _UNEXPLAINED, _ZOOMS = 16, 1e-3, 8
-# A σ that is this many times smaller than is typical is near a root, and not steep.
+# A σ that is this many times smaller than is typical is near a root, and not steep. Chosen, not tuned.
 _NEAR_A_ROOT = 30
-# Beyond this steepness, the grids that check a bias do not resolve the drift ½σσ′.
+# Beyond this steepness, the grids that check a bias do not resolve the drift ½σσ′. It is about three
+# times the fewest steps of the far grid.
 _STEEP_DRIFT = 2000
 
 
@@ -80,7 +81,7 @@ def _dependences(model: Model) -> list[tuple[int, Expr, Symbol]]:
 
 @derived
 def _beyond_powers(model: Model) -> set[tuple[Expr, Symbol]]:
-    """Returns each coefficient and state, unless it is a sum of powers of the state or of its distance."""
+    """Returns the pairs (coefficient, state) in which the coefficient is no sum of powers of a distance."""
     return {
         (entry, x)
         for _, entry, x in _dependences(model)

@@ -41,7 +41,7 @@ class Condition(NamedTuple):
     is_usual_at_zero: bool = False
     """Whether a margin of 0 is a usual value, such as an exponent of 1, that may be left either way."""
 
-    def is_on_edge(self, problem: Problem) -> bool:
+    def is_borderline(self, problem: Problem) -> bool:
         """Returns whether a plan or a derivative is likely to move the problem out of the condition."""
         is_varied = self.is_usual_at_zero and depends(self.margin, problem.scope.free)
         return is_varied and evaluate(self.margin, problem.start) == 0
@@ -91,7 +91,7 @@ class Step:
     """Whether the table's row for a step also serves any part of that step."""
 
     @property
-    def with_exact_law(self) -> set[Symbol]:
+    def exact_law_states(self) -> set[Symbol]:
         """The states that have a noncentral χ² law near the roots of their noise."""
         return {x for x, _ in self.inflows}
 

@@ -42,9 +42,9 @@ def _slow_edges(problem: Problem, scheme: Scheme, step: Step, need: ExactLaw) ->
     """Yields a cause and a fix for each edge that has at least this need of a law which the step lacks."""
     for approach in problem.model.approaches:
         edge = approach.edge
-        if approach.exact_law >= need and edge.state not in step.with_exact_law:
+        if approach.exact_law >= need and edge.state not in step.exact_law_states:
             exact = fitting_step(problem, NONCENTRAL_CHI_SQUARED)
-            has_law = exact and edge.state in exact.with_exact_law
+            has_law = exact and edge.state in exact.exact_law_states
             cause = (
                 f"{edge.state} is watched at or near {show(edge.level)}, a boundary where its noise vanishes "
                 f"or its drift has a pole, and under {scheme.name} the chance of touching it has a bias that "

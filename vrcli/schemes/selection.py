@@ -10,7 +10,7 @@ import sympy as sp
 from vrcli.errors import ConfigError
 from vrcli.meter import derived
 from vrcli.problem import Model, Problem
-from vrcli.problem.boundaries import over_time
+from vrcli.problem.implied_edges import over_time
 from vrcli.schemes.baoab import BAOAB
 from vrcli.schemes.base import STEP, Scheme, Step
 from vrcli.schemes.euler import EULER
@@ -88,7 +88,7 @@ def fitting_step(problem: Problem, scheme: Scheme) -> Step | None:
         return None
     if step.differentiates_noise and has_steep_noise(problem):
         return None
-    return None if any(condition.is_on_edge(problem) for condition in step.conditions) else step
+    return None if any(condition.is_borderline(problem) for condition in step.conditions) else step
 
 
 def scheme_for_paths(problem: Problem) -> Scheme | None:
@@ -140,7 +140,7 @@ def _needs_exact_law(problem: Problem) -> bool:
     """Returns whether only the χ² step gives the chance of getting to a level that is watched."""
     states = {each.edge.state for each in problem.model.approaches if each.exact_law}
     step = fitting_step(problem, NONCENTRAL_CHI_SQUARED) if states else None
-    return bool(step and states & step.with_exact_law)
+    return bool(step and states & step.exact_law_states)
 
 
 def _suited(problem: Problem) -> Iterator[Candidate]:

@@ -49,7 +49,7 @@ def quadratic_exponential(mean: Expr, variance: Expr, y: Expr, scale: Expr = ONE
     The positive `scale` is kept apart so that nothing is divided by a small one.
     """
     spread = scale**2 * variance
-    is_far = fn.less(spread, _SWITCH * mean**2)
+    is_off_scale = fn.less(spread, _SWITCH * mean**2)
     alpha_squared = fn.sqrt(fn.maximum(mean**2 - spread / 2, TINY**2))
     alpha, beta = fn.sqrt(alpha_squared), fn.sqrt(variance / 2 / (mean + alpha_squared))
     tail_mean = (mean**2 + spread + TINY**2) / (2 * mean + TINY)
@@ -60,10 +60,10 @@ def quadratic_exponential(mean: Expr, variance: Expr, y: Expr, scale: Expr = ONE
         polynomial, room = _tilted(2 * c * alpha * beta, c * scale * beta**2, y)
         tilt = fn.minimum(c / (scale + TINY) * tail_mean, _SHORT_OF_THE_POLE)
         reciprocal_mean = (1 - tilt) / (1 - tilt + tilt * survival)
-        exponent = fn.where(is_far, polynomial, tilt * exponential)
-        return exponent + fn.log(fn.where(is_far, room, reciprocal_mean**2)) / 2
+        exponent = fn.where(is_off_scale, polynomial, tilt * exponential)
+        return exponent + fn.log(fn.where(is_off_scale, room, reciprocal_mean**2)) / 2
 
-    return Draw(fn.where(is_far, (alpha + scale * beta * y) ** 2, tail_mean * exponential), martingale)
+    return Draw(fn.where(is_off_scale, (alpha + scale * beta * y) ** 2, tail_mean * exponential), martingale)
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ def stiffness(problem: Problem, drift: Sequence[Expr]) -> float:
 def has_steep_noise(problem: Problem) -> bool:
     """Returns whether the derivatives of the noise change so fast that steps which use them go wrong."""
     steps = steepness(problem.model, problem.start)
+    # A stiff drift has finer grids from the start. The half is chosen, not tuned.
     return steps > _STEEP and steps > _STEEP * stiffness(problem, problem.model.drift) / 2
 
 

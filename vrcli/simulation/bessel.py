@@ -16,7 +16,7 @@ import math
 import sympy as sp
 
 from vrcli.problem import TIME
-from vrcli.problem.edges import Approach
+from vrcli.problem.edges import WatchedEdge
 from vrcli.schemes.decay import decayed_time
 from vrcli.symbolic import functions as fn
 from vrcli.symbolic.algebra import derivative, substitute, substitute_all
@@ -46,7 +46,7 @@ class BesselBridge:
     """This is the bridge of one state over a span of time, whose ends give each variable a value."""
 
     def __init__(
-        self, approach: Approach, start: dict[Symbol, Expr], end: dict[Symbol, Expr], duration: Expr
+        self, approach: WatchedEdge, start: dict[Symbol, Expr], end: dict[Symbol, Expr], duration: Expr
     ) -> None:
         self.approach, edge, n = approach, approach.edge, approach.power
         x, middle = edge.state, {TIME: start[TIME] + duration / 2}
@@ -84,7 +84,7 @@ class BesselBridge:
         barrier = self._radius(fn.maximum(distance, ZERO))
         return self._radius(self._first) - barrier, self._radius(self._last) - barrier
 
-    def depth(self, distance: Expr, is_strict: Expr) -> Expr:
+    def exponent(self, distance: Expr, is_strict: Expr) -> Expr:
         """Returns −log of the chance of coming this near to the edge, or nearer where `is_strict` is 1."""
         power, missed = self._exponent * self.approach.power / 2, ONE
         for end in (self._first, self._last):
@@ -98,7 +98,7 @@ class BesselBridge:
         return chosen(fn.less(ZERO, distance), fn.maximum(at_z - self._log_h(w, self._atom), ZERO), beyond)
 
     def least_distance(self, exponential: Expr) -> Expr:
-        """Returns how near the path comes to the edge: the distance whose `depth` is the variable."""
+        """Returns how near the path comes to the edge: the distance whose `exponent` is the variable."""
         z, target = self._z, self._log_h(self._z, self._atom) - exponential
         left = 1 - self._atom * fn.exp(-target)
         w = self._inverse(target + fn.log(fn.maximum(left, TINY)))

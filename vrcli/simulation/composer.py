@@ -9,7 +9,7 @@ from vrcli.problem.path_state import STOPPED, Event, PathState, date_number
 from vrcli.schemes import STEP, Noise, Step
 from vrcli.schemes.draw_laws import FIRING_DRAW, JUMP_SEED
 from vrcli.simulation.bridge import is_brownian
-from vrcli.simulation.crossing import Crossings, Cut
+from vrcli.simulation.crossing import CrossingEvents, Cut
 from vrcli.simulation.jumps import Jumps, fire_jumps
 from vrcli.simulation.moment import (
     FAULT,
@@ -60,8 +60,8 @@ class Composer:
         self.cut: Cut | None = None
         self.jumps: Jumps | None = None
 
-        doubtful = [event for event in model.continuous_events if _may_be_meant_to_repeat(model, event)]
-        self.lapses = (*map(lapse, doubtful), *map(missed, doubtful))
+        may_repeat = [event for event in model.continuous_events if _may_be_meant_to_repeat(model, event)]
+        self.lapses = (*map(lapse, may_repeat), *map(missed, may_repeat))
         state = (TIME, *model.states, *(each.symbol for each in self.carried), *self.lapses, FAULT)
         self.start = Moment(model, self.accounts, {x: x for x in state}, self.faults)
         self.initial = self.start.but(
@@ -121,7 +121,7 @@ class Composer:
         span = self.motion.completed(Span(self.start, self.after, STEP), reflected=self.model.states)
         self.after = span.end
         if self.model.continuous_events:
-            crossings = Crossings(self.motion)
+            crossings = CrossingEvents(self.motion)
             self.after, self.cut = crossings.end_of(span), crossings.cut
         self.noise += self.motion.noise.groups
         is_bridged = self.motion.bridge or not self.model.has_extrema

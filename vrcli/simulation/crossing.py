@@ -50,7 +50,7 @@ class Cut(NamedTuple):
     before: tuple[tuple[Symbol, Expr], ...]
 
 
-class Crossings:
+class CrossingEvents:
     """This fires a model's events in continuous time.
 
     Where they can change the rate of a jump, a piece ends at its first crossing, as `cut` says, and the

@@ -5,7 +5,7 @@ event in proportion to its rate. Between jumps the path takes the scheme's step,
 grid's increment. With no drift and no noise this is the direct method of Gillespie (1977).
 
 The wait is forecast from the rate and its slope at the start of a piece, and the integral is then advanced by
-the trapezoidal rule. A jump's time is so wrong by at most O(h²) in the mean, which keeps weak order 2.
+the trapezoidal rule. The mean error in a jump's time is then O(h²), which keeps weak order 2.
 
 A piece also ends at the boundary of an event that changes a rate, so that the rate sees the `set` at once.
 The wait for a jump and the Brownian bridge have no memory, so the next piece takes what is left of each.
@@ -53,7 +53,7 @@ class Clock(NamedTuple):
     hazard: Vec
 
 
-class Cuts(NamedTuple):
+class CutCounters(NamedTuple):
     """These rows come last, where crossings can cut a step.
 
     `in_step` is the number of cuts since the grid's step began. `pieces` is the number of pieces that have
@@ -97,7 +97,7 @@ def jump_kernel(dynamics: Dynamics, parameters: tuple[Symbol, ...], leading: int
     """
     rows, motions = len(dynamics.state), len(dynamics.increments.symbols)
     groups = [group for group in dynamics.noise if group.law != JUMP_SEED]
-    cut_rows = len(Cuts._fields) if dynamics.jumps and dynamics.jumps.cut else 0
+    cut_rows = len(CutCounters._fields) if dynamics.jumps and dynamics.jumps.cut else 0
 
     def body(position: Position, carried: list[Vec], *arrays: list[Vec]) -> list[Vec]:
         *noise, (seed,), gaussians, values, table = arrays
@@ -111,7 +111,7 @@ def jump_kernel(dynamics: Dynamics, parameters: tuple[Symbol, ...], leading: int
         clock, increments = Clock(*carried[rows : rows + CLOCK_ROWS]), carried[rows + CLOCK_ROWS :]
         assert dynamics.jumps
         variables = JumpNoise(gaussians, dynamics.jumps.variables, seed.bits(), clock.jumps.bits())
-        cuts = Cuts(*increments[motions:]) if cut_rows else None
+        cuts = CutCounters(*increments[motions:]) if cut_rows else None
         return _Piece(dynamics, inputs, variables, clock, increments[:motions], cuts).taken(position)
 
     sizes = [rows + CLOCK_ROWS + motions + cut_rows, *(len(group.symbols) for group in groups), 1, leading]
@@ -131,7 +131,7 @@ class _Piece:
         noise: JumpNoise,
         clock: Clock,
         kept: list[Vec],
-        cuts: Cuts | None,
+        cuts: CutCounters | None,
     ) -> None:
         assert dynamics.jumps
         self.dynamics, self.events, self.noise = dynamics, dynamics.jumps, noise
@@ -217,7 +217,9 @@ class _Piece:
             mean_rate = 0.5 * (self.total + sqrt(maths.at_least(square, 0.0)))
         return select(hazard > 0.0, maths.at_least(hazard / mean_rate, self.shortest), self.shortest)
 
-    def _up_to_a_crossing(self, cuts: Cuts, length: Vec, rest: list[Vec]) -> tuple[Vec, list[Vec], Cuts]:
+    def _up_to_a_crossing(
+        self, cuts: CutCounters, length: Vec, rest: list[Vec]
+    ) -> tuple[Vec, list[Vec], CutCounters]:
         """Ends the piece at its first crossing, if it has one, and calls off its jump there.
 
         Returns the piece's length, what is then left of each increment, and the new counts.
@@ -237,7 +239,7 @@ class _Piece:
         ]
         in_step = select(is_cut, cuts.in_step + 1.0, select(self.moves ^ self.goes_on, 0.0, cuts.in_step))
         pieces = cuts.pieces.bits() + (self.moves & self.has_own_noise).cast("zext", "i64")
-        return length, rest, Cuts(in_step, pieces.as_float())
+        return length, rest, CutCounters(in_step, pieces.as_float())
 
     def _rates_over(self, inputs: dict[Symbol, Vec]) -> tuple[Vec, list[Vec]]:
         """Returns the mean of the total rate over a piece, and each event's rate at its end."""

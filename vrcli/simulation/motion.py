@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from vrcli.problem import Model
-from vrcli.problem.edges import Approach
+from vrcli.problem.edges import WatchedEdge
 from vrcli.problem.path_state import Extremum, PathState, Wall
 from vrcli.schemes import Step
 from vrcli.simulation.bessel import BesselBridge
@@ -115,7 +115,7 @@ class Motion:
         reached = gauge.value(bessel.least_distance(exponential))
         return Reached(fn.where(bessel.is_on_domain, reached, brownian.value), is_exact=False)
 
-    def bessel(self, approach: Approach, span: Span) -> BesselBridge:
+    def bessel(self, approach: WatchedEdge, span: Span) -> BesselBridge:
         return BesselBridge(approach, span.start.values, span.end.values, span.duration)
 
     def has_extremum(self, watched: Expr) -> bool:

@@ -21,7 +21,7 @@ from vrcli.symbolic.algebra import depends, derivative, simplified
 from vrcli.symbolic.functions import ONE, TINY, ZERO, Expr
 from vrcli.symbolic.logic import chosen
 
-_FAR = 1 / TINY
+_INFINITE = 1 / TINY
 # A path is put this far past a boundary, relative to its size, where rounding must not leave it short.
 _PAST = fn.number(1e-13)
 
@@ -44,12 +44,12 @@ class Passage(NamedTuple):
 
 
 class _Bridge(NamedTuple):
-    """The ends are at the distances `a` and `b` before a level, which is met with the chance exp(−depth)."""
+    """The ends are at distances `a` and `b` before a level, which is met with the chance exp(−exponent)."""
 
     a: Expr
     b: Expr
     variance: Expr
-    depth: Expr
+    exponent: Expr
 
 
 def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passage:
@@ -70,7 +70,7 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
         ends.append(boundary.side * (gap - rise))
     nearest = watching
     if len(watches) > 1:
-        sums = [chosen(flag, a + b, _FAR) for flag, a, b in zip(watching, starts, ends, strict=True)]
+        sums = [chosen(flag, a + b, _INFINITE) for flag, a, b in zip(watching, starts, ends, strict=True)]
         least = functools.reduce(fn.minimum, sums)
         nearest = [flag * fn.at_most(total, least) for flag, total in zip(watching, sums, strict=True)]
 
@@ -91,17 +91,17 @@ def first_passage(motion: Motion, span: Span, watches: Sequence[Watch]) -> Passa
         a, b, variance = 2 * a / (at_start + at_level), 2 * b / (at_end + at_level), ONE
     is_upper = any_of(flag for flag, (_, each) in zip(nearest, watches, strict=True) if each.side > 0)
     exponential = _exponential(motion, span, watches, is_upper)
-    bridge = _Bridge(a, b, variance, depth=2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY))
+    bridge = _Bridge(a, b, variance, exponent=2 * a * fn.maximum(b, ZERO) / fn.maximum(variance, TINY))
     if motion.model.approaches:
         level = of_nearest([start.of(each.level) for _, each in watches])
         is_strict = of_nearest([sp.Integer(each.is_strict) for _, each in watches])
         for side, is_facing in ((-1, 1 - is_upper), (1, is_upper)):
             if near := motion.model.approach_of(coordinate, side):
                 bessel, distance = motion.bessel(near[0], span), near[1].distance(level)
-                own = _Bridge(*bessel.gaps(distance), ONE, bessel.depth(distance, is_strict))
+                own = _Bridge(*bessel.gaps(distance), ONE, bessel.exponent(distance, is_strict))
                 pairs = zip(own, bridge, strict=True)
                 bridge = _Bridge(*(chosen(is_facing * bessel.is_on_domain, *pair) for pair in pairs))
-    excess = exponential - bridge.depth
+    excess = exponential - bridge.exponent
     # An exponential variable has no memory, so its excess is a new one.
     uniform = fn.exp(-fn.maximum(excess, ZERO))
     crosses = fn.at_most(ZERO, excess)
@@ -121,7 +121,7 @@ def _growth_of_variance(motion: Motion, u: Expr) -> Expr:
 
     Distances are then measured as ∫ du/σ (Lamperti's transform), which is the gap over the mean of σ at its
     two ends. A square-root process is left out: there the scheme's own error near 0 would cancel the
-    bridge's on coarse grids, and hide the bias.
+    bridge's on coarse grids, and hide the bias. Close to its root it takes the Bessel bridge.
     """
     model = motion.model
     if motion.has_extremum(u):

@@ -44,7 +44,7 @@ def monomial(expr: Expr, x: Symbol) -> tuple[Expr, Expr] | None:
 def lowest_power(expr: Expr, x: Symbol) -> Expr:
     """Returns the p for which the expression is of the order of x^p as x falls to 0.
 
-    Any function but a power counts as being of order 1 there, as a logarithm nearly is.
+    Any function but a power counts as x⁰ there, as a logarithm nearly is.
     """
     if not depends(expr, [x]):
         return ZERO

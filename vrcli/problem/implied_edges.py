@@ -23,7 +23,7 @@ _TESTED_TIMES = 65
 Numbers = Mapping[Symbol, float]
 
 
-def with_boundaries(model: Model, scope: Scope, initial: Sequence[float]) -> Model:
+def with_edges(model: Model, scope: Scope, initial: Sequence[float]) -> Model:
     """Returns the model with the edges that its equations imply at these values.
 
     Such an edge is the nearest level, on either side of the start, at which something under a root changes
@@ -66,7 +66,7 @@ def over_time(expr: Expr, values: Numbers) -> list[float]:
     return [_value(expr, {**values, TIME: t, PERIOD_TIME: t}) for t in times.tolist()]
 
 
-# A plan asks for the boundaries at every run, so the algebra is done once.
+# A plan asks for the edges at every run, so the algebra is done once.
 @derived
 def _zeros_under_roots(model: Model) -> dict[Symbol, dict[Expr, Expr]]:
     """Returns for each state the levels at which a radicand changes sign, each with the radicand's slope."""
