@@ -12,7 +12,7 @@ import vrcli
 from vrcli.adaptation import retries
 from vrcli.adaptation.bias import BiasController
 from vrcli.adaptation.hierarchy import CORRECTION, GridHierarchy, coupled_grids
-from vrcli.adaptation.local_error import local_error_stalls
+from vrcli.adaptation.local_error import local_error
 from vrcli.estimators import Run
 from vrcli.kernels.streams import Stream
 from vrcli.simulation.grid import TimeGrid
@@ -111,7 +111,14 @@ def test_sample_paths_resolve_a_band_that_a_grid_and_its_halving_miss():
 @pytest.mark.parametrize("scheme", ["euler", "weak_euler"])
 def test_only_a_ripple_stalls_the_local_error(noise, stalls, scheme):
     chain = chain_of(sde([f"dX = ({noise}) dW"], {"X": 0}, "X"), scheme, 8)
-    assert local_error_stalls(chain, 121, Stream("test")) == stalls
+    assert local_error(chain, 121, Stream("test")).stalls == stalls
+
+
+def test_paths_that_a_ripple_drives_apart_are_not_taken_for_chaos():
+    """The value is that of the independent simulator, to 0.0023. On 32 Taylor steps it comes out as 0.64."""
+    ripple = sde(["dX = 10.3*(1 + 0.584*sin(7.79*X)) dW"], {"X": 14}, "integral(50*(X >= 13.74))", 0.02)
+    errors = [solve("auto", ripple, 0.01, seed).estimate - 0.5929 for seed in range(4)]
+    assert np.sqrt(np.mean(np.square(errors))) < 0.02
 
 
 def test_a_correction_without_a_straddling_pair_is_not_known_to_be_zero():

@@ -25,7 +25,7 @@ from differential.language import NoReference
 from differential.trial import RIGHT_WITHIN, Output, Trial, tried
 
 _JOURNAL = ROOT / "results" / "scratch" / "differential.jsonl"
-# About 1,000 of these have a reference.
+# About 1,000 of these have a reference. Once one of them has led to a fix, `HELD_OUT` must move on.
 _PUBLISHED = f"{generator.HELD_OUT}-{generator.HELD_OUT + 1039}"
 _FAILURES = ("refused", "crashed", "timed out")
 

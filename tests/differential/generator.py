@@ -1,6 +1,6 @@
 """Random configs over the whole language, in hard regimes on purpose, each an ordinary, well-posed problem.
 
-Seeds from 0 to 999 are for finding faults. Those from `HELD_OUT` up are only for the published figures.
+Seeds below `HELD_OUT` are for finding faults. Those from there up are only for the published figures.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from differential.language import NoReference
 from differential.model import Model
 from differential.sampling import pilot, spreads
 
-HELD_OUT = 10_000
+HELD_OUT = 20_000
 
 
 class Problem(NamedTuple):

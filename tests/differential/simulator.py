@@ -239,7 +239,9 @@ class Simulator:
     def _peak(self, start, end, variance, side):
         """Draws the maximum of a Brownian bridge, or its minimum if `side` is -1."""
         excess = self._noise.random.standard_exponential(len(end)) * (2 * variance)
-        return (start + end + side * np.sqrt((end - start) ** 2 + excess)) / 2
+        # Measured from the further end, so that without noise it is that end to the last bit.
+        further = side * np.maximum(side * start, side * end)
+        return further + side * (np.sqrt((end - start) ** 2 + excess) - abs(end - start)) / 2
 
     def _diffused(self, start, end_time, length, increments):
         """Returns the paths at the end of a step in which no event fires."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vrcli.adaptation.context import BIAS_SHARE, FEWEST_PATHS, RunContext
-from vrcli.adaptation.far_grid import Claim, bias_beyond
+from vrcli.adaptation.far_grid import DRIFTED_APART, Claim, bias_beyond
 from vrcli.adaptation.growth import Term, double, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
 from vrcli.adaptation.straddling import CorrectionTally
@@ -47,9 +47,6 @@ _AS_IN_THEORY = 0.85
 _MOST_LEVELS_AHEAD = 2
 # Inside the last measured refinement, the model is carried back by this many levels at most.
 _FURTHEST_BACK = 0.5
-# A correction with more than this share of the value's own variance comes from paths that have drifted apart.
-# Sampling it to ε/4 would cost ten times as much as the answer.
-_DRIFTED_APART = 0.7
 # The fall of the variance is measured across this many corrections, as neighbours differ by little more than
 # their noise.
 _VARIANCES_COMPARED = 3
@@ -210,7 +207,7 @@ class BiasController(Generic[H]):
 
     def _has_drifted_apart(self, tally: Tally) -> NDArray[np.bool_]:
         correction, fine = (self.run.read(tally, each).sample_variance for each in (CORRECTION, FINE))
-        return correction > _DRIFTED_APART * fine
+        return correction > DRIFTED_APART * fine
 
     def bias(self, level: int, depth: int = 0) -> Array:
         """Returns a level's bias by output, which is never below that of a finer measured level."""
@@ -246,6 +243,7 @@ class BiasController(Generic[H]):
         if self.is_exact or self._irregular_last(level).is_resolved.all():
             return False
         tally = self.tallies[level - 1]
+        # Sampling such a correction to ε/4 would cost ten times as much as the answer.
         if self._has_drifted_apart(tally).any():
             return False
         double(self.run, tally)

@@ -6,8 +6,9 @@ coupled to a grid that is finer by an odd factor, and the change D = P_far − P
 if the mean of D is significantly larger than the bias. If that mean is too noisy to tell, there is one if
 
 - D varies far more than the last correction, of which it should be a continuation;
-- the means of the corrections have not begun to fall; or
-- D varies enough to matter, and the error of single steps has not begun to fall.
+- the means of the corrections have not begun to fall;
+- D varies enough to matter, and the error of single steps has not begun to fall; or
+- the last correction varies about as much as the value, and single steps err too much for that to be chaos.
 
 On a doubt the bias is widened by √E[D²], and the method starts again if it can (see `retries`).
 """
@@ -22,11 +23,13 @@ from vrcli import limits
 from vrcli.adaptation.context import BIAS_SHARE, Doubt, RunContext
 from vrcli.adaptation.growth import extend
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
-from vrcli.adaptation.local_error import local_error_stalls
+from vrcli.adaptation.local_error import LocalError, local_error
 from vrcli.kernels import LANES, Array
 from vrcli.simulation.sample_mean import SampleMean
 from vrcli.simulation.tally import Tally
 
+DRIFTED_APART = 0.7
+"""Coupled paths have drifted apart if their difference has over this share of the value's own variance."""
 FAR_STEPS = 700
 """A far grid has at least this many steps, on which a few hundred paths take a few milliseconds."""
 SMALLEST_FACTOR = 3
@@ -98,18 +101,23 @@ def _signs_of_coarseness(
 ) -> dict[str, NDArray[np.bool_]]:
     """Returns the outputs that show each sign of a grid that has not resolved the problem."""
     change, allowed = run.read(far, _CHANGE), BIAS_SHARE * run.tolerances
-    corrections = (run.read(each, CORRECTION).sample_variance for each in (far, claim.last_correction))
-    varies_more = _least_variance(change) > _LARGEST_VARIANCE_RATIO * np.maximum(*corrections)
+    samples = (run.read(each, CORRECTION) for each in (far, claim.last_correction))
+    correction_variance = np.maximum(*(each.sample_variance for each in samples))
+    varies_more = _least_variance(change) > _LARGEST_VARIANCE_RATIO * correction_variance
     has_stalled = claim.has_stalled & (claim.bias > _NEGLIGIBLE * allowed)
     # Noise that a grid averages out moves a mean at second order: by its variance over the value's spread.
-    may_move_mean = change.sample_variance > allowed * np.sqrt(run.read(far, FINE).sample_variance)
-    has_ripple = may_move_mean.any() and local_error_stalls(
-        hierarchy.chain(claim.level), factor, run.stream.child("local error")
-    )
+    value_variance = run.read(far, FINE).sample_variance
+    may_move_mean = change.sample_variance > allowed * np.sqrt(value_variance)
+    local = LocalError()
+    if may_move_mean.any():
+        local = local_error(hierarchy.chain(claim.level), factor, run.stream.child("local error"))
+    # Paths may drift apart in a chaotic system, but not from the errors of single steps.
+    is_uncoupled = correction_variance > DRIFTED_APART * value_variance
     return {
         f"paths on a grid {factor} times finer differ far more than corrections suggest": varies_more,
         "refining the grid has hardly shrunk the changes in the mean": has_stalled,
-        "the noise's coefficient varies within a step": may_move_mean & has_ripple,
+        "the noise's coefficient varies within a step": may_move_mean & local.stalls,
+        "single steps have errors that drive coupled paths apart": is_uncoupled & local.is_large,
     }
 
 

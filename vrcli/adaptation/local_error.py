@@ -7,6 +7,7 @@ every step. Whole paths cannot tell these apart, because in a chaotic system the
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -26,22 +27,36 @@ _PATHS, _TIMES = 4 * LANES, 4
 _STALLED_ORDER = 0.75
 # That must show by this many standard errors. Chance gives as much once in 740 times.
 _SIGNIFICANT = 3
+# An error is large above this share of a step's own move. Euler's has that share where σ′√h is 1/2.
+_LARGE_SHARE = 0.2
 # An error below this share of the state is rounding, which does not fall with the step.
 _ROUNDING = 1e-10
 
 
-def local_error_stalls(chain: Chain, factor: int, stream: Stream) -> bool:
-    """Returns whether some state's local error falls too slowly when the steps shrink by this factor."""
+class LocalError(NamedTuple):
+    """This says whether some state's local error falls too slowly, and whether it is large beside a step."""
+
+    stalls: bool = False
+    is_large: bool = False
+
+
+def local_error(chain: Chain, factor: int, stream: Stream) -> LocalError:
+    """Measures the local error of the chain's steps, and of steps that are shorter by this factor."""
     if not (rows := _rows_with_varying_noise(chain.dynamics.model)):
-        return False
+        return LocalError()
     numbers = sorted({int((k + 0.5) * chain.steps / _TIMES) for k in range(_TIMES)})
     with np.errstate(all="ignore"):
-        states = chain.record(chain.draw(stream, 0, _PATHS, chain.steps))[numbers]
+        path = chain.record(chain.draw(stream, 0, _PATHS, chain.steps))
+        states = path[numbers]
         own, far = (_local_errors(chain, each, states, numbers, stream)[rows] for each in (1, factor))
         far *= factor**_STALLED_ORDER
         stderr = np.hypot(own.std(axis=1), far.std(axis=1)) / math.sqrt(own.shape[1])
         rounding = _ROUNDING * abs(states[:, rows]).mean(axis=(0, 2))
-        return bool((far.mean(axis=1) - own.mean(axis=1) > _SIGNIFICANT * stderr + rounding).any())
+        moves = abs(path[np.add(numbers, 1)] - states)[:, rows].mean(axis=(0, 2))
+        return LocalError(
+            stalls=bool((far.mean(axis=1) - own.mean(axis=1) > _SIGNIFICANT * stderr + rounding).any()),
+            is_large=bool((own.mean(axis=1) > _LARGE_SHARE * moves + rounding).any()),
+        )
 
 
 @derived

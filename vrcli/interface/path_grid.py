@@ -9,7 +9,7 @@ import numpy as np
 from vrcli import limits
 from vrcli.adaptation.context import RunContext
 from vrcli.adaptation.far_grid import far_factor
-from vrcli.adaptation.local_error import local_error_stalls
+from vrcli.adaptation.local_error import local_error
 from vrcli.adaptation.pilots import stable_grid
 from vrcli.adaptation.retries import retrying_on_finer_grids
 from vrcli.errors import ConfigError
@@ -112,7 +112,7 @@ def _is_too_coarse(probe: Recorder, grid: TimeGrid, stream: Stream, judged: int)
     factor = far_factor(grid.steps)
     grids = (grid, grid.refined(factor))
     chains = tuple(Chain(probe.problem, probe.dynamics, each.times) for each in grids)
-    if local_error_stalls(chains[0], factor, stream.child("local error")):
+    if local_error(chains[0], factor, stream.child("local error")).stalls:
         return True
     coupled, parts = Coupled(chains, np.eye(2)), []
     for first, width, _ in tiles(range(_PILOT_PATHS), probe.width(chains[1])):
