@@ -14,7 +14,7 @@ from differential.trial import WRONG_BEYOND, Output, Trial, tried
 from support import ROOT
 
 # These are quick problems that between them have most tags. experiments/benchmark.py runs any number.
-SEEDS = [24, 30, 33, 39, 48, 66, 68, 69, 71, 74, 76, 96, 106, 113, 128, 129, 147]
+SEEDS = [24, 30, 33, 39, 48, 66, 68, 69, 71, 74, 76, 96, 106, 113, 128, 129, 147, 20149, 20264, 20683]
 _EFFORT = 1 / 8
 
 

@@ -15,7 +15,7 @@ from differential.language import NoReference
 from differential.model import Model
 from differential.sampling import pilot, spreads
 
-HELD_OUT = 20_000
+HELD_OUT = 30_000
 
 
 class Problem(NamedTuple):

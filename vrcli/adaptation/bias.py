@@ -6,6 +6,7 @@ Single-grid methods, multilevel methods and the methods for `exercise` all steer
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from vrcli.adaptation.growth import Term, double, extend, resolve
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
 from vrcli.adaptation.straddling import CorrectionTally
 from vrcli.adaptation.weak_error import (
+    SLOWEST_ORDER,
     Corrections,
     WeakError,
     assumed_order,
@@ -24,6 +26,8 @@ from vrcli.adaptation.weak_error import (
     order_from_variances,
 )
 from vrcli.kernels import Array
+from vrcli.problem.steepness import steepness
+from vrcli.schemes.stiffness import has_steep_noise
 from vrcli.simulation.dynamics import Dynamics
 from vrcli.simulation.grid import reaches
 from vrcli.simulation.sampling import Sampling
@@ -195,7 +199,10 @@ class BiasController(Generic[H]):
         return self._models[key][1]
 
     def _highest_order(self, level: int) -> Array | float:
-        """Returns the order that the variances up to a level allow, where coupled paths come together."""
+        """Returns the highest order that the noise, and the variances up to a level, make credible."""
+        if self.hierarchy.resolution(level) < self._steps_for_noise:
+            # Until a grid resolves it, steep noise is as bad as a jump, however the corrections seem to fall.
+            return SLOWEST_ORDER
         tallies = self.tallies[:level][-_VARIANCES_COMPARED:]
         if len(tallies) < 2 or not self.hierarchy.dynamics.scheme.law.is_gaussian:
             return math.inf
@@ -204,6 +211,11 @@ class BiasController(Generic[H]):
         errors = np.sqrt([each.kurtosis / each.sums.samples for each in samples])
         highest = order_from_variances(variances, errors, self.hierarchy.refinement)
         return np.where(self._has_drifted_apart(tallies[-1]), math.inf, highest)
+
+    @cached_property
+    def _steps_for_noise(self) -> float:
+        problem = self.run.problem
+        return steepness(problem.model, problem.start) if has_steep_noise(problem) else 0.0
 
     def _has_drifted_apart(self, tally: Tally) -> NDArray[np.bool_]:
         correction, fine = (self.run.read(tally, each).sample_variance for each in (CORRECTION, FINE))

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from vrcli import limits
 from vrcli.adaptation.context import BIAS_SHARE, Doubt, RunContext
-from vrcli.adaptation.growth import extend
+from vrcli.adaptation.growth import double, extend
 from vrcli.adaptation.hierarchy import CORRECTION, FINE, Hierarchy
 from vrcli.adaptation.local_error import LocalError, local_error
 from vrcli.kernels import LANES, Array
@@ -33,15 +33,19 @@ DRIFTED_APART = 0.7
 FAR_STEPS = 700
 """A far grid has at least this many steps, on which a few hundred paths take a few milliseconds."""
 SMALLEST_FACTOR = 3
-"""The far grid is finer by only this factor where the fewest paths on a finer one would cost too much."""
+"""The far grid is finer by only this factor where every larger one is too dear."""
 
 # Evidence counts from this many standard errors. Chance gives as much once in 16,000 times.
 _SIGNIFICANT = 4
+# From this many, which chance gives once in 22 times, the sample is doubled up to the second number of times.
+_SUSPECT, _DOUBLINGS = 2, 3
 # The far grid is finer by the first of these factors that gives it FAR_STEPS. They are odd, so that it shares
 # few points with the halvings, and have few primes, since each needs a kernel that adds up its increments.
 _FACTORS = (7, 11, 49, 77, 121)
 # The check may cost this share of the run, which leaves its time under a quarter.
 _SHARE = 0.12
+# A factor is too dear unless this many tiles of paths can be afforded, as fewer say little about a mean.
+_FEWEST_TILES = 4
 # A short run still pays for this many paths, if they take no more than these operations, or about 8 ms.
 _USUAL_PATHS, _USUAL_BUDGET = 512, 6e7
 # Errors of order ½ that add up coherently give D (√2 − 1)^−2 = 5.8 times a correction's variance.
@@ -80,6 +84,9 @@ def bias_beyond(run: RunContext, hierarchy: Hierarchy, claim: Claim) -> Array:
         run.doubts.append(Doubt(resolution, "no far finer grid is within the limit on steps"))
         return np.where(claim.bias < math.inf, claim.bias, 0.0)
     far = _far_sample(run, hierarchy, claim, factor, paths)
+    for _ in range(_DOUBLINGS):
+        if _is_suspect(run, far, claim):
+            double(run, far)
     change, residual = run.read(far, _CHANGE), run.read(far, _RESIDUAL)
     size, margin = abs(residual.mean), _SIGNIFICANT * residual.stderr
     allowed = BIAS_SHARE * run.tolerances
@@ -94,6 +101,15 @@ def bias_beyond(run: RunContext, hierarchy: Hierarchy, claim: Claim) -> Array:
     return np.where(
         np.any([*doubted.values()], axis=0), np.sqrt(change.sample_variance + change.mean**2), shown
     )
+
+
+def _is_suspect(run: RunContext, far: Tally, claim: Claim) -> bool:
+    """Returns whether some mean seems to exceed the claim and the allowed bias, but not yet significantly."""
+    residual = run.read(far, _RESIDUAL)
+    excess = abs(residual.mean) - claim.bias
+    is_large = abs(residual.mean) > BIAS_SHARE * run.tolerances
+    is_open = (excess > _SUSPECT * residual.stderr) & (excess <= _SIGNIFICANT * residual.stderr)
+    return bool((is_large & is_open).any())
 
 
 def _signs_of_coarseness(
@@ -131,9 +147,9 @@ def _size(hierarchy: Hierarchy, claim: Claim) -> tuple[int, float]:
     steps, cost_per_step = hierarchy.steps(claim.level), claim.cost_per_step
     fewest = LANES * claim.last_correction.sampling.independent.paths_per_sample
     budget = max(_SHARE * claim.cost, _USUAL_BUDGET)
-    factor = far_factor(steps)
-    if fewest * factor * steps * cost_per_step > budget or factor * steps > limits.STEPS:
-        factor = SMALLEST_FACTOR
+    longest = min(budget / (_FEWEST_TILES * fewest * cost_per_step), limits.STEPS)
+    affordable = (each for each in _FACTORS if each <= far_factor(steps) and each * steps <= longest)
+    factor = max(affordable, default=SMALLEST_FACTOR)
     cost_per_path = factor * steps * cost_per_step
     usual = min(_USUAL_PATHS, _USUAL_BUDGET / cost_per_path)
     return factor, max(_SHARE * claim.cost / cost_per_path, usual, fewest)

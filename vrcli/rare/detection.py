@@ -116,7 +116,7 @@ def rare_event(run: RunContext, dynamics: Dynamics, refinement: int) -> RareEven
         # A threshold that the grid steps over is no rare event, and would be searched for in vain.
         with np.errstate(all="ignore"):
             far = look(replace(chain, times=grid.refined(far_factor(grid.steps)).times), _FIRST_PATHS)
-        differs = ~far.is_rare | (abs(far.usual - usual) > run.tolerances)
+        differs = ~far.is_rare | (abs(far.usual - usual) > run.tolerances.max())
         if (differs & is_rare & ~is_ordinary).any():
             raise CoarsePilot(grid.resolution)
     routes: list[Route] = []

@@ -130,7 +130,9 @@ class Coupled:
         """
         chain = self.chains[0]
         dynamics, model = chain.dynamics, chain.dynamics.model
-        directions = np.zeros((len(dynamics.bridged), model.noises))
+        directions = np.zeros((len(dynamics.bridged), len(dynamics.increments.symbols)))
+        if directions.shape[1] != model.noises:
+            return directions  # an exact law has taken the place of some motion
         at_start = chain.problem.start | dict(zip(dynamics.state, chain.origin, strict=True))
         at_start |= dict(zip(dynamics.table, chain.table[0], strict=True))
         opposite = {max(pair): min(pair) for pair in dynamics.corridors}
